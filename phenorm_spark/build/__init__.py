@@ -1,0 +1,1 @@
+"""The cohort, its silver labels and its sparse features."""

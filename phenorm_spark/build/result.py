@@ -1,0 +1,60 @@
+"""What a build of any layout hands to the later stages."""
+
+from dataclasses import dataclass, field
+
+from pyspark.sql import DataFrame
+
+from phenorm_spark.method.options import Feature
+
+# The vocabulary lives on the driver.
+MAX_VOCABULARY = 2_000_000
+
+ROW_SCHEMA = """
+    encounter_id string,
+    patient_id string,
+    utilization double,
+    labels map<string, double>,
+    indices array<int>,
+    values array<double>,
+    label_counts map<string, double>,
+    groups map<string, string>,
+    fingerprint bigint
+"""
+
+
+@dataclass(frozen=True)
+class AttritionStep:
+    rule: str
+    removed: int
+    remaining: int
+
+
+@dataclass(frozen=True)
+class Built:
+    """A checked cohort: every fault in the input has been raised before one of these exists.
+
+    `rows` has ROW_SCHEMA and one row for each encounter. It is materialized, so using it again neither
+    repeats the work nor reads the input anew.
+
+    - `patient_id` is the encounter id where the input names no patient.
+    - `utilization` is null where none is configured. It and `labels` are raw, and never negative.
+    - `indices` ascend and point into `vocabulary`; `values` are raw and not 0. NaN is a missing numeric
+      value, which a model fills with the mean that it froze.
+    - `label_counts` holds, by feature name, the non-zero counts that labels are made from and that are
+      therefore not covariates. Only sureLDA reads them.
+    - `groups` holds the values that evaluation can split by; a missing value has no entry.
+    - `fingerprint` changes whenever anything that the row is made from does: its records, or the
+      definitions. It does not depend on other rows, on row order or on partitioning.
+    """
+
+    rows: DataFrame
+    row_count: int
+    vocabulary: list[Feature]
+    # Label -> the count features it is made from, whether in `label_counts` or in the vocabulary.
+    label_sources: dict[str, list[str]] = field(default_factory=dict)
+    # What gives the values their meaning, as stable text with code sets and terms digested: one entry
+    # "labels.NAME" for each label, then "utilization" and "features". A model is refused where they differ.
+    definitions: dict[str, str] = field(default_factory=dict)
+    attrition: list[AttritionStep] = field(default_factory=list)
+    # Table -> its location and version.
+    inputs: dict[str, str] = field(default_factory=dict)

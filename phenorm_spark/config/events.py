@@ -1,0 +1,94 @@
+"""The sections that only the event layouts use: tables, code sets, notes, the cohort and features."""
+
+from datetime import date
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from phenorm_spark.config.base import Location, Names, Section
+from phenorm_spark.config.files import ReadOptions
+
+Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
+Setting = Literal["inpatient", "emergency", "outpatient", "other"]
+Measure = Literal["count", "days", "encounters", "notes", "max", "max_over_limit"]
+Days = Annotated[int, Field(ge=0, le=100_000)]
+CodesBySystem = dict[str, Names]
+
+
+class TableSource(ReadOptions):
+    """Points one input table elsewhere, and maps our column names to the site's."""
+
+    source: Location | None = None
+    columns: dict[str, str] = Field(default_factory=dict)
+
+
+class Meds(Section):
+    # Setting -> the MEDS codes that open an encounter; a trailing * matches a prefix.
+    encounter_codes: dict[Setting, Names] = Field(default_factory=dict)
+
+
+class CodeSet(ReadOptions):
+    condition: CodesBySystem = Field(default_factory=dict)
+    procedure: CodesBySystem = Field(default_factory=dict)
+    drug: CodesBySystem = Field(default_factory=dict)
+    measurement: CodesBySystem = Field(default_factory=dict)
+    observation: CodesBySystem = Field(default_factory=dict)
+    # A CSV or xlsx list with the columns domain, system and code.
+    file: Location | None = None
+    # OMOP only: add each concept's descendants from concept_ancestor.
+    descendants: bool = False
+
+
+class Notes(ReadOptions):
+    # A list with the columns concept and term, added to [concepts].
+    terms_file: Location | None = None
+    # A TOML file of negation rules, added to the built-in ones.
+    rules_file: Location | None = None
+    # Where mentions come from: our matcher, the outside system's table, or both.
+    use: Literal["terms", "mentions", "both"] | None = None
+
+
+class Window(Section):
+    """Whole calendar days either side of the encounter's start, both ends included."""
+
+    before: Days = 0
+    after: Days = 0
+
+
+class EntryRule(Section):
+    name: str | None = None
+    settings: list[Setting] = Field(default_factory=list)
+    # The encounter has a code from any of these sets.
+    codes: Names = Field(default_factory=list)
+    # Each item needs a code on the encounter's day; an item that is a list takes any of its sets.
+    same_day: list[Names] = Field(default_factory=list)
+
+
+class Washout(Section):
+    codes: Names
+    days: Days
+
+
+class Cohort(Section):
+    unit: Literal["encounter", "patient"] = "encounter"
+    # An encounter enters by any one of these.
+    entry: list[EntryRule] = Field(default_factory=list)
+    min_age: int | None = Field(default=None, ge=0)
+    max_age: int | None = Field(default=None, ge=0)
+    start: date | None = None
+    end: date | None = None
+    enrolled_days_before: Days | None = None
+    enrolled_days_after: Days | None = None
+    washout: Washout | None = None
+    window: Window | None = None
+
+
+class Features(Section):
+    domains: list[Domain] = ["condition", "procedure", "drug", "measurement", "observation"]
+    # Code system -> how many leading characters to keep.
+    rollup: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
+    concepts: bool = True
+    age: bool = True
+    sex: bool = True
+    # Features to keep, by name, although a label is made from them.
+    include: Names = Field(default_factory=list)

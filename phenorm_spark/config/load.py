@@ -1,0 +1,146 @@
+"""From a TOML file and `--set` overrides to a checked Config."""
+
+import codecs
+import dataclasses
+import tomllib
+import typing
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from phenorm_spark.config.schema import Config
+from phenorm_spark.errors import InputError, suggest
+
+MAX_CONFIG_BYTES = 10_000_000
+_MOST_FAULTS_SHOWN = 10
+
+
+def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """Paths in the file, and in the overrides, are relative to the file."""
+    path = Path(path)
+    document = _parse(_read_text(path), path.name)
+    for override in overrides:
+        _apply(document, override)
+    return config_from_dict(document, path.absolute().parent, path.name)
+
+
+def config_from_dict(document: dict[str, Any], folder: Path, name: str = "config") -> Config:
+    try:
+        return Config.model_validate(document, context={"folder": folder})
+    except ValidationError as error:
+        faults = list(dict.fromkeys(_describe(fault) for fault in error.errors()))
+        raise InputError("\n".join(f"{name}: {fault}" for fault in faults[:_MOST_FAULTS_SHOWN])) from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path.name} is over {MAX_CONFIG_BYTES:,} bytes, too large for a config.")
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path.name}, line {line}: not UTF-8. Save the config as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parse(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid TOML: {error}.") from None
+
+
+def _apply(document: dict[str, Any], override: str) -> None:
+    key, equals, text = override.partition("=")
+    if not equals:
+        raise InputError(f"--set {override!r} must have the form section.key=value.")
+    path, nested = [], _parse(f"{key} = 0", f"The key of --set {override!r}")
+    while isinstance(nested, dict) and nested:
+        part, nested = next(iter(nested.items()))
+        path.append(part)
+    if not path:
+        raise InputError(f"--set {override!r} names no key.")
+    section = document
+    for part in path[:-1]:
+        section = section.setdefault(part, {})
+        if not isinstance(section, dict):
+            raise InputError(f"--set {override!r}: {part} is a value, not a section.")
+    section[path[-1]] = _override_value(text, path)
+    if path[0] == "output" and path[1:] in (["root"], ["schema"]):
+        section.pop("schema" if path[1] == "root" else "root", None)
+
+
+def _override_value(text: str, path: list[str]) -> Any:
+    """TOML where it parses as such, else the bare text, so that paths need no quotes."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+    takes_only_text = set(_plain_types(_type_at(path))) - {type(None)} == {str}
+    return text if takes_only_text and not isinstance(value, str) else value
+
+
+def _plain_types(annotation: Any) -> list[Any]:
+    """The annotation's alternatives, with unions and Annotated taken apart."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Annotated:
+        return _plain_types(arguments[0])
+    if origin in (None, dict, list, typing.Literal):
+        return [annotation]
+    return [plain for argument in arguments for plain in _plain_types(argument)]
+
+
+def keys_of(annotation: Any) -> dict[str, Any]:
+    """A section's keys and their types; empty for anything that is not a section."""
+    for plain in _plain_types(annotation):
+        if isinstance(plain, type) and issubclass(plain, BaseModel):
+            return {field.alias or name: field.annotation for name, field in plain.model_fields.items()}
+        if dataclasses.is_dataclass(plain):
+            return {field.name: field.type for field in dataclasses.fields(plain)}
+    return {}
+
+
+def _type_at(path: Sequence[str | int]) -> Any:
+    annotation: Any = Config
+    for part in path:
+        containers = [plain for plain in _plain_types(annotation) if typing.get_origin(plain) in (dict, list)]
+        annotation = typing.get_args(containers[0])[-1] if containers else keys_of(annotation).get(str(part))
+    return annotation
+
+
+def _describe(fault: Any) -> str:
+    path, kind = list(fault["loc"]), fault["type"]
+    if kind in ("extra_forbidden", "unexpected_keyword_argument"):
+        path = _without_union_tags(path[:-1])
+        key = str(fault["loc"][-1])
+        known = keys_of(_type_at(path))
+        hint = suggest(key, known) or f" The keys here are {', '.join(known)}."
+        return f"unknown key {'.'.join(map(str, [*path, key]))}.{hint}"
+    where = ".".join(map(str, _without_union_tags(path)))
+    if kind == "missing":
+        return f"{where} is missing."
+    if (
+        kind in ("string_type", "list_type")
+        and path[0] == "code_sets"
+        and type(fault["input"]) in (int, float)
+    ):
+        return f'{where}: write each code in quotes, as "995.60". As a number it would lose its zeros.'
+    message = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    return (f"{where}: " if where else "") + message + ("" if message.endswith((".", "?")) else ".")
+
+
+def _without_union_tags(path: Sequence[str | int]) -> list[str | int]:
+    """Drop the names that pydantic adds to say which alternative of a union it tried."""
+    kept: list[str | int] = []
+    for part in path:
+        if _type_at([*kept, part]) is not None:
+            kept.append(part)
+    return kept

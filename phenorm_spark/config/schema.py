@@ -1,0 +1,162 @@
+"""The config's top level, and the checks that span its sections."""
+
+from typing import Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from phenorm_spark.config.base import Location, Names, Section
+from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, TableSource, Window
+from phenorm_spark.config.evidence import Evaluate, Gold
+from phenorm_spark.config.files import ReadOptions
+from phenorm_spark.errors import suggest
+from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec
+
+# Percent-encoded, a name must still fit a 255-byte folder name.
+MAX_PHENOTYPE_BYTES = 80
+UTILIZATION_MEASURES = ("notes", "encounters", "days")
+_WIDE_KEYS = ("id", "patient_id", "counts", "numeric", "categorical", "log_scale", "where")
+_EVENT_SECTIONS = ("code_sets", "concepts", "notes", "cohort", "features")
+
+
+class Input(ReadOptions):
+    layout: Literal["wide", "events", "omop", "meds"] = "wide"
+    source: Location
+    # Wide: a column. Event layouts: one of UTILIZATION_MEASURES.
+    utilization: str | None = None
+    id: str | None = None
+    patient_id: str | None = None
+    counts: Names = Field(default_factory=list)
+    numeric: Names = Field(default_factory=list)
+    categorical: Names = Field(default_factory=list)
+    log_scale: bool = False
+    where: str | None = None
+    tables: dict[str, TableSource] = Field(default_factory=dict)
+    meds: Meds = Meds()
+
+    @model_validator(mode="after")
+    def _keys_suit_layout(self) -> "Input":
+        if self.layout == "wide" and not self.id:
+            raise ValueError("id is missing: name the column that identifies a row")
+        for key in ("tables", "meds") if self.layout == "wide" else _WIDE_KEYS:
+            if getattr(self, key) != Input.model_fields[key].get_default(call_default_factory=True):
+                raise ValueError(f'{key} does not apply to layout = "{self.layout}"')
+        if self.layout != "wide" and self.utilization not in (None, *UTILIZATION_MEASURES):
+            raise ValueError(f"in this layout, utilization must be one of {', '.join(UTILIZATION_MEASURES)}")
+        return self
+
+
+class Label(Section):
+    kind: LabelKind
+    column: str | None = None
+    expr: str | None = None
+    codes: Names = Field(default_factory=list)
+    concepts: Names = Field(default_factory=list)
+    measure: Measure = "count"
+    above: float | None = None
+    window: Window | Literal["encounter"] | None = None
+    fill: float | None = Field(default=None, ge=0)
+    alpha: float | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> "Label":
+        if sum(map(bool, (self.column, self.expr, self.codes, self.concepts))) != 1:
+            raise ValueError("give exactly one of column, expr, codes and concepts")
+        if (self.column or self.expr) and (self.measure != "count" or self.window is not None):
+            raise ValueError("measure and window apply only to codes and concepts")
+        if self.concepts and self.measure in ("max", "max_over_limit"):
+            raise ValueError(f'measure = "{self.measure}" needs codes: a mention has no value')
+        if self.codes and self.measure == "notes":
+            raise ValueError('measure = "notes" needs concepts')
+        if self.above is not None and self.kind != "binary":
+            raise ValueError('above makes a 0/1 label, so it needs kind = "binary"')
+        if self.kind == "binary" and self.alpha is not None:
+            raise ValueError("a binary label is not normalized, so it takes no alpha")
+        if self.kind == "binary" and self.above is None and self.fill not in (None, 0, 1):
+            raise ValueError("a binary label's fill must be 0 or 1")
+        return self
+
+
+class Output(Section):
+    root: Location | None = None
+    catalog_schema: str | None = Field(default=None, alias="schema", min_length=1)
+
+    @model_validator(mode="after")
+    def _one_place(self) -> "Output":
+        if (self.root is None) == (self.catalog_schema is None):
+            raise ValueError("give exactly one of root and schema")
+        return self
+
+
+class Score(Section):
+    allow_redefined_labels: bool = False
+
+
+class Drift(Section):
+    action: Literal["warn", "fail", "ignore"] = "warn"
+    threshold: float = Field(default=0.25, gt=0)
+
+
+class SureLda(Section):
+    empty_topics: int = Field(default=10, ge=1, le=200)
+    max_rounds: int = Field(default=30, ge=1)
+    tolerance: float = Field(default=0.005, gt=0)
+
+
+class Config(Section):
+    phenotype: str
+    seed: int = Field(default=1, ge=0, lt=2**63)
+    input: Input
+    labels: dict[str, Label] = Field(min_length=1, max_length=MAX_LABELS)
+    code_sets: dict[str, CodeSet] = Field(default_factory=dict)
+    concepts: dict[str, Names] = Field(default_factory=dict)
+    notes: Notes = Notes()
+    cohort: Cohort = Cohort()
+    features: Features = Features()
+    model: FitOptions = FitOptions()
+    score: Score = Score()
+    drift: Drift = Drift()
+    surelda: SureLda = SureLda()
+    gold: Gold | None = None
+    evaluate: Evaluate = Evaluate()
+    output: Output
+
+    @property
+    def label_specs(self) -> list[LabelSpec]:
+        return [LabelSpec(name, label.kind, label.alpha) for name, label in self.labels.items()]
+
+    @property
+    def uses_catalog(self) -> bool:
+        sources = [self.input.source, *(table.source for table in self.input.tables.values())]
+        sources.append(self.gold.source if self.gold else None)
+        return bool(self.output.catalog_schema) or any(s and s.startswith("table:") for s in sources)
+
+    @field_validator("phenotype")
+    @classmethod
+    def _is_a_name(cls, name: str) -> str:
+        if not name.strip() or not name.isprintable() or len(name.encode()) > MAX_PHENOTYPE_BYTES:
+            raise ValueError(f"must be printable text of 1 to {MAX_PHENOTYPE_BYTES} bytes")
+        if name == "__HIVE_DEFAULT_PARTITION__":
+            raise ValueError("Spark reserves this name")
+        return name
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> "Config":
+        wide = self.input.layout == "wide"
+        for name, label in self.labels.items():
+            if not name.strip():
+                raise ValueError("a label's name is empty")
+            if wide and (label.codes or label.concepts):
+                raise ValueError(f"labels.{name}: a wide table's labels take column or expr")
+            if not wide and label.column:
+                raise ValueError(f"labels.{name}: in this layout labels take codes, concepts or expr")
+        for section in _EVENT_SECTIONS if wide else ():
+            if getattr(self, section) != Config.model_fields[section].get_default(call_default_factory=True):
+                raise ValueError(f'[{section}] does not apply to layout = "wide"')
+        if not wide and self.gold and not self.gold.source:
+            raise ValueError("gold.source is missing: in this layout gold labels are a table of their own")
+        for name in [*(self.model.weights or {}), *([self.model.afep] if self.model.afep else [])]:
+            if name not in self.labels:
+                raise ValueError(f"[model] names {name!r}, which is no label.{suggest(name, self.labels)}")
+        if self.model.weights and set(self.model.weights) != set(self.labels):
+            raise ValueError("model.weights must give every label a weight")
+        return self

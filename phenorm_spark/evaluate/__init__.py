@@ -1,0 +1,1 @@
+"""Evaluation strategies, chart review, calibration and the report."""

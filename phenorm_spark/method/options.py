@@ -1,0 +1,101 @@
+"""The settings of a fit, declared once for the config and both estimators."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from phenorm_spark.errors import InputError
+
+LabelKind = Literal["count", "continuous", "binary"]
+FeatureKind = Literal["count", "numeric", "categorical"]
+Corruption = Literal["seeded", "expected"]
+Solver = Literal["moments", "rows"]
+BinaryScale = Literal["raw", "truncate", "logistic"]
+Combine = Literal["mean", "median"]
+
+MAX_LABELS = 50
+# With the labels, this stays under the 4,096 columns of Spark ML's exact solver.
+MAX_MODEL_FEATURES = 4000
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A covariate. A categorical one is the 0/1 indicator of one level, named `column=level`."""
+
+    name: str
+    kind: FeatureKind = "count"
+    # The column of a wide table that it comes from; None in the event layouts.
+    column: str | None = None
+
+
+@dataclass(frozen=True)
+class LabelSpec:
+    name: str
+    kind: LabelKind
+    # None: search for it.
+    alpha: float | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
+
+    corruption: Corruption = "seeded"
+    corruption_rate: float = 0.3
+    min_train_rows: int = 100_000
+    max_train_rows: int = 500_000
+    elastic_net_param: float = 1.0
+    reg_param: float | Literal["cv"] = "cv"
+    solver: Solver = "moments"
+    fit_intercept: bool = True
+    adjust_features: bool = True
+    alpha: float | None = None
+    max_features: int = 2000
+    min_prevalence: float = 0.0
+    afep: str | None = None
+    afep_threshold: float = 0.15
+    binary_scale: BinaryScale = "raw"
+    combine: Combine = "mean"
+    weights: dict[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        choices = {
+            "corruption": Corruption,
+            "solver": Solver,
+            "binary_scale": BinaryScale,
+            "combine": Combine,
+        }
+        for key, allowed in choices.items():
+            _require(getattr(self, key) in get_args(allowed), f"{key} must be one of {get_args(allowed)}")
+        _require(0 <= self.corruption_rate < 1, "corruption_rate must be at least 0 and under 1")
+        _require(1 <= self.min_train_rows <= 10**8, "min_train_rows must be from 1 to 100,000,000")
+        _require(self.max_train_rows >= 100, "max_train_rows must be at least 100")
+        _require(0 <= self.elastic_net_param <= 1, "elastic_net_param must be from 0 to 1")
+        _require(
+            self.reg_param == "cv"
+            or (not isinstance(self.reg_param, str) and 0 <= self.reg_param < math.inf),
+            'reg_param must be "cv" or a number that is 0 or more',
+        )
+        _require(self.alpha is None or 0 <= self.alpha < math.inf, "alpha must be 0 or more")
+        _require(
+            0 <= self.max_features <= MAX_MODEL_FEATURES,
+            f"max_features must be from 0 to {MAX_MODEL_FEATURES:,}",
+        )
+        _require(0 <= self.min_prevalence <= 1, "min_prevalence is a share of the cohort, from 0 to 1")
+        _require(0 <= self.afep_threshold < 1, "afep_threshold must be at least 0 and under 1")
+        _require(
+            (self.solver, self.corruption) != ("rows", "expected"),
+            'solver = "rows" needs corruption = "seeded": expected corruption makes no rows',
+        )
+        if self.weights is not None:
+            weights = self.weights.values()
+            _require(self.combine == "mean", 'weights apply only to combine = "mean"')
+            _require(
+                all(0 <= weight < math.inf for weight in weights) and sum(weights) > 0,
+                "weights must be 0 or more, and not all 0",
+            )
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise InputError(message)

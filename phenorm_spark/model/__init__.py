@@ -1,0 +1,1 @@
+"""Distributed fitting and scoring, and the Spark ML estimator and model."""

@@ -1,0 +1,1 @@
+"""The commands: each joins a stage to the store."""

@@ -1,0 +1,115 @@
+"""Delta's jars, which its wheel does not hold: from a named folder, or fetched once and kept."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+import pyspark
+from filelock import FileLock
+from pyspark.find_spark_home import _find_spark_home
+
+from phenorm_spark.errors import SetupError
+from phenorm_spark.journal import progress
+
+JARS_VARIABLE = "PHENORM_DELTA_JARS"
+# Spark has the rest of Delta's dependencies already, in the versions that it needs.
+_GROUPS = ("io.delta", "io.unitycatalog")
+_FETCH_SECONDS = 600
+_POM = """<project><modelVersion>4.0.0</modelVersion>
+<groupId>local</groupId><artifactId>delta-jars</artifactId><version>1</version>
+<dependencies><dependency>
+<groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>
+</dependency></dependencies></project>"""
+
+
+def delta_coordinate() -> str:
+    """The Maven coordinate of the Delta that suits the installed Spark."""
+    try:
+        delta = metadata.version("delta-spark")
+    except metadata.PackageNotFoundError:
+        raise SetupError(
+            f"Spark has no Delta. Give spark-submit its jars with --packages or --jars, or set {JARS_VARIABLE}."
+        ) from None
+    if delta.startswith("3."):
+        return f"io.delta:delta-spark_2.12:{delta}"
+    spark = "" if delta.startswith("4.0.") else "_" + ".".join(pyspark.__version__.split(".")[:2])
+    return f"io.delta:delta-spark{spark}_2.13:{delta}"
+
+
+def delta_jars() -> list[Path]:
+    if named := os.environ.get(JARS_VARIABLE):
+        if not _holds_delta(Path(named)):
+            raise SetupError(
+                f"{JARS_VARIABLE} is {named}, which lacks the delta-spark and delta-storage jars. "
+                "Run `phenorm jars` on a machine that is online and copy the folder that it prints."
+            )
+        return sorted(Path(named).absolute().glob("*.jar"))
+    coordinate = delta_coordinate()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "phenorm-spark")
+    folder = cache / coordinate.replace(":", "-")
+    if not _holds_delta(folder):
+        cache.mkdir(parents=True, exist_ok=True)
+        with FileLock(cache / "fetch.lock"):
+            if not _holds_delta(folder):
+                _fetch(coordinate, folder)
+    return sorted(folder.glob("*.jar"))
+
+
+def spark_has_delta() -> bool:
+    """Whether Delta is installed in Spark's own folder of jars."""
+    return _holds_delta(Path(_find_spark_home(), "jars"))
+
+
+def _holds_delta(folder: Path) -> bool:
+    return all(any(folder.glob(f"*{name}*.jar")) for name in ("delta-spark", "delta-storage"))
+
+
+def _fetch(coordinate: str, folder: Path) -> None:
+    progress(f"Fetching Delta's jars, once ({coordinate})")
+    for resolve in (_resolve_with_spark, _resolve_with_maven):
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            jars = Path(scratch, "found")
+            jars.mkdir()
+            if resolve(coordinate, jars) and _holds_delta(jars):
+                shutil.rmtree(folder, ignore_errors=True)
+                jars.rename(folder)
+                return
+    raise SetupError(
+        f"Delta's jars ({coordinate}) could not be fetched, by Spark or by mvn. Run `phenorm jars` on a machine "
+        f"that is online, copy the folder that it prints to this one, and set {JARS_VARIABLE} to the copy."
+    )
+
+
+def _resolve_with_spark(coordinate: str, jars: Path) -> bool:
+    ivy, script = jars.with_name("ivy"), jars.with_name("empty.py")
+    script.touch()
+    submit = Path(_find_spark_home(), "bin", "spark-submit.cmd" if os.name == "nt" else "spark-submit")
+    options = ["--master", "local", "--packages", coordinate, "--conf", f"spark.jars.ivy={ivy}"]
+    if not _succeeds([str(submit), *options, str(script)]):
+        return False
+    for group in _GROUPS:
+        for jar in ivy.glob(f"jars/{group}_*.jar"):
+            jar.rename(jars / jar.name.removeprefix(f"{group}_"))
+    return True
+
+
+def _resolve_with_maven(coordinate: str, jars: Path) -> bool:
+    pom = jars.with_name("pom.xml")
+    pom.write_text(_POM.format(*coordinate.split(":")))
+    options = [f"-DoutputDirectory={jars}", f"-DincludeGroupIds={','.join(_GROUPS)}"]
+    return _succeeds(
+        [shutil.which("mvn") or "mvn", "-B", "-f", str(pom), "dependency:copy-dependencies", *options]
+    )
+
+
+def _succeeds(command: list[str]) -> bool:
+    environment = {**os.environ, "PYSPARK_PYTHON": sys.executable, "SPARK_HOME": _find_spark_home()}
+    try:
+        subprocess.run(command, env=environment, capture_output=True, timeout=_FETCH_SECONDS, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The published simulation studies, and the synthetic warehouse."""

@@ -1,0 +1,1 @@
+"""Files, catalog tables, OMOP and MEDS, read into checked tables."""

@@ -1,0 +1,1 @@
+"""Every Delta read and write of the output tables."""
