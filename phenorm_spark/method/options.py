@@ -72,8 +72,7 @@ class FitOptions:
         _require(self.max_train_rows >= 100, "max_train_rows must be at least 100")
         _require(0 <= self.elastic_net_param <= 1, "elastic_net_param must be from 0 to 1")
         _require(
-            self.reg_param == "cv"
-            or (not isinstance(self.reg_param, str) and 0 <= self.reg_param < math.inf),
+            self.reg_param == "cv" or (not isinstance(self.reg_param, str) and 0 <= self.reg_param < math.inf),
             'reg_param must be "cv" or a number that is 0 or more',
         )
         _require(self.alpha is None or 0 <= self.alpha < math.inf, "alpha must be 0 or more")

@@ -1,0 +1,82 @@
+"""Comparing a cohort with the one that a model was fitted on."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
+from phenorm_spark.method.fitted import FittedModel, Spread
+from phenorm_spark.method.options import Feature
+from phenorm_spark.method.scoring import Scorer
+
+# A difference must be this many standard errors, so that a small batch does not raise alarms by chance.
+_STANDARD_ERRORS = 4
+
+
+def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> tuple[int, dict[str, Spread]]:
+    """The number of rows, and the spread of everything that drift watches, on the regression's scale."""
+    scorer = Scorer(model, vocabulary)
+    families = sorted({_family(feature) for feature in model.vocabulary})
+    membership = np.array(
+        [[_family(feature) == family for family in families] for feature in scorer.features], dtype=float
+    ).reshape(len(scorer.features), len(families))
+    names = [
+        "the score",
+        "utilization",
+        *(f"label {label.name!r}" for label in model.labels),
+        *(f"the number of {family}" for family in families),
+    ]
+
+    def summarize(block: Block) -> Sums:
+        raw = block.features
+        known = sparse.csr_array(((np.abs(raw.data) > 0).astype(float), raw.indices, raw.indptr), shape=raw.shape)
+        by_family = np.zeros((raw.shape[1], len(families)))
+        by_family[scorer.columns] = membership
+        scale = scorer.scale
+        values = np.column_stack(
+            [
+                scorer.score(block)[0],
+                scale.utilization(block),
+                scale.labels(block),
+                np.log1p(known @ by_family),
+            ]
+        )
+        sums = np.array([values.sum(axis=0), (values**2).sum(axis=0), np.count_nonzero(values, axis=0)])
+        return {"rows": len(block), "sums": sums}
+
+    totals = cohort.total(by_block(summarize))
+    if not totals:
+        return 0, {}
+    spreads = {
+        name: Spread(mean, math.sqrt(max(square - mean**2, 0)), nonzero)
+        for name, (mean, square, nonzero) in zip(names, (totals["sums"].T / totals["rows"]).tolist(), strict=True)
+    }
+    return totals["rows"], spreads
+
+
+def _family(feature: Feature) -> str:
+    """Features that one feed supplies, and that vanish together if it stops."""
+    prefix, colon, _ = feature.name.partition(":")
+    return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
+
+
+def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold: float) -> list[str]:
+    """One phrase for each thing whose mean moved by `threshold` SDs, or that became half or twice as common."""
+    findings = []
+    for name, after in now.items():
+        if (before := model.profile.get(name)) is None:
+            continue
+        noise = _STANDARD_ERRORS * math.sqrt(1 / rows + 1 / model.rows)
+        was, share = before.nonzero_share, after.nonzero_share
+        pooled = (was * model.rows + share * rows) / (model.rows + rows)
+        is_beyond_chance = abs(share - was) > noise * math.sqrt(max(pooled * (1 - pooled), 0))
+        shift = after.mean - before.mean
+        # A rare label can vanish altogether without moving its mean by much of an SD.
+        if name != "the score" and is_beyond_chance and min(was, share) < max(was, share) / (1 + 4 * threshold):
+            findings.append(f"{name} is above 0 in {share:.1%} of encounters, against {was:.1%} in the fit")
+        elif abs(shift) > max(threshold, noise) * before.sd + 1e-9:
+            size = f"{abs(shift) / before.sd:.2f} SD " if before.sd > 1e-9 else ""
+            findings.append(f"{name} is {size}{'higher' if shift > 0 else 'lower'} than in the fit")
+    return findings

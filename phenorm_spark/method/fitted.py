@@ -1,0 +1,101 @@
+"""Everything that a fit learns, frozen. Its JSON holds sums over the cohort and no row of it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.mixture import Mixture
+from phenorm_spark.method.options import Feature, FeatureKind, FitOptions, LabelKind, LabelSpec
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    reg_params: list[float]
+    # The cross-validated mean squared error, and the mean number of non-zero coefficients.
+    errors: list[float]
+    nonzero: list[float]
+
+
+@dataclass(frozen=True)
+class FittedFeature:
+    name: str
+    kind: FeatureKind
+    column: str | None
+    # On the regression's scale. The mean also fills a missing numeric value.
+    mean: float
+    utilization_slope: float
+    adjusted_sd: float
+
+
+@dataclass(frozen=True)
+class FittedLabel:
+    """A label's denoised value is the intercept plus each coefficient times its value.
+
+    Those values are u = log(1 + utilization), the normalized labels, and the features on the regression's
+    scale but not adjusted: the adjustment is folded into the intercept and the coefficient of u.
+    """
+
+    name: str
+    kind: LabelKind
+    alpha: float
+    reg_param: float
+    intercept: float
+    utilization_coefficient: float
+    label_coefficients: dict[str, float]
+    # Only those that are not 0.
+    feature_coefficients: dict[str, float]
+    # Of the normalized label and of the denoised one; None for a binary label.
+    normalized_mixture: Mixture | None
+    mixture: Mixture | None
+    penalty_path: PenaltyPath | None
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    sd: float
+    nonzero_share: float
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    seed: int
+    options: FitOptions
+    log_scale: bool
+    rows: int
+    labels: list[FittedLabel]
+    features: list[FittedFeature]
+    # The fit's cohort, for drift: what is measured -> how it was spread.
+    profile: dict[str, Spread] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    calibration: Calibration | None = None
+    kind: Literal["phenorm"] = "phenorm"
+    format_version: Literal[1] = 1
+    # The pipeline sets the rest when it stores the model.
+    model_id: str = ""
+    phenotype: str = ""
+    build_id: str = ""
+    definitions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def label_specs(self) -> list[LabelSpec]:
+        return [LabelSpec(label.name, label.kind) for label in self.labels]
+
+    @property
+    def uses_utilization(self) -> bool:
+        return any(label.alpha or label.utilization_coefficient for label in self.labels)
+
+    @property
+    def vocabulary(self) -> list[Feature]:
+        return [Feature(feature.name, feature.kind, feature.column) for feature in self.features]
+
+    def __post_init__(self) -> None:
+        # A model can come from a file, and a coefficient that named nothing would be skipped in silence.
+        labels, features = {label.name for label in self.labels}, {feature.name for feature in self.features}
+        if not labels or (self.options.weights and set(self.options.weights) != labels):
+            raise ValueError("its labels and weights do not agree")
+        for label in self.labels:
+            if set(label.label_coefficients) != labels or not features.issuperset(label.feature_coefficients):
+                raise ValueError(f"label {label.name!r} has coefficients that do not fit its labels and features")
+            if (label.mixture is None) != (label.kind == "binary"):
+                raise ValueError(f"label {label.name!r} has a mixture that does not suit its kind")

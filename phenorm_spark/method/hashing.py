@@ -1,0 +1,33 @@
+"""Random draws that are pure functions of their keys, so that no ordering or retry can change them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+
+def hash_text(texts: Sequence[str] | np.ndarray) -> np.ndarray:
+    return pd.util.hash_array(np.asarray(texts, dtype=object), categorize=False)
+
+
+def scramble(keys: np.ndarray) -> np.ndarray:
+    """SplitMix64's finalizer, in place: each bit of a key flips each bit of the result half the time."""
+    keys ^= keys >> np.uint64(30)
+    keys *= np.uint64(0xBF58476D1CE4E5B9)
+    keys ^= keys >> np.uint64(27)
+    keys *= np.uint64(0x94D049BB133111EB)
+    keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def salted(keys: np.ndarray, seed: int, purpose: str) -> np.ndarray:
+    """New keys, independent of those for any other seed or purpose."""
+    return scramble(keys ^ hash_text([f"{purpose}:{seed}"])[0])
+
+
+def uniform(keys: np.ndarray) -> np.ndarray:
+    return (keys >> np.uint64(11)) * 2.0**-53
+
+
+def fold_of(patient_keys: np.ndarray, seed: int, folds: int) -> np.ndarray:
+    return (salted(patient_keys, seed, "fold") % np.uint64(folds)).astype(np.intp)

@@ -1,0 +1,133 @@
+"""The first half of a fit: check the labels, normalize them, and choose and adjust the covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.journal import Journal
+from phenorm_spark.method import screen
+from phenorm_spark.method.alpha import choose_alpha
+from phenorm_spark.method.cohort import Cohort, by_block
+from phenorm_spark.method.design import Design
+from phenorm_spark.method.fitted import FittedFeature
+from phenorm_spark.method.hashing import hash_text
+from phenorm_spark.method.mixture import Mixture, mixture_warnings
+from phenorm_spark.method.options import MAX_LABELS, Feature, FitOptions, LabelSpec
+from phenorm_spark.method.scale import Scale
+from phenorm_spark.method.summary import ColumnStats, summarize
+
+MIN_ROWS = 20
+# log(1 + x) of any real count is far below this.
+_MOST_ON_LOG_SCALE = 40
+
+
+@dataclass(frozen=True)
+class Prepared:
+    rows: int
+    design: Design
+    # The mean of each column of x. An adjusted covariate is a residual, so its mean is 0.
+    means: np.ndarray
+    features: list[FittedFeature]
+    # Of each normalized label; None for a binary one.
+    mixtures: list[Mixture | None]
+    warnings: list[str]
+
+
+def prepare(
+    cohort: Cohort,
+    labels: Sequence[LabelSpec],
+    vocabulary: Sequence[Feature],
+    options: FitOptions,
+    log_scale: bool,
+    journal: Journal,
+) -> Prepared:
+    """Raises InputError for every cohort that cannot be fitted."""
+    _check_names(labels, options)
+    scale = Scale.of(labels, vocabulary, log_scale)
+    sums = cohort.total(by_block(partial(summarize, scale=scale)))
+    rows = int(sums["targets"].known[0]) if sums else 0
+    if rows < MIN_ROWS:
+        raise InputError(f"Too few rows to fit: the cohort has {plural(rows, 'row')}, and a fit needs {MIN_ROWS}.")
+    targets: ColumnStats = sums["targets"]
+    stats: ColumnStats = sums["features"]
+
+    alphas = np.zeros(len(labels))
+    mixtures: list[Mixture | None] = [None] * len(labels)
+    warnings = []
+    for position, label in enumerate(labels):
+        values, utilization = sums[position].points
+        if log_scale and max(values.max(), utilization.max()) > _MOST_ON_LOG_SCALE:
+            raise InputError(
+                f"log_scale is true, but label {label.name!r} or the utilization has values over "
+                f"{_MOST_ON_LOG_SCALE}, which look like plain counts."
+            )
+        if np.ptp(values) < 1e-9:
+            raise InputError(
+                f"Label {label.name!r} is constant: all {rows:,} rows have the same value. Remove it, or "
+                "change its definition."
+            )
+        if label.kind != "binary":
+            fixed = options.alpha if label.alpha is None else label.alpha
+            alphas[position], mixture = choose_alpha(sums[position], fixed if utilization.any() else 0.0)
+            if np.ptp(values - alphas[position] * utilization) < 1e-9:
+                raise InputError(f"Label {label.name!r} only repeats the utilization, in all {rows:,} rows.")
+            mixtures[position] = mixture
+            warnings += mixture_warnings(mixture, f"label {label.name!r}, once normalized,")
+
+    adjusts = options.adjust_features and not screen.is_constant(targets.squares, targets)[0]
+    slopes = screen.utilization_slopes(stats, targets) * adjusts
+    squares = stats.squares - slopes**2 * targets.squares[0]
+    if not np.isfinite(squares).all():
+        name = vocabulary[int(np.argmin(np.isfinite(squares)))].name
+        raise InputError(f"Covariate {name!r} has values too large to compute with.")
+
+    kept = np.ones(len(vocabulary), dtype=bool)
+
+    def drop(unwanted: np.ndarray, reason: str) -> None:
+        journal.count(f"features left out of the fit: {reason}", int(np.count_nonzero(kept & unwanted)))
+        kept[unwanted] = False
+
+    kinds = np.array([feature.kind for feature in vocabulary], dtype=object)
+    drop(screen.is_constant(squares, stats), "constant")
+    drop((kinds != "numeric") & (stats.nonzero / rows < options.min_prevalence), "under min_prevalence")
+    if options.afep is not None and kept.any():
+        main = [label.name for label in labels].index(options.afep)
+        is_weak = np.abs(screen.spearman_with_label(cohort, scale, main)) <= options.afep_threshold
+        drop((kinds == "count") & is_weak, "AFEP")
+    if kept.sum() > options.max_features:
+        strength = np.where(kept, screen.label_correlations(stats, targets), -1)
+        is_over = np.ones_like(kept)
+        is_over[screen.strongest(strength, [feature.name for feature in vocabulary], options.max_features)] = False
+        drop(is_over, "over max_features")
+
+    columns = np.array(sorted(np.flatnonzero(kept), key=lambda index: vocabulary[index].name), dtype=np.intp)
+    chosen = [vocabulary[index] for index in columns]
+    design = Design(
+        scale=Scale.of(labels, chosen, log_scale),
+        columns=columns,
+        is_numeric=(kinds == "numeric")[columns],
+        name_keys=hash_text([f"label:{label.name}" for label in labels] + [f"feature:{f.name}" for f in chosen]),
+        slopes=np.concatenate([alphas, slopes[columns]]),
+        value_means=np.concatenate([targets.mean[1:], stats.mean[columns]]),
+        mean_utilization=float(targets.mean[0]),
+    )
+    means = np.concatenate([targets.mean[1:] - alphas * targets.mean[0], stats.mean[columns] * (not adjusts)])
+    measures = np.column_stack([stats.mean[columns], slopes[columns], np.sqrt(squares[columns] / rows)])
+    features = [
+        FittedFeature(feature.name, feature.kind, feature.column, *row)
+        for feature, row in zip(chosen, measures.tolist(), strict=True)
+    ]
+    return Prepared(rows, design, means, features, mixtures, warnings)
+
+
+def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:
+    names = [label.name for label in labels]
+    if not 1 <= len(names) <= MAX_LABELS or len(set(names)) < len(names):
+        raise InputError(f"A fit needs from 1 to {MAX_LABELS} silver labels, each with a name of its own.")
+    if options.afep is not None and options.afep not in names:
+        raise InputError(f"afep names {options.afep!r}, which is no label.{suggest(options.afep, names)}")
+    if options.weights is not None and set(options.weights) != set(names):
+        raise InputError("weights must give every label a weight, and name nothing else.")

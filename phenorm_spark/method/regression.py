@@ -1,0 +1,142 @@
+"""Penalized regression from second moments, with Spark ML's objective.
+
+A matrix of moments sums the cross-products of (corrupted x, clean labels, 1). On standardized x and y the
+objective is RSS / 2n + (regParam / SD of y) * (l1 * |b| + (1 - l1) * |b|^2 / 2), l1 being elasticNetParam.
+"""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import enet_path
+
+from phenorm_spark.method.fitted import PenaltyPath
+from phenorm_spark.method.options import FitOptions
+
+PENALTIES = 50
+_LEAST_L1_FOR_GRID = 0.001
+_PATH_TOLERANCE = 1e-7
+_FINAL_TOLERANCE = 1e-14
+
+
+def mean_and_covariance(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = moments[-1, :-1] / moments[-1, -1]
+    return mean, moments[:-1, :-1] / moments[-1, -1] - np.outer(mean, mean)
+
+
+def shifted(moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The moments after `offset` is added to each row."""
+    step = np.append(offset, 0.0)
+    lever = np.outer(step, moments[-1] + moments[-1, -1] * step / 2)
+    return moments + lever + lever.T
+
+
+class Standardized:
+    """One set of rows, ready for any label and penalty."""
+
+    def __init__(self, moments: np.ndarray, labels: int, options: FitOptions) -> None:
+        self.width = len(moments) - 1 - labels
+        self.l1 = options.elastic_net_param
+        mean, products = mean_and_covariance(moments)
+        variance = products.diagonal()
+        varies = variance > 1e-12 * moments.diagonal()[:-1] / moments[-1, -1]
+        self.sd = np.sqrt(np.where(varies, variance, 0))
+        self.inverse_sd = np.divide(1, self.sd, out=np.zeros_like(self.sd), where=varies)
+        if not options.fit_intercept:
+            mean, products = np.zeros_like(mean), moments[:-1, :-1] / moments[-1, -1]
+        self.mean = mean
+        products *= self.inverse_sd
+        products *= self.inverse_sd[:, None]
+        self.gram = np.ascontiguousarray(products[: self.width, : self.width])
+        self.with_label = products[self.width :, : self.width].copy()
+        self.label_squares = products.diagonal()[self.width :].copy()
+
+    def reg_params(self, label: int) -> np.ndarray:
+        """From the smallest penalty that zeroes every coefficient down to a thousandth of it."""
+        largest = np.abs(self.with_label[label]).max() * self.sd[self.width + label]
+        return largest / max(self.l1, _LEAST_L1_FOR_GRID) * np.geomspace(1, 1e-3, PENALTIES)
+
+    def solve(self, label: int, reg_params: np.ndarray, tolerance: float = _FINAL_TOLERANCE) -> np.ndarray:
+        """One column for each of the descending penalties: the coefficients of x, then the intercept."""
+        target = self.width + label
+        penalties = reg_params * self.inverse_sd[target]
+        if self.l1 == 0 or not penalties.any():
+            standard = self._ridge(label, penalties)
+        else:
+            standard = self._descend(label, penalties, tolerance)
+        slopes = standard * self.inverse_sd[: self.width, None] * self.sd[target]
+        return np.vstack([slopes, self.mean[target] - self.mean[: self.width] @ slopes])
+
+    def optimality_gap(self, label: int, reg_param: float, slopes: np.ndarray) -> float:
+        """How far these coefficients are from meeting the optimum's conditions, in standard units."""
+        target = self.width + label
+        standard = slopes * self.sd[: self.width] * self.inverse_sd[target]
+        penalty = reg_param * self.inverse_sd[target]
+        pull = self.with_label[label] - self.gram @ standard - penalty * (1 - self.l1) * standard
+        lasso = penalty * self.l1
+        return float(np.where(standard == 0, np.abs(pull) - lasso, np.abs(pull - lasso * np.sign(standard))).max())
+
+    @cached_property
+    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = linalg.eigh(self.gram, driver="evd")
+        spanned = values > 1e-11 * values[-1]
+        return values[spanned], vectors[:, spanned]
+
+    def _ridge(self, label: int, penalties: np.ndarray) -> np.ndarray:
+        values, vectors = self._eigen
+        return vectors @ ((self.with_label[label] @ vectors)[:, None] / (values[:, None] + penalties))
+
+    def _descend(self, label: int, penalties: np.ndarray, tolerance: float) -> np.ndarray:
+        # Given the Gram matrix, scikit-learn reads only the shape of X and the norm of y: one row does.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return enet_path(
+                np.zeros((1, self.width), order="F"),
+                np.sqrt(self.label_squares[label : label + 1]),
+                l1_ratio=self.l1,
+                alphas=penalties,
+                precompute=self.gram,
+                Xy=self.with_label[label],
+                check_input=False,
+                tol=tolerance,
+                max_iter=2000,
+            )[1]
+
+
+def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions) -> list[PenaltyPath]:
+    total = sum(folds[1:], folds[0])
+    whole = Standardized(total, labels, options)
+    grids = [whole.reg_params(label) for label in range(labels)]
+    squares, nonzero = np.zeros((2, labels, PENALTIES))
+    for held_out in folds:
+        training = Standardized(total - held_out, labels, options)
+        for label, grid in enumerate(grids):
+            solution = training.solve(label, grid, _PATH_TOLERANCE)
+            # The residual is this combination of (x, labels, 1).
+            residual = np.zeros((len(total), PENALTIES))
+            residual[: whole.width], residual[-1] = solution[:-1], solution[-1]
+            residual[whole.width + label] = -1
+            squares[label] += np.einsum("ij,ij->j", residual, held_out @ residual)
+            nonzero[label] += np.count_nonzero(solution[:-1], axis=0)
+    return [
+        PenaltyPath(grid.tolist(), (errors / total[-1, -1]).tolist(), (counts / len(folds)).tolist())
+        for grid, errors, counts in zip(grids, squares, nonzero, strict=True)
+    ]
+
+
+def rows_with_moments(moments: np.ndarray) -> np.ndarray:
+    """2q rows with the same means and covariance as the q columns that were summed."""
+    mean, covariance = mean_and_covariance(moments)
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    correlation = covariance * np.outer(inverse_sd, inverse_sd)
+    try:
+        root = linalg.cholesky(correlation)
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(correlation, driver="evd")
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    spread = np.sqrt(len(mean)) * root * sd
+    return np.vstack([mean + spread, mean - spread])

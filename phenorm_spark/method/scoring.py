@@ -1,0 +1,88 @@
+"""Applying a frozen model. A row's score depends on that row alone, to the last bit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.method.cohort import Block
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.options import Feature
+from phenorm_spark.method.scale import Scale, select_columns
+
+
+class Scorer:
+    """A model, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
+
+    def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
+        position = {feature.name: index for index, feature in enumerate(vocabulary)}
+        self.features = [feature for feature in model.vocabulary if feature.name in position]
+        self.columns = np.array([position[feature.name] for feature in self.features], dtype=np.intp)
+        self.scale = Scale.of(model.label_specs, self.features, model.log_scale)
+        self.fill = np.array([feature.mean for feature in model.features if feature.name in position])
+        self.labels, self.options, self.calibration = model.labels, model.options, model.calibration
+        self.feature_coefficients = np.array(
+            [[label.feature_coefficients.get(feature.name, 0.0) for feature in self.features] for label in model.labels]
+        ).T.copy()
+
+    def covariates(self, block: Block) -> sparse.csr_array:
+        return self.scale.features(select_columns(block.features, self.columns), self.fill)
+
+    def normalized(self, block: Block) -> np.ndarray:
+        alphas = [label.alpha for label in self.labels]
+        return self.scale.labels(block) - np.outer(self.scale.utilization(block), alphas)
+
+    def denoised(self, block: Block) -> np.ndarray:
+        """Each label's linear score."""
+        linear = self.covariates(block) @ self.feature_coefficients
+        linear += [label.intercept for label in self.labels]
+        linear += np.outer(self.scale.utilization(block), [label.utilization_coefficient for label in self.labels])
+        # Not a matrix product, whose rounding would depend on the block's size.
+        for source, values in zip(self.labels, self.normalized(block).T, strict=True):
+            linear += np.outer(values, [label.label_coefficients[source.name] for label in self.labels])
+        return linear
+
+    def score(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The phenotype score, and one column of scores for each label."""
+        scores = self.denoised(block)
+        for column, label in zip(scores.T, self.labels, strict=True):
+            if label.mixture is not None:
+                column[:] = label.mixture.probability(column)
+            elif self.options.binary_scale == "truncate":
+                column[:] = np.clip(column, 0, 1)
+            elif self.options.binary_scale == "logistic":
+                column[:] = expit(column)
+        if self.options.combine == "median":
+            return np.median(scores, axis=1), scores
+        weights = [(self.options.weights or {}).get(label.name, 1.0) for label in self.labels]
+        total = np.zeros(len(block))
+        for weight, column in zip(weights, scores.T, strict=True):
+            total += weight * column
+        return total / sum(weights), scores
+
+
+def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[str]:
+    """The features that scoring will ignore. Raises where the vocabulary lacks what the model needs.
+
+    A code or a level that never occurs is simply 0 throughout; a column that is absent is not.
+    """
+    kinds = {feature.name: feature.kind for feature in vocabulary}
+    columns = {feature.column for feature in vocabulary}
+    absent = dict.fromkeys(
+        feature.column or feature.name
+        for feature in model.features
+        if feature.name not in kinds
+        and (feature.column not in columns if feature.kind == "categorical" else True)
+        and (feature.column is not None or feature.kind == "numeric")
+    )
+    if absent:
+        raise InputError(
+            f"The input lacks {plural(len(absent), 'column')} that the model uses: {some_of(absent)}. "
+            "Supply them as covariates, or fit a new model."
+        )
+    if changed := [feature.name for feature in model.features if kinds.get(feature.name, feature.kind) != feature.kind]:
+        raise InputError(f"The model was fitted with another kind (count, numeric) for {some_of(changed)}.")
+    known = {feature.name for feature in model.features}
+    return [name for name in kinds if name not in known]
