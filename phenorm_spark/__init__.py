@@ -1,3 +1,22 @@
 """PheNorm phenotyping on Spark."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from phenorm_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from phenorm_spark.model.estimator import PheNorm, PheNormModel
+    from phenorm_spark.session import get_session
+
 __version__ = "0.1.0"
+__all__ = ["InputError", "PheNorm", "PheNormModel", "get_session"]
+
+# Loaded on first use, so that executors and pandas users import only what they need.
+_HOMES = {"PheNorm": "model.estimator", "PheNormModel": "model.estimator", "get_session": "session"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

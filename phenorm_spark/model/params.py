@@ -1,0 +1,69 @@
+"""The params of PheNorm and PheNormModel. Each gets Spark ML's usual getter and setter."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from pyspark.ml.param import Param, Params, TypeConverters
+
+from phenorm_spark.method.options import FitOptions
+
+_TEXT, _TEXTS = TypeConverters.toString, TypeConverters.toListString
+
+
+def _camel_case(key: str) -> str:
+    first, *rest = key.split("_")
+    return first + "".join(word.title() for word in rest)
+
+
+def _declare(owner: type, name: str, doc: str, default: Any, convert: Callable[[Any], Any] | None = None) -> None:
+    def converted(value: Any) -> Any:
+        return value if convert is None or value is None else convert(value)
+
+    setattr(owner, name, Param(Params._dummy(), name, doc, converted))
+    title = name[0].upper() + name[1:]
+    setattr(owner, f"get{title}", lambda self: self.getOrDefault(name))
+    setattr(owner, f"set{title}", lambda self, value: self._set(**{name: value}))
+    _DEFAULTS[name] = default
+
+
+_DEFAULTS: dict[str, Any] = {}
+
+
+class ScoringParams(Params):
+    """The columns that a model reads and writes."""
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self._setDefault(**{name: default for name, default in _DEFAULTS.items() if self.hasParam(name)})
+        self.setParams(**params)
+
+    def setParams(self, **params: Any) -> Any:
+        if unknown := [name for name in params if not isinstance(getattr(self, name, None), Param)]:
+            raise TypeError(f"{type(self).__name__} has no param {unknown[0]!r}.")
+        return self._set(**params)
+
+
+class FittingParams(ScoringParams):
+    """Also the columns that only a fit reads, and the keys of the config's [model] in camel case."""
+
+    def fit_options(self) -> FitOptions:
+        return FitOptions(
+            **{key.name: self.getOrDefault(_camel_case(key.name)) for key in dataclasses.fields(FitOptions)}
+        )
+
+
+_declare(ScoringParams, "utilizationCol", "the column of health care utilization, if any", None, _TEXT)
+_declare(ScoringParams, "featuresCol", "a vector column of counts or indicators, if any", None, _TEXT)
+_declare(ScoringParams, "featureNames", "the names in featuresCol; by default, from its metadata", None, _TEXTS)
+_declare(ScoringParams, "scoreCol", "the output column of the phenotype score", "score", _TEXT)
+_declare(ScoringParams, "labelScoresCol", "the output column of each label's score, a map", "label_scores", _TEXT)
+_declare(FittingParams, "labelCols", "each silver label's column -> count, continuous or binary", {}, dict)
+_declare(FittingParams, "idCol", "the column that identifies a row", "encounter_id", _TEXT)
+_declare(FittingParams, "patientCol", "the patient's id, whose rows share a fold", None, _TEXT)
+_declare(FittingParams, "countCols", "covariates that are counts; null is 0", [], _TEXTS)
+_declare(FittingParams, "numericCols", "covariates that are other numbers; null is the mean", [], _TEXTS)
+_declare(FittingParams, "logScale", "counts and utilization are already log(1 + x)", False, TypeConverters.toBoolean)
+_declare(FittingParams, "seed", "the seed of every random draw", 1, TypeConverters.toInt)
+for _key in dataclasses.fields(FitOptions):
+    _declare(FittingParams, _camel_case(_key.name), f"as model.{_key.name} in a config", _key.default)

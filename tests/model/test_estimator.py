@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.feature import VectorAssembler
+from pyspark.sql import functions as F
+
+from phenorm_spark import InputError, PheNorm, PheNormModel
+from phenorm_spark.method.scoring import Scorer
+from tests.cohorts import block_of, fit_table, vocabulary_of, wide_cohort
+
+TABLE = wide_cohort()
+TABLE.loc[::17, "age"] = np.nan
+COUNTS = [name for name in TABLE if name.startswith("c")]
+
+
+def estimator(**params):
+    columns = {"idCol": "id", "utilizationCol": "visits", "countCols": COUNTS, "numericCols": ["age"]}
+    return PheNorm(labelCols={"icd": "count", "drug": "binary"}, minTrainRows=4000, **columns | params)
+
+
+def scores(model, frame):
+    return np.array([row.score for row in sorted(model.transform(frame).select("id", "score").collect())])
+
+
+@pytest.fixture(scope="module")
+def frame(spark):
+    return spark.createDataFrame(TABLE).coalesce(1).localCheckpoint()
+
+
+@pytest.fixture(scope="module")
+def model(frame):
+    return estimator().fit(frame)
+
+
+def test_spark_gives_the_scores_of_the_fit_in_memory(model, frame):
+    expected = Scorer(fit_table(TABLE), vocabulary_of(TABLE)).score(block_of(TABLE))[0]
+    np.testing.assert_allclose(scores(model, frame), expected, atol=1e-6)
+    assert model.transform(frame).columns == [*TABLE.columns, "score", "label_scores"]
+
+
+def test_order_and_partitions_change_nothing(model, frame):
+    shuffled = frame.orderBy(F.desc("age")).repartition(7).select(*reversed(frame.columns))
+    again = estimator(countCols=COUNTS[::-1]).fit(shuffled)
+    np.testing.assert_allclose(scores(again, shuffled), scores(model, frame), atol=1e-6)
+
+
+def test_one_row_alone_scores_exactly_as_in_the_cohort(model, frame):
+    assert scores(model, frame.where("id = 'e00017'"))[0] == scores(model, frame)[17]
+
+
+def test_a_pipeline_with_a_vector_saves_and_loads(model, frame, tmp_path):
+    stages = [VectorAssembler(inputCols=COUNTS, outputCol="x"), estimator(countCols=[], featuresCol="x")]
+    Pipeline(stages=stages).save(str(tmp_path / "pipeline"))
+    Pipeline.load(str(tmp_path / "pipeline")).fit(frame).save(str(tmp_path / "fitted"))
+    loaded = PipelineModel.load(str(tmp_path / "fitted"))
+    assert isinstance(loaded.stages[1], PheNormModel)
+    np.testing.assert_allclose(scores(loaded, frame), scores(model, frame), atol=1e-6)
+
+    reordered = VectorAssembler(inputCols=["truth", *COUNTS[::-1]], outputCol="x").transform(frame)
+    with pytest.warns(UserWarning, match="1 feature that the model does not have: 'truth'"):
+        assert scores(loaded.stages[1], reordered).tolist() == scores(loaded, frame).tolist()
+
+
+def test_a_model_is_its_json(model, frame):
+    assert json.loads(model.getModelJson())["format_version"] == 1
+    copy = PheNormModel(modelJson=model.getModelJson(), utilizationCol="visits")
+    assert scores(copy, frame).tolist() == scores(model, frame).tolist()
+    with pytest.raises(InputError, match="utilizationCol"):
+        copy.setUtilizationCol(None).transform(frame)
+
+
+def test_a_missing_column_is_an_error(model, frame):
+    with pytest.raises(InputError, match="'c2'"):
+        model.transform(frame.drop("c2"))
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("c1", "IF(id < 'e00003', -1, c1)", "'c1' is negative or not finite in 3 rows"),
+        ("drug", "IF(id < 'e00002', NULL, drug)", "'drug' is not 0 or 1 in 2 rows"),
+        ("id", "IF(id = 'e00001', 'e00000', id)", "'id' repeats an id in 1 row"),
+        ("c1", "string(c1)", "'c1' is string"),
+    ],
+)
+def test_bad_input_is_named(frame, column, value, message):
+    with pytest.raises(InputError, match=message):
+        estimator().fit(frame.withColumn(column, F.expr(value)))
+
+
+def test_params_follow_spark_ml():
+    tuned = estimator().setRegParam(0.1)
+    assert tuned.copy({tuned.elasticNetParam: 0.5}).fit_options().elastic_net_param == 0.5
+    assert (tuned.getRegParam(), tuned.getElasticNetParam()) == (0.1, 1.0)
+    with pytest.raises(TypeError, match="regparam"):
+        PheNorm(regparam=1)
