@@ -127,11 +127,7 @@ def _describe(fault: Any) -> str:
     where = ".".join(map(str, _without_union_tags(path)))
     if kind == "missing":
         return f"{where} is missing."
-    if (
-        kind in ("string_type", "list_type")
-        and path[0] == "code_sets"
-        and type(fault["input"]) in (int, float)
-    ):
+    if kind in ("string_type", "list_type") and path[0] == "code_sets" and type(fault["input"]) in (int, float):
         return f'{where}: write each code in quotes, as "995.60". As a number it would lose its zeros.'
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
     return (f"{where}: " if where else "") + message + ("" if message.endswith((".", "?")) else ".")

@@ -101,9 +101,7 @@ def _resolve_with_maven(coordinate: str, jars: Path) -> bool:
     pom = jars.with_name("pom.xml")
     pom.write_text(_POM.format(*coordinate.split(":")))
     options = [f"-DoutputDirectory={jars}", f"-DincludeGroupIds={','.join(_GROUPS)}"]
-    return _succeeds(
-        [shutil.which("mvn") or "mvn", "-B", "-f", str(pom), "dependency:copy-dependencies", *options]
-    )
+    return _succeeds([shutil.which("mvn") or "mvn", "-B", "-f", str(pom), "dependency:copy-dependencies", *options])
 
 
 def _succeeds(command: list[str]) -> bool:

@@ -89,9 +89,7 @@ def _launch_jvm(master: str | None) -> None:
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     if master and master.startswith("local-cluster"):
         os.environ.setdefault("SPARK_HOME", _find_spark_home())
-        os.environ.setdefault(
-            "SPARK_SCALA_VERSION", "2.12" if pyspark.__version__.startswith("3.") else "2.13"
-        )
+        os.environ.setdefault("SPARK_SCALA_VERSION", "2.12" if pyspark.__version__.startswith("3.") else "2.13")
     with _jvm_output_aside():
         SparkContext._ensure_initialized(conf=conf)
 

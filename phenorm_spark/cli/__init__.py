@@ -1,0 +1,5 @@
+"""The `phenorm` command."""
+
+from phenorm_spark.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,40 @@
+"""The commands that help a new user start."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from phenorm_spark.cli.shared import app
+from phenorm_spark.cli.terminal import showing_progress
+from phenorm_spark.errors import InputError
+
+
+@app.command()
+def init(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The file to write.")] = Path("phenotype.toml"),
+    layout: Annotated[str, typer.Option(metavar="wide|events", help="One table of counts, or a warehouse.")] = "wide",
+) -> None:
+    """Write a starter config."""
+    if layout not in ("wide", "events"):
+        raise InputError("--layout must be wide or events. For OMOP or MEDS, start from events.")
+    starter = resources.files("phenorm_spark.config").joinpath(f"starter_{layout}.toml").read_text()
+    path = config / "phenotype.toml" if config.is_dir() else config
+    if path.exists():
+        raise InputError(f"{path} exists already, and was left as it is.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(starter)
+    print(f"Wrote {path}. Edit it, then run: phenorm check {path}")
+
+
+@app.command()
+def jars() -> None:
+    """Fetch Delta's jars and print their folder, to copy to a machine that is offline."""
+    from phenorm_spark.session.jars import delta_jars
+    from phenorm_spark.session.java import check_java
+
+    with showing_progress():
+        check_java()
+        folder = delta_jars()[0].parent
+    print(folder)

@@ -1,0 +1,74 @@
+"""`build`, and how the later stages come by a build."""
+
+import json
+from typing import Any
+
+from phenorm_spark.build.result import Built
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.journal import progress
+from phenorm_spark.pipeline.job import Job, TextTable
+from phenorm_spark.store.builds import Build, read_build, write_build
+from phenorm_spark.store.runs import Run
+
+_BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
+
+
+def build(job: Job) -> None:
+    with job.writing():
+        run = job.begin("build")
+        store_build(job, make_build(job, run), run)
+        job.record(run)
+
+
+def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
+    """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused."""
+    progress(f"Building {job.config.phenotype}")
+    with run:
+        if job.config.input.layout == "wide":
+            from phenorm_spark.build.wide import build_wide
+
+            built = build_wide(job.config, job.reader(run), run.journal)
+        else:
+            from phenorm_spark.build.events import build_events
+
+            built = build_events(job.config, job.reader(run), run.journal, previous)
+    run.build_id, run.input_versions, run.attrition = run.run_id, built.inputs, built.attrition
+    if len(built.attrition) > 1:
+        steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in built.attrition]
+        job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
+    job.say(
+        f"Cohort: {plural(built.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
+        f"{plural(len(built.vocabulary), 'feature')}."
+    )
+    return Build(run.run_id, built, json.loads(run.config), run.journal)
+
+
+def store_build(job: Job, made: Build, run: Run) -> None:
+    with run:
+        write_build(job.store, made, run)
+
+
+def published_build(job: Job, run: Run) -> Build:
+    """The stored build, for a stage that must not read the input."""
+    stored = read_build(job.store)
+    if stored is None:
+        raise InputError(f"{job.config.phenotype!r} has not been built yet. Run `phenorm build`, or `phenorm run`.")
+    changed = changed_settings(stored, run)
+    if changed == ["input.source"]:
+        run.journal.warn("input.source has changed since the last build, and that build is what was used.")
+    elif changed:
+        raise InputError(f"The config has changed since the last build, in {', '.join(changed)}. Run `phenorm build`.")
+    return stored
+
+
+def changed_settings(stored: Build, run: Run) -> list[str]:
+    """The keys that shape a build and differ between the stored one's config and this run's."""
+    before, now = _build_settings(stored.config), _build_settings(json.loads(run.config))
+    return [key for key in before | now if before.get(key) != now.get(key)]
+
+
+def _build_settings(config: dict[str, Any]) -> dict[str, Any]:
+    settings = {f"{name}.{key}": value for name in _BUILD_SECTIONS for key, value in config.get(name, {}).items()}
+    for name, label in config["labels"].items():
+        settings[f"labels.{name}"] = {key: value for key, value in label.items() if key != "alpha"}
+    return settings

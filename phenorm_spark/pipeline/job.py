@@ -1,0 +1,67 @@
+"""What every command has to hand for one phenotype."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal
+from phenorm_spark.sources.files import Reader
+from phenorm_spark.store.runs import Run
+from phenorm_spark.store.tables import Store
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A result for the terminal."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Job:
+    def __init__(self, spark: SparkSession, config: Config, reader: Reader | None = None) -> None:
+        """Jobs that share a reader read their shared input once."""
+        self.spark, self.config = spark, config
+        self.store = Store(spark, config.output, config.phenotype)
+        self._reader = reader or Reader(spark, Journal())
+        # What the command prints, in order.
+        self.results: list[str | TextTable] = []
+        self.runs: list[Run] = []
+
+    def begin(self, stage: str) -> Run:
+        run = Run(stage, self.config.model_dump_json(by_alias=True, exclude_defaults=True))
+        self.runs.append(run)
+        return run
+
+    def reader(self, run: Run) -> Reader:
+        self._reader.journal = run.journal
+        return self._reader
+
+    def say(self, result: str | TextTable) -> None:
+        self.results.append(result)
+
+    def record(self, *runs: Run) -> None:
+        """Add finished stages to the runs table, in one commit. This is what publishes a build."""
+        self.store.append("runs", [run.as_row() for run in runs])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Wraps a command that writes: runs of one phenotype take turns, and a crash leaves a record."""
+        with self.store.locks.turn():
+            try:
+                yield
+            except InputError:
+                raise
+            except Exception as error:
+                if self.runs:
+                    failed = Run(self.runs[-1].stage, self.runs[-1].config, status="failed")
+                    # Only the kind: Spark's messages can quote data.
+                    failed.details["error"] = type(error).__name__
+                    with suppress(Exception):
+                        self.record(failed)
+                raise

@@ -1,0 +1,31 @@
+"""`run` and `check`: every stage in turn."""
+
+from phenorm_spark.method.prepare import prepare
+from phenorm_spark.model.passes import SparkCohort
+from phenorm_spark.pipeline.building import make_build, store_build
+from phenorm_spark.pipeline.fitting import make_model, store_model
+from phenorm_spark.pipeline.job import Job
+from phenorm_spark.pipeline.scoring import store_scores
+
+
+def run(job: Job) -> None:
+    """Whatever the input could make fail comes before the first write."""
+    with job.writing():
+        building = job.begin("build")
+        build = make_build(job, building)
+        fitting = job.begin("fit")
+        model = make_model(job, build, fitting)
+        store_build(job, build, building)
+        store_model(job, model, "fit", fitting)
+        job.record(building, fitting)
+        scoring = job.begin("score")
+        store_scores(job, model, build, scoring)
+        job.record(scoring)
+
+
+def check(job: Job) -> None:
+    config, checking = job.config, job.begin("check")
+    built = make_build(job, checking).built
+    cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
+    prepare(cohort, config.label_specs, built.vocabulary, config.model, config.input.log_scale, checking.journal)
+    job.say("The config and the input are fine. Nothing was written.")
