@@ -1,0 +1,143 @@
+"""Which mentions are negated, about a relative or hypothetical: triggers, and how far each one reaches."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from operator import itemgetter
+from typing import Any
+
+from phenorm_spark.text.folding import Folded
+from phenorm_spark.text.layout import Layout, is_whole_answer
+from phenorm_spark.text.phrases import PhraseIndex
+from phenorm_spark.text.rules import CONTEXTS, ROLES, Rules
+
+# A set of contexts is these bits, in the order of CONTEXTS.
+NEGATED, FAMILY, HYPOTHETICAL = 1, 2, 4
+# In folded characters. A review of systems can deny twenty things in one sentence.
+_FORWARD_REACH = 300
+_BACKWARD_REACH = 60
+_NEXT_TO = 40
+
+_ANSWER_MARKS = frozenset([":", "-", "--", "=", "?", "?:", "(", "[", ":-"])
+_LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
+
+# Start and end in the folded text, and a Trigger or a term's concepts.
+Span = tuple[int, int, Any]
+
+
+@dataclass(slots=True)
+class Trigger:
+    """The contexts that a phrase has in each role. A pseudo-trigger has none: it only hides shorter phrases."""
+
+    before: int = 0
+    after: int = 0
+    just_before: int = 0
+    just_after: int = 0
+    answers: int = 0
+    headings: int = 0
+    ends: int = 0
+
+
+class ContextReader:
+    def __init__(self, rules: Rules) -> None:
+        triggers: dict[str, Trigger] = {}
+        for place, context in enumerate(CONTEXTS):
+            for role in ROLES:
+                for phrase in rules.phrases(f"{context}.{role}"):
+                    trigger = triggers.setdefault(phrase, Trigger())
+                    setattr(trigger, role, getattr(trigger, role) | 1 << place)
+        triggers |= {phrase: Trigger() for phrase in rules.phrases("general.pseudo")}
+        for phrase in rules.phrases("general.ends"):
+            triggers.setdefault(phrase, Trigger()).ends = NEGATED | FAMILY | HYPOTHETICAL
+        self._triggers = PhraseIndex(triggers)
+        self._fillers = frozenset(rules.phrases("general.fillers"))
+        self._layout = Layout(rules)
+
+    def read(self, text: str, folded: Folded, terms: list[Span]) -> list[int]:
+        """The contexts of each term."""
+        spans = sorted(terms + self._triggers.search(folded, outside=terms), key=itemgetter(0))
+        origin, separates = folded.origin, self._layout.separates
+        contexts = [0] * len(spans)
+        scope = scope_start = reach = section = section_end = previous_end = 0
+        for place, (start, end, trigger) in enumerate(spans):
+            if scope and (start > reach or separates(text, origin[previous_end - 1] + 1, origin[start], scope_start)):
+                scope = 0
+            if section and origin[start] >= section_end:
+                section = 0
+            previous_end = end
+            if type(trigger) is not Trigger:
+                contexts[place] |= scope | section
+                continue
+            if trigger.ends:
+                scope &= ~trigger.ends
+                section &= ~(trigger.ends & FAMILY)
+            if trigger.answers and self._is_answer(text, folded, spans, place):
+                contexts[place - 1] |= trigger.answers
+                continue
+            if trigger.just_before and self._is_next_to_term(text, folded, spans, place, place + 1):
+                contexts[place + 1] |= trigger.just_before
+            elif trigger.after:
+                for earlier in self._terms_behind(text, folded, spans, place):
+                    contexts[earlier] |= trigger.after
+            elif trigger.just_after and self._is_next_to_term(text, folded, spans, place, place - 1):
+                contexts[place - 1] |= trigger.just_after
+            if opened := trigger.before | trigger.headings:
+                scope |= opened
+                scope_start, reach = origin[end - 1] + 1, end + _FORWARD_REACH
+                if opened & ~section and (
+                    until := self._layout.section_end(text, origin[start], scope_start, not trigger.headings)
+                ):
+                    section, section_end = section | opened, until
+        return [found for found, span in zip(contexts, spans, strict=True) if type(span[2]) is not Trigger]
+
+    def _is_answer(self, text: str, folded: Folded, spans: list[Span], place: int) -> bool:
+        """Whether the trigger fills in a form: "Rash: no"."""
+        if not _is_term(spans, place - 1):
+            return False
+        term_end, (start, end, _) = spans[place - 1][1], spans[place]
+        return (
+            folded.text[term_end:start].strip() in _ANSWER_MARKS
+            and text[folded.origin[term_end]] not in "\r\n"
+            and is_whole_answer(text, folded.origin[end - 1] + 1)
+        )
+
+    def _is_next_to_term(self, text: str, folded: Folded, spans: list[Span], place: int, neighbour: int) -> bool:
+        """Whether nothing but fillers lies between the trigger and a term."""
+        if not _is_term(spans, neighbour):
+            return False
+        start, end = spans[min(place, neighbour)][1], spans[max(place, neighbour)][0]
+        if end - start > _NEXT_TO or not self._fillers.issuperset(folded.text[start:end].split()):
+            return False
+        gap_start = folded.origin[start - 1] + 1
+        # A trigger may end a wrapped line, but one that starts a line may belong to what follows it.
+        wraps = neighbour > place and not spans[place][2].after
+        return not self._layout.separates(text, gap_start, folded.origin[end], gap_start if wraps else None)
+
+    def _terms_behind(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
+        """The terms in the subject of a trigger such as "was ruled out"."""
+        trigger_start, _, trigger = spans[place]
+        found = []
+        for earlier in range(place - 1, -1, -1):
+            _, end, meaning = spans[earlier]
+            if trigger_start - end > _BACKWARD_REACH:
+                break
+            if type(meaning) is Trigger and (meaning.ends | meaning.after) & trigger.after:
+                break
+            # A comma parts two clauses, unless it is in a list: "rash, fever and chills were absent".
+            _, comma, last_item = folded.text[end:trigger_start].rstrip(", ").rpartition(",")
+            if comma and not _LIST_GOES_ON.search(last_item):
+                break
+            if self._layout.separates(text, folded.origin[end - 1] + 1, folded.origin[spans[earlier + 1][0]], None):
+                break
+            if type(meaning) is not Trigger:
+                found.append(earlier)
+        return found
+
+
+def _is_term(spans: list[Span], place: int) -> bool:
+    return 0 <= place < len(spans) and type(spans[place][2]) is not Trigger
+
+
+@lru_cache(maxsize=8)
+def context_reader(rules: Rules) -> ContextReader:
+    return ContextReader(rules)

@@ -1,0 +1,155 @@
+"""The rules of negation, family history and hypotheticals: the built-in file, and a site's changes to it."""
+
+import codecs
+import hashlib
+import itertools
+import json
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.text.folding import fold_phrase
+
+MAX_PHRASE_CHARS = 500
+MAX_RULE_PHRASES = 100_000
+MAX_RULES_BYTES = 1_000_000
+
+CONTEXTS = ("negated", "family", "hypothetical")
+ROLES = ("before", "after", "just_before", "just_after", "answers", "headings", "ends")
+_KEYS = dict.fromkeys(CONTEXTS, ROLES) | {"general": ("pseudo", "ends", "abbreviations", "joiners", "fillers")}
+_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+
+# "section.key" -> folded phrases, whose {groups} are not yet filled in.
+_Lists = dict[str, list[str]]
+
+
+@dataclass(frozen=True, repr=False)
+class Rules:
+    """Made by `load_rules`."""
+
+    # Sorted pairs of "section.key" and its sorted phrases, one to a line: small and quick to pickle and to hash.
+    _lists: tuple[tuple[str, str], ...]
+
+    def phrases(self, key: str) -> list[str]:
+        """The list named `section.key`, in lower case and with its groups of words filled in."""
+        return dict(self._lists).get(key, "").splitlines()
+
+    def digest(self) -> str:
+        """Changes when the rules do, and not with their order, case, comments or file."""
+        return hashlib.sha256(json.dumps(self._lists).encode()).hexdigest()
+
+
+def load_rules(path: str | os.PathLike[str] | None = None) -> Rules:
+    """The built-in rules, with the additions and removals in a site's TOML file if one is given."""
+    if path is None:
+        return _built_in_rules()
+    try:
+        changes = _parse(_read(Path(path)))
+        return _combine(_built_in_lists(), changes)
+    except InputError as fault:
+        raise InputError(f"The rules file {path}: {fault}") from None
+
+
+@cache
+def _built_in_lists() -> _Lists:
+    return _parse(resources.files("phenorm_spark.text").joinpath("rules.toml").read_text(encoding="utf-8"))
+
+
+@cache
+def _built_in_rules() -> Rules:
+    return _combine(_built_in_lists(), {})
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_RULES_BYTES + 1)
+    except (OSError, ValueError) as fault:
+        raise InputError(f"cannot be read ({getattr(fault, 'strerror', None) or fault}).") from None
+    if len(data) > MAX_RULES_BYTES:
+        raise InputError(f"is over the limit of {MAX_RULES_BYTES:,} bytes.")
+    is_utf_16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if is_utf_16 else ("utf-8-sig", "cp1252"):
+        try:
+            return re.sub(r"\r\n?", "\n", data.decode(encoding))
+        except UnicodeDecodeError:
+            continue
+    raise InputError("is not text. Save it as UTF-8.")
+
+
+def _parse(text: str) -> _Lists:
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as fault:
+        raise InputError(f"is not valid TOML: {fault}.") from None
+    lists = {"remove": _phrases("remove", document.pop("remove", []))}
+    for section, table in document.items():
+        if section != "words" and section not in _KEYS:
+            raise InputError(f"unknown section {section!r}.{suggest(section, [*_KEYS, 'words', 'remove'])}")
+        if not isinstance(table, dict):
+            raise InputError(f"{section} must be a section, written [{section}].")
+        for key, value in table.items():
+            if key == "remove":
+                raise InputError("remove must come before the first [section].")
+            if section != "words" and key not in _KEYS[section]:
+                raise InputError(f"unknown key {section}.{key}.{suggest(key, _KEYS[section])}")
+            lists.setdefault(f"{section}.{key.lower()}", []).extend(_phrases(f"{section}.{key}", value))
+    return lists
+
+
+def _phrases(key: str, value: Any) -> list[str]:
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list) or not all(isinstance(phrase, str) for phrase in listed):
+        raise InputError(f"{key} must be a list of phrases in quotes.")
+    phrases = [fold_phrase(phrase) for phrase in listed]
+    if not all(0 < len(phrase) <= MAX_PHRASE_CHARS for phrase in phrases):
+        raise InputError(f"each phrase of {key} must have 1 to {MAX_PHRASE_CHARS} characters.")
+    if key.startswith("words.") and any(map(_PLACEHOLDER.search, phrases)):
+        raise InputError(f"{key} names another group, which only a phrase may do.")
+    return phrases
+
+
+def _combine(built_in: _Lists, changes: _Lists) -> Rules:
+    """Removals apply to the built-in rules alone, so removing a phrase and adding it elsewhere moves it."""
+    removals = changes.get("remove", [])
+    keys = sorted({*built_in, *changes} - {"remove"})
+    groups = {
+        key.removeprefix("words."): sorted(set(built_in.get(key, [])) - set(removals) | set(changes.get(key, [])))
+        for key in keys
+        if key.startswith("words.")
+    }
+    standing = {key: _fill(key, built_in.get(key, []), groups) for key in keys}
+    known = set().union(*standing.values(), *built_in.values())
+    for phrase in removals:
+        if phrase not in known:
+            raise InputError(f"remove names {phrase!r}, which is no built-in phrase.{suggest(phrase, known)}")
+    removed = _fill("remove", removals, groups)
+    lists = {key: standing[key] - removed | _fill(key, changes.get(key, []), groups) for key in keys}
+    return Rules(tuple((key, "\n".join(sorted(phrases))) for key, phrases in lists.items() if phrases))
+
+
+def _fill(key: str, templates: Iterable[str], groups: Mapping[str, list[str]]) -> set[str]:
+    """Every phrase that the templates stand for: "{relative} had" is "mother had", "father had" and so on."""
+    phrases: set[str] = set()
+    made = 0
+    for template in templates:
+        parts = _PLACEHOLDER.split(template)
+        for name in parts[1::2]:
+            if name not in groups:
+                raise InputError(f"{key} uses {{{name}}}, which is not in [words].{suggest(name, groups)}")
+        choices = [groups[part] if place % 2 else [part] for place, part in enumerate(parts)]
+        made += math.prod(map(len, choices))
+        if made > MAX_RULE_PHRASES:
+            raise InputError(f"{key} stands for more than {MAX_RULE_PHRASES:,} phrases.")
+        if sum(max(map(len, choice), default=0) for choice in choices) > MAX_PHRASE_CHARS:
+            raise InputError(f"{key} stands for a phrase of more than {MAX_PHRASE_CHARS} characters.")
+        phrases.update(map("".join, itertools.product(*choices)))
+    return phrases
