@@ -1,6 +1,7 @@
 """Two normal components with one shared variance. The upper one is the cases."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ TOLERANCE = 1e-10
 _LEAST_VARIANCE = 1e-6
 _LEAST_SHARE = 1e-12
 _LEAST_SEPARATION = 1.0
+# The odds would overflow not far above this.
+_MOST_LOG_ODDS = 700.0
 
 
 @dataclass(frozen=True)
@@ -48,26 +51,46 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
     if scale <= 1e-9 * max(1.0, abs(center)):
         return Mixture(0.5, center, center, 1.0, converged=True, separated=False)
     x = (values - center) / scale
-    weighted_x = weights * x
+    expect = _expectation(x, weights)
     lower, upper = _starting_means(x, frequencies)
     share, variance, likelihood, converged = 0.5, 0.5, -math.inf, False
     for _ in range(MAX_ROUNDS):
         slope = (upper - lower) / variance
-        log_odds = slope * x + (math.log(share / (1 - share)) - slope * (upper + lower) / 2)
-        softplus = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
+        softplus, membership, moment = expect(slope, math.log(share / (1 - share)) - slope * (upper + lower) / 2)
         of_lower = math.log(1 - share) - (math.log(variance) + (1 + lower**2) / variance) / 2
-        previous, likelihood = likelihood, of_lower + float(weights @ softplus)
+        previous, likelihood = likelihood, of_lower + softplus
         if converged := abs(likelihood - previous) < TOLERANCE:
             break
-        membership = np.exp(log_odds - softplus)
-        share = min(max(float(weights @ membership), _LEAST_SHARE), 1 - _LEAST_SHARE)
-        moment = float(weighted_x @ membership)
+        share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
         lower, upper = -moment / (1 - share), moment / share
         variance = max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
     sd = math.sqrt(variance)
     # On this scale one normal component has the log-likelihood -1/2.
     separated = upper - lower >= _LEAST_SEPARATION * sd and rows * (likelihood + 0.5) > math.log(rows)
     return Mixture(share, center + scale * lower, center + scale * upper, scale * sd, converged, separated)
+
+
+def _expectation(x: np.ndarray, weights: np.ndarray) -> Callable[[float, float], tuple[float, float, float]]:
+    """From the log odds' line in x to the means of log(1 + odds), of the membership, and of x times that.
+
+    A fit calls it up to a thousand times on short arrays, so it makes few NumPy calls and reuses its arrays.
+    """
+    basis, weighted_x, reach = np.array([x, np.ones(len(x))]), weights * x, float(np.abs(x).max())
+    odds, total = np.empty((2, len(x)))
+
+    def expect(slope: float, intercept: float) -> tuple[float, float, float]:
+        np.dot((slope, intercept), basis, out=odds)
+        beyond = 0.0
+        if abs(slope) * reach + intercept > _MOST_LOG_ODDS:
+            beyond = float(weights.dot(np.maximum(odds - _MOST_LOG_ODDS, 0)))
+            np.minimum(odds, _MOST_LOG_ODDS, out=odds)
+        np.exp(odds, odds)
+        np.add(odds, basis[1], total)
+        membership = np.divide(odds, total, odds)
+        softplus = float(weights.dot(np.log(total, total))) + beyond
+        return softplus, float(weights.dot(membership)), float(weighted_x.dot(membership))
+
+    return expect
 
 
 def _starting_means(x: np.ndarray, frequencies: np.ndarray) -> tuple[float, float]:
