@@ -1,10 +1,13 @@
 """Keys that settle how a user's file is read, where the file itself does not."""
 
+import string
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from phenorm_spark.config.base import Section
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
 class ReadOptions(Section):
@@ -14,5 +17,25 @@ class ReadOptions(Section):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["mdy", "dmy"] | None = None
-    header_row: int | None = Field(default=None, ge=1)
+    header_row: int | None = Field(default=None, ge=1, le=10_000)
     sheet: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_an_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                b"text".decode(name, errors="replace")
+        except (LookupError, ValueError):
+            raise ValueError('must name an encoding, such as "utf-8", "utf-16" or "windows-1252"') from None
+        return name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _is_a_delimiter(cls, written: str | None) -> str | None:
+        if written is None:
+            return None
+        delimiter = _DELIMITER_NAMES.get(written.lower(), written)
+        if len(delimiter) != 1 or delimiter == '"' or delimiter not in string.punctuation + "\t\x01\x1f":
+            raise ValueError('must be one punctuation mark, such as ";", or "tab"')
+        return delimiter

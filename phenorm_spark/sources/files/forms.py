@@ -1,0 +1,34 @@
+"""How cells are spelled. The patterns mean the same to Spark (Java) and to Arrow (RE2)."""
+
+SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff"
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "Null", "null", "NaN", "nan", "\\N")
+TRUE_WORDS = ("true", "t", "yes", "y")
+FALSE_WORDS = ("false", "f", "no", "n")
+
+# The bounds keep every match finite as a double.
+_EXPONENT = "([eE](-[0-9]{1,3}|[+]?0?[0-9]{1,2}))?"
+NUMBER = f"^[+-]?([0-9]{{1,99}}([.][0-9]*)?|[.][0-9]+){_EXPONENT}$"
+GROUP_SPACES = " \u00a0\u202f\u2019"
+
+
+def grouped(mark: str | None) -> str:
+    """A number with thousands separators. Where the decimal mark is unknown, 1,234 is not taken for one."""
+    lead = "^[+-]?[1-9][0-9]{0,2}"
+    if mark is None:
+        return f"{lead}((,[0-9]{{3}})+[.][0-9]*|(,[0-9]{{3}}){{2,20}})$"
+    return f"{lead}([{other_mark(mark)}{GROUP_SPACES}][0-9]{{3}}){{1,20}}([{mark}][0-9]*)?$"
+
+
+def other_mark(mark: str | None) -> str:
+    return "." if mark == "," else ","
+
+
+def either_way(mark: str) -> str:
+    """1,234 or 1.234: a decimal or a thousand."""
+    return f"^[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$"
+
+
+def shows_mark(mark: str) -> str:
+    """A number that can be read with this decimal mark and holds a mark of either kind."""
+    groups = f"[1-9][0-9]{{0,2}}([{other_mark(mark)}][0-9]{{3}})"
+    return f"^[+-]?(([0-9]*|{groups}+)[{mark}][0-9]+{_EXPONENT}|{groups}{{2,20}})$"
