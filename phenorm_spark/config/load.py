@@ -4,7 +4,7 @@ import codecs
 import dataclasses
 import tomllib
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +27,22 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def config_from_dict(document: dict[str, Any], folder: Path, name: str = "config") -> Config:
+    for path in _misplaced_booleans(document, []):
+        raise InputError(f"{name}: {'.'.join(map(str, path))}: takes a number, not true or false.")
     try:
         return Config.model_validate(document, context={"folder": folder})
     except ValidationError as error:
         faults = list(dict.fromkeys(_describe(fault) for fault in error.errors()))
         raise InputError("\n".join(f"{name}: {fault}" for fault in faults[:_MOST_FAULTS_SHOWN])) from None
+
+
+def _misplaced_booleans(value: Any, path: list[str | int]) -> Iterator[list[str | int]]:
+    """Pydantic would read `alpha = true` as 1."""
+    if isinstance(value, bool) and {int, float} & set(_plain_types(_type_at(path))):
+        yield path
+    elif isinstance(value, dict | list) and _type_at(path) is not None:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _misplaced_booleans(inner, [*path, key])
 
 
 def _read_text(path: Path) -> str:

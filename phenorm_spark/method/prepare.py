@@ -103,7 +103,7 @@ def prepare(
         is_over[screen.strongest(strength, [feature.name for feature in vocabulary], options.max_features)] = False
         drop(is_over, "over max_features")
 
-    columns = np.array(sorted(np.flatnonzero(kept), key=lambda index: vocabulary[index].name), dtype=np.intp)
+    columns = np.array(sorted(np.flatnonzero(kept).tolist(), key=lambda index: vocabulary[index].name), dtype=np.intp)
     chosen = [vocabulary[index] for index in columns]
     design = Design(
         scale=Scale.of(labels, chosen, log_scale),

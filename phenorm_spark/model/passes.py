@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -28,7 +29,7 @@ def sum_batches(frame: DataFrame, summarize: Callable[[Iterator[pa.RecordBatch]]
     parts = frame.coalesce(tasks).mapInArrow(summarize_task, _SUMS_SCHEMA)
     if tasks > _MOST_PARTS_ON_DRIVER and rows > _ROWS_WORTH_SPREADING // 10:
         parts = parts.repartition(min(tasks, 16), "name").mapInArrow(_merge, _SUMS_SCHEMA)
-    collected = parts.toPandas()
+    collected: Any = parts.toPandas()
     return _added(zip(collected["name"], collected["part"], strict=True))
 
 
