@@ -73,6 +73,23 @@ def score(
 
 
 @app.command()
+def surelda(
+    configs: ConfigFiles,
+    model: Annotated[str | None, typer.Option(metavar="ID", help="Score with this stored topic model.")] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Fit the topics anew, though stored ones suit.")] = False,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Score several phenotypes together, fitting what is not yet fitted."""
+    if model and refit:
+        raise InputError("Give --model or --refit, not both.")
+    with open_jobs(configs, overrides, master) as jobs:
+        from phenorm_spark.pipeline import surelda as together
+
+        together.surelda(jobs, model, refit=refit)
+
+
+@app.command()
 def models(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """List the stored models."""
     with open_job(config, overrides, master) as job:

@@ -9,7 +9,7 @@ from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds
 from phenorm_spark.config.evidence import Evaluate, Gold
 from phenorm_spark.config.files import ReadOptions
 from phenorm_spark.errors import suggest
-from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec
+from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
 
 # Percent-encoded, a name must still fit a 255-byte folder name.
 MAX_PHENOTYPE_BYTES = 80
@@ -96,12 +96,6 @@ class Drift(Section):
     threshold: float = Field(default=0.25, gt=0)
 
 
-class SureLda(Section):
-    empty_topics: int = Field(default=10, ge=1, le=200)
-    max_rounds: int = Field(default=30, ge=1)
-    tolerance: float = Field(default=0.005, gt=0)
-
-
 class Config(Section):
     phenotype: str
     seed: int = Field(default=1, ge=0, lt=2**63)
@@ -115,7 +109,7 @@ class Config(Section):
     model: FitOptions = FitOptions()
     score: Score = Score()
     drift: Drift = Drift()
-    surelda: SureLda = SureLda()
+    surelda: TopicOptions = TopicOptions()
     gold: Gold | None = None
     evaluate: Evaluate = Evaluate()
     output: Output

@@ -95,6 +95,20 @@ class FitOptions:
             )
 
 
+@dataclass(frozen=True)
+class TopicOptions:
+    __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
+
+    empty_topics: int = 10
+    max_rounds: int = 30
+    tolerance: float = 0.005
+
+    def __post_init__(self) -> None:
+        _require(1 <= self.empty_topics <= 200, "empty_topics must be from 1 to 200")
+        _require(self.max_rounds >= 1, "max_rounds must be at least 1")
+        _require(0 < self.tolerance < 1, "tolerance must be between 0 and 1")
+
+
 def _require(holds: bool, message: str) -> None:
     if not holds:
         raise InputError(message)

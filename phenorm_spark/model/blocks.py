@@ -49,3 +49,8 @@ def sparse_rows(offsets: np.ndarray, columns: np.ndarray, values: np.ndarray, wi
         matrix = matrix.copy()
         matrix.eliminate_zeros()
     return matrix
+
+
+def dense_lists(matrix: np.ndarray) -> pa.ListArray:
+    """Each row as one list."""
+    return pa.ListArray.from_arrays(np.arange(0, matrix.size + 1, matrix.shape[1], dtype=np.int32), matrix.ravel())

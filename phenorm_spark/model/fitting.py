@@ -17,6 +17,7 @@ from phenorm_spark.method.fit import Regressions, fit_model
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.regression import rows_with_moments
+from phenorm_spark.model.blocks import dense_lists
 from phenorm_spark.model.passes import SparkCohort
 
 _ROW_SCHEMA = "x array<double>, y array<double>"
@@ -82,10 +83,6 @@ def corrupted_rows(cohort: SparkCohort, corruption: SeededCorruption, offset: np
         for batch in batches:
             for _, rows in corruption.rows(read(batch)):
                 parts = np.hsplit(rows[:, :-1] + offset, [width])
-                lists = [
-                    pa.ListArray.from_arrays(np.arange(0, part.size + 1, part.shape[1], dtype=np.int32), part.ravel())
-                    for part in parts
-                ]
-                yield pa.record_batch(lists, ["x", "y"])
+                yield pa.record_batch([dense_lists(part) for part in parts], ["x", "y"])
 
     return cohort.projected(with_keys=True).mapInArrow(corrupt, _ROW_SCHEMA)

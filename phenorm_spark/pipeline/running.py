@@ -1,14 +1,16 @@
 """`run` and `check`: every stage in turn."""
 
+from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.model.passes import SparkCohort
 from phenorm_spark.pipeline.building import make_build, store_build
 from phenorm_spark.pipeline.fitting import make_model, store_model
 from phenorm_spark.pipeline.job import Job
 from phenorm_spark.pipeline.scoring import store_scores
+from phenorm_spark.store.builds import Build
 
 
-def run(job: Job) -> None:
+def run(job: Job) -> tuple[FittedModel, Build]:
     """Whatever the input could make fail comes before the first write."""
     with job.writing():
         building = job.begin("build")
@@ -21,6 +23,7 @@ def run(job: Job) -> None:
         scoring = job.begin("score")
         store_scores(job, model, build, scoring)
         job.record(scoring)
+    return model, build
 
 
 def check(job: Job) -> None:

@@ -24,7 +24,7 @@ from phenorm_spark.store.builds import Build, read_build
 from phenorm_spark.store.runs import Run
 
 
-def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> None:
+def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> tuple[FittedModel, Build]:
     """Every check comes before the first write."""
     with job.writing():
         model = choose_model(job, wanted_model)
@@ -53,6 +53,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         else:
             _merge_scores(job, model, build, changes, run)
         job.record(run)
+    return model, build
 
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:

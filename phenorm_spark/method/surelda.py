@@ -1,0 +1,159 @@
+"""sureLDA: several phenotypes scored together, with PheNorm's scores as the prior."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal, progress
+from phenorm_spark.method.alpha import choose_alpha
+from phenorm_spark.method.cohort import Sums
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.guided_lda import Topics, emission_of
+from phenorm_spark.method.hashing import hash_text, salted, uniform
+from phenorm_spark.method.histogram import Histogram
+from phenorm_spark.method.mixture import Mixture, mixture_warnings
+from phenorm_spark.method.options import TopicOptions
+
+SCORES = ("prior", "topic_count", "probability", "ensemble")
+_UNEVENNESS = 0.1
+
+
+@dataclass(frozen=True)
+class Records:
+    """Some records. The arrays have a column for each phenotype."""
+
+    counts: sparse.csr_array
+    # 0 outside the phenotype's cohort.
+    priors: np.ndarray
+    # log(1 + utilization); NaN outside the phenotype's cohort.
+    utilization: np.ndarray
+
+
+# Runs a function on every batch of records and adds up the results.
+Total = Callable[[Callable[[Records], Sums]], Sums]
+
+
+@dataclass(frozen=True)
+class TopicPhenotype:
+    name: str
+    # The PheNorm model that gives its prior.
+    model_id: str
+    weights: list[float]
+    alpha: float
+    mixture: Mixture
+
+
+@dataclass(frozen=True)
+class TopicModel:
+    seed: int
+    options: TopicOptions
+    features: list[str]
+    phenotypes: list[TopicPhenotype]
+    # M: for each topic, the phenotypes' first, the weighted count of each feature.
+    table: list[list[float]]
+    rounds: int
+    warnings: list[str] = field(default_factory=list)
+    kind: Literal["surelda"] = "surelda"
+    format_version: Literal[1] = 1
+    model_id: str = ""
+
+    @cached_property
+    def topics(self) -> Topics:
+        weights = _with_empty_topics(np.array([p.weights for p in self.phenotypes]).T, self.options)
+        return Topics(weights, emission_of(np.array(self.table).T.copy()))
+
+    def top_features(self, most: int) -> dict[str, list[tuple[str, float]]]:
+        """Each topic's largest features, with their shares of it."""
+        names = [phenotype.name for phenotype in self.phenotypes]
+        names += [f"empty topic {number + 1}" for number in range(self.options.empty_topics)]
+        return {
+            name: [(self.features[f], float(row[f] / row.sum())) for f in np.argsort(-row)[:most] if row[f] > 0]
+            for name, row in zip(names, np.array(self.table), strict=True)
+        }
+
+    def score(self, records: Records) -> Iterator[np.ndarray]:
+        """For each phenotype, an array whose columns are SCORES; 0 outside its cohort."""
+        topic_counts = self.topics.record_counts(records.counts, records.priors)
+        columns = zip(self.phenotypes, records.priors.T, topic_counts.T, records.utilization.T, strict=True)
+        for phenotype, prior, count, utilization in columns:
+            probability = phenotype.mixture.probability(np.log1p(count) - phenotype.alpha * utilization)
+            scores = np.column_stack([prior, count, probability, (prior + probability) / 2])
+            yield np.where(np.isnan(utilization)[:, None], 0.0, scores)
+
+
+def feature_weights(model: FittedModel, label_sources: Mapping[str, Sequence[str]]) -> dict[str, float]:
+    """The positive part of each count's coefficient, averaged over labels. A label's own counts take its."""
+    weights = dict.fromkeys((feature.name for feature in model.features if feature.kind == "count"), 0.0)
+    for label in model.labels:
+        coefficients = [pair for pair in label.feature_coefficients.items() if pair[0] in weights]
+        for source, coefficient in label.label_coefficients.items():
+            coefficients += [(name, coefficient) for name in label_sources.get(source, ())]
+        for name, coefficient in coefficients:
+            weights[name] = weights.get(name, 0.0) + max(coefficient, 0) / len(model.labels)
+    if not any(weights.values()):
+        raise InputError(
+            f"Phenotype {model.phenotype!r} has no count with a positive weight, so it cannot guide a topic. "
+            "Give it count covariates, or a smaller model.reg_param."
+        )
+    return weights
+
+
+def fit_topics(
+    total: Total,
+    models: Sequence[FittedModel],
+    features: list[str],
+    weights: np.ndarray,
+    options: TopicOptions,
+    seed: int,
+    journal: Journal,
+) -> TopicModel:
+    """`weights` has a row for each feature and a column for each phenotype's model."""
+    phenotypes = len(models)
+    weights = weights / weights.mean()
+    all_weights = _with_empty_topics(weights, options)
+    draws = [uniform(salted(hash_text(features), seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
+    uneven = Topics(all_weights, (1 + _UNEVENNESS * np.column_stack(draws)) / len(features))
+    table = total(lambda records: {"table": uneven.table(records.counts, records.priors, steps=1)})["table"]
+    warnings = []
+    for rounds in range(1, options.max_rounds + 1):
+        topics = Topics(all_weights, emission_of(table))
+        table = total(partial(_next_table, topics))["table"]
+        # The share of a phenotype's topic that moved to other features.
+        moved = np.abs(emission_of(table) - topics.emission)[:, :phenotypes].sum(axis=0).max() / 2
+        progress(f"Topics, round {rounds}: {moved:.2%} moved")
+        if moved < options.tolerance:
+            break
+    else:
+        warnings.append(f"The topics did not converge in {options.max_rounds} rounds. Raise surelda.max_rounds.")
+
+    pairs = total(partial(_count_pairs, Topics(all_weights, emission_of(table))))
+    fitted = []
+    for position, model in enumerate(models):
+        alpha, mixture = choose_alpha(pairs[position])
+        warnings += mixture_warnings(mixture, f"the topic count of {model.phenotype!r}")
+        fitted.append(TopicPhenotype(model.phenotype, model.model_id, weights[:, position].tolist(), alpha, mixture))
+    for warning in warnings:
+        journal.warn(warning)
+    return TopicModel(seed, options, features, fitted, table.T.tolist(), rounds, warnings)
+
+
+def _with_empty_topics(weights: np.ndarray, options: TopicOptions) -> np.ndarray:
+    return np.ascontiguousarray(np.hstack([weights, np.ones((len(weights), options.empty_topics))]))
+
+
+def _next_table(topics: Topics, records: Records) -> Sums:
+    return {"table": topics.table(records.counts, records.priors)}
+
+
+def _count_pairs(topics: Topics, records: Records) -> Sums:
+    counts = np.log1p(topics.record_counts(records.counts, records.priors))
+    return {
+        position: Histogram.of(counts[inside, position], records.utilization[inside, position])
+        for position, inside in enumerate(~np.isnan(records.utilization).T)
+        if inside.any()
+    }
