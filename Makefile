@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# Extra pip requirements, which pin another Spark.
+PINS ?=
+
+.PHONY: demo test test-slow test-spark35 lint bench install
+
+demo: install
+	@$(BIN)/phenorm demo
+
+test: install
+	$(BIN)/pytest -q $(ARGS)
+
+# Every job on a two-executor cluster, a kill at every write, and installs from a wheel and from git.
+test-slow: install
+	$(BIN)/pytest -q -m slow $(ARGS)
+
+test-spark35:
+	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'delta-spark==3.3.*'"
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	$(BIN)/python -m benchmarks $(ARGS)
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "phenorm-spark needs Python 3.11 or later. Try: make PYTHON=python3.11 $(MAKECMDGOALS)")'
+	@echo "Installing into $(VENV); Spark is large, so the first time takes a few minutes." >&2
+	@$(PYTHON) -m venv $(VENV)
+	@$(BIN)/python -m pip install --quiet --editable '.[dev]' $(PINS)
+	@touch $@
