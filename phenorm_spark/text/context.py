@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import Any
 
 from phenorm_spark.text.folding import Folded
-from phenorm_spark.text.layout import Layout, is_whole_answer
+from phenorm_spark.text.layout import Layout, continues_in_lower_case, is_whole_answer
 from phenorm_spark.text.phrases import PhraseIndex
 from phenorm_spark.text.rules import CONTEXTS, ROLES, Rules
 
@@ -18,7 +18,7 @@ _FORWARD_REACH = 300
 _BACKWARD_REACH = 60
 _NEXT_TO = 40
 
-_ANSWER_MARKS = frozenset([":", "-", "--", "=", "?", "?:", "(", "[", ":-"])
+_ANSWER_MARKS = frozenset(["", ":", "-", "--", "=", "?", "?:", "(", "[", ":-"])
 _LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
 
 # Start and end in the folded text, and a Trigger or a term's concepts.
@@ -58,9 +58,12 @@ class ContextReader:
         spans = sorted(terms + self._triggers.search(folded, outside=terms), key=itemgetter(0))
         origin, separates = folded.origin, self._layout.separates
         contexts = [0] * len(spans)
-        scope = scope_start = reach = section = section_end = previous_end = 0
+        # A scope runs to the end of its sentence; a section covers the lines under a heading.
+        scope = scope_start = trigger_end = reach = section = section_end = previous_end = 0
         for place, (start, end, trigger) in enumerate(spans):
-            if scope and (start > reach or separates(text, origin[previous_end - 1] + 1, origin[start], scope_start)):
+            if scope and (
+                start > reach or separates(text, origin[previous_end - 1] + 1, origin[start], scope_start, trigger_end)
+            ):
                 scope = 0
             if section and origin[start] >= section_end:
                 section = 0
@@ -70,48 +73,78 @@ class ContextReader:
                 continue
             if trigger.ends:
                 scope &= ~trigger.ends
+                # "- rash after meals" does not end the list under "Denies:", but "Patient" ends a family history.
                 section &= ~(trigger.ends & FAMILY)
-            if trigger.answers and self._is_answer(text, folded, spans, place):
-                contexts[place - 1] |= trigger.answers
+            if trigger.answers and (question := self._question(text, folded, spans, place)) is not None:
+                for term in question:
+                    contexts[term] |= trigger.answers
                 continue
-            if trigger.just_before and self._is_next_to_term(text, folded, spans, place, place + 1):
-                contexts[place + 1] |= trigger.just_before
+            if trigger.just_before and (following := self._terms_just_ahead(text, folded, spans, place)):
+                for term in following:
+                    contexts[term] |= trigger.just_before
             elif trigger.after:
-                for earlier in self._terms_behind(text, folded, spans, place):
-                    contexts[earlier] |= trigger.after
-            elif trigger.just_after and self._is_next_to_term(text, folded, spans, place, place - 1):
+                for term in self._terms_behind(text, folded, spans, place):
+                    contexts[term] |= trigger.after
+            elif trigger.just_after and self._follows_term(text, folded, spans, place):
                 contexts[place - 1] |= trigger.just_after
             if opened := trigger.before | trigger.headings:
+                trigger_end, reach = origin[end - 1] + 1, end + _FORWARD_REACH
+                if not scope:
+                    scope_start = trigger_end
                 scope |= opened
-                scope_start, reach = origin[end - 1] + 1, end + _FORWARD_REACH
                 if opened & ~section and (
-                    until := self._layout.section_end(text, origin[start], scope_start, not trigger.headings)
+                    until := self._layout.section_end(text, origin[start], trigger_end, not trigger.headings)
                 ):
                     section, section_end = section | opened, until
         return [found for found, span in zip(contexts, spans, strict=True) if type(span[2]) is not Trigger]
 
-    def _is_answer(self, text: str, folded: Folded, spans: list[Span], place: int) -> bool:
-        """Whether the trigger fills in a form: "Rash: no"."""
+    def _question(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int] | None:
+        """If the trigger fills in a form, as in "Rash: no", the term that it answers, if there is one."""
+        start, end, _ = spans[place]
+        answer_end = folded.origin[end - 1] + 1
+        if _is_term(spans, place - 1):
+            term_end = spans[place - 1][1]
+            if folded.text[term_end:start].strip() in _ANSWER_MARKS and text[folded.origin[term_end]] not in "\r\n":
+                return [place - 1] if is_whole_answer(text, answer_end) else None
+        if folded.text.endswith((": ", "? ", ":"), 0, start) and is_whole_answer(text, answer_end):
+            return None if continues_in_lower_case(text, answer_end) else []
+        return None
+
+    def _terms_just_ahead(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
+        """The terms that a trigger such as "not" is next to: "not in shock", "not pale or in shock"."""
+        _, end, trigger = spans[place]
+        origin = folded.origin
+        found: list[int] = []
+        trigger_end = origin[end - 1] + 1
+        ahead = place + 1
+        while _is_term(spans, ahead) and spans[ahead][0] - end <= _NEXT_TO:
+            start = spans[ahead][0]
+            words = folded.text[end:start].split()
+            if words[1:2] == ["or"] or (found and words[:1] == ["or"]):
+                words = words[words.index("or") + 1 :]
+            elif found:
+                break
+            if not self._fillers.issuperset(words):
+                break
+            # At the end of a line, "negative" belongs to that line.
+            may_wrap = not (trigger.after or trigger.just_after) and text[origin[start]].islower()
+            if self._layout.separates(
+                text, origin[end - 1] + 1, origin[start], None, trigger_end if may_wrap else None
+            ):
+                break
+            found.append(ahead)
+            end = spans[ahead][1]
+            ahead += 1
+        return found
+
+    def _follows_term(self, text: str, folded: Folded, spans: list[Span], place: int) -> bool:
+        """Whether nothing but fillers lies between a term and the trigger."""
         if not _is_term(spans, place - 1):
             return False
-        term_end, (start, end, _) = spans[place - 1][1], spans[place]
-        return (
-            folded.text[term_end:start].strip() in _ANSWER_MARKS
-            and text[folded.origin[term_end]] not in "\r\n"
-            and is_whole_answer(text, folded.origin[end - 1] + 1)
-        )
-
-    def _is_next_to_term(self, text: str, folded: Folded, spans: list[Span], place: int, neighbour: int) -> bool:
-        """Whether nothing but fillers lies between the trigger and a term."""
-        if not _is_term(spans, neighbour):
-            return False
-        start, end = spans[min(place, neighbour)][1], spans[max(place, neighbour)][0]
+        start, end = spans[place - 1][1], spans[place][0]
         if end - start > _NEXT_TO or not self._fillers.issuperset(folded.text[start:end].split()):
             return False
-        gap_start = folded.origin[start - 1] + 1
-        # A trigger may end a wrapped line, but one that starts a line may belong to what follows it.
-        wraps = neighbour > place and not spans[place][2].after
-        return not self._layout.separates(text, gap_start, folded.origin[end], gap_start if wraps else None)
+        return not self._layout.separates(text, folded.origin[start - 1] + 1, folded.origin[end], None, None)
 
     def _terms_behind(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
         """The terms in the subject of a trigger such as "was ruled out"."""
@@ -127,7 +160,8 @@ class ContextReader:
             _, comma, last_item = folded.text[end:trigger_start].rstrip(", ").rpartition(",")
             if comma and not _LIST_GOES_ON.search(last_item):
                 break
-            if self._layout.separates(text, folded.origin[end - 1] + 1, folded.origin[spans[earlier + 1][0]], None):
+            gap = folded.origin[end - 1] + 1, folded.origin[spans[earlier + 1][0]]
+            if self._layout.separates(text, *gap, None, None):
                 break
             if type(meaning) is not Trigger:
                 found.append(earlier)

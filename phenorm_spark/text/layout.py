@@ -10,6 +10,7 @@ from phenorm_spark.text.rules import Rules
 
 # Hard-wrapped prose has no line this short, except a paragraph's last.
 _SHORT_LINE = 40
+_ASIDE_CHARS = 300
 _SECTION_LINES = 40
 _SECTION_CHARS = 2000
 
@@ -34,22 +35,25 @@ class Layout:
         self._joiners = set(rules.phrases("general.joiners"))
         self._relatives = set(rules.phrases("words.relative"))
 
-    def separates(self, text: str, start: int, end: int, scope_start: int | None) -> bool:
-        """Whether a scope stops in text[start:end]. It began at `scope_start`, or runs backwards if that is None."""
+    def separates(self, text: str, start: int, end: int, scope_start: int | None, trigger_end: int | None) -> bool:
+        """Whether a scope stops somewhere in text[start:end].
+
+        A forward scope gives where it began and where its latest trigger ended; a backward one gives None.
+        """
         while found := _MARK.search(text, start, end):
             mark, at = found[0], found.start()
             start = at + 1
             if mark == ".":
                 stops = self._is_full_stop(text, at)
             elif mark == ":":
-                stops = not (text[start : start + 1].isdigit() or self._leads_on(text, at, scope_start))
+                stops = not (text[start : start + 1].isdigit() or self._leads_on(text, at, trigger_end))
             elif mark == ")":
-                stops = scope_start is not None and text.find("(", scope_start, at) < 0
+                stops = scope_start is not None and text.rfind("(", max(scope_start, at - _ASIDE_CHARS), at) < 0
             elif mark == "+":
                 stops = text[at - 1] in " ,(" and text[start : start + 1] != "/"
             elif line_end := _LINE_END.match(text, at):
                 start = line_end.end()
-                stops = self._is_line_complete(text, line_end, scope_start)
+                stops = self._is_line_complete(text, line_end, trigger_end)
             else:
                 stops = True
             if stops:
@@ -91,20 +95,20 @@ class Layout:
         is_short_form = len(word) == 1 or word[-2:-1] == "." or word in ("mg", "mcg", "ml", "cm", "mm", "etc")
         return not (is_short_form and word[-1].isalpha()) or _next_word(text, at + 1)[:1].isupper()
 
-    def _is_line_complete(self, text: str, line_end: re.Match[str], scope_start: int | None) -> bool:
+    def _is_line_complete(self, text: str, line_end: re.Match[str], trigger_end: int | None) -> bool:
         at = line_end.start()
         if line_end["apart"]:
             return True
         word = _next_word(text, at)
         if line_end["label"] and word[:1].isupper():
             return True
-        if self._leads_on(text, at, scope_start) or (word.islower() and word in self._joiners):
+        if self._leads_on(text, at, trigger_end) or (word.islower() and word in self._joiners):
             return False
         return bool(line_end["label"]) or word.istitle() or _is_short_line(text, at)
 
-    def _leads_on(self, text: str, at: int, scope_start: int | None) -> bool:
+    def _leads_on(self, text: str, at: int, trigger_end: int | None) -> bool:
         """Whether the words before `at` are plainly unfinished: the trigger itself, a comma, "or", "of"."""
-        if scope_start is not None and at - scope_start < 200 and not text[scope_start:at].strip(" \t:"):
+        if trigger_end is not None and at - trigger_end < 200 and not text[trigger_end:at].strip(" \t:"):
             return True
         word = _last_word(text, at)
         return word in self._joiners or word.endswith((",", "/"))
@@ -113,6 +117,10 @@ class Layout:
 def is_whole_answer(text: str, end: int) -> bool:
     """Tells "Rash: no" from "Rash: no better"."""
     return _ANSWER_END.match(text, end) is not None
+
+
+def continues_in_lower_case(text: str, at: int) -> bool:
+    return _next_word(text, at).islower()
 
 
 def _last_word(text: str, at: int) -> str:
