@@ -1,0 +1,80 @@
+"""A synthetic warehouse with anaphylaxis, acute pancreatitis and their look-alikes. No record is of a real person."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from numbers import Integral
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.simulate.warehouse import events, tables
+from phenorm_spark.simulate.warehouse.population import Recipe
+
+__all__ = ["synthetic_warehouse"]
+
+_BLOCKS_PER_PARTITION = 20
+_GOLD = "encounter_id string, label int, weight double"
+_SCHEMAS = {
+    "encounters": "encounter_id string, patient_id string, start timestamp_ntz, `end` timestamp_ntz, "
+    "setting string, site string",
+    "events": "patient_id string, encounter_id string, time timestamp_ntz, domain string, system string, "
+    "code string, value double, upper_limit double",
+    "notes": "note_id string, patient_id string, encounter_id string, time timestamp_ntz, text string",
+    "patients": "patient_id string, birth_date date, sex string",
+    "enrollment": "patient_id string, start date, `end` date",
+    "gold_anaphylaxis": _GOLD,
+    "gold_pancreatitis": _GOLD,
+}
+
+_Maker = Callable[[Recipe, int], Iterator[pa.RecordBatch]]
+
+
+def synthetic_warehouse(
+    spark: SparkSession,
+    encounters: int,
+    seed: int = 1,
+    *,
+    events_per_encounter: int = 30,
+    vocabulary: int = 500,
+    heavy_patient_events: int = 0,
+) -> dict[str, DataFrame]:
+    """The canonical tables, and a stratified gold sample of each shipped phenotype's cohort.
+
+    Each encounter has at least `events_per_encounter` events, drawn from `vocabulary` background codes.
+    One patient, who is in both cohorts, has `heavy_patient_events` more. The tables are lazy, and their
+    rows depend on these arguments alone: each block of encounters has a random generator of its own.
+    """
+    for name, value, least in [
+        ("encounters", encounters, 1),
+        ("seed", seed, 0),
+        ("events_per_encounter", events_per_encounter, 0),
+        ("vocabulary", vocabulary, 1),
+        ("heavy_patient_events", heavy_patient_events, 0),
+    ]:
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number that is {least} or more.")
+    recipe = Recipe(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
+    makers: dict[str, _Maker] = {
+        "encounters": tables.encounters,
+        "events": events.events,
+        "notes": tables.notes,
+        "patients": tables.patients,
+        "enrollment": tables.enrollment,
+        "gold_anaphylaxis": partial(tables.gold, condition="anaphylaxis"),
+        "gold_pancreatitis": partial(tables.gold, condition="pancreatitis"),
+    }
+    warehouse = {}
+    for name, make in makers.items():
+        blocks = recipe.blocks + (events.heavy_blocks(recipe) if name == "events" else 0)
+        partitions = max(min(blocks, spark.sparkContext.defaultParallelism), math.ceil(blocks / _BLOCKS_PER_PARTITION))
+        numbers = spark.range(0, blocks, 1, partitions)
+        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, recipe), _SCHEMAS[name])
+    return warehouse
+
+
+def _make_blocks(make: _Maker, recipe: Recipe, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for block in batch.column(0).to_pylist():
+            yield from make(recipe, block)

@@ -1,0 +1,140 @@
+"""One block of synthetic patients: their encounters, what they truly have, and whom each cohort admits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from phenorm_spark.simulate.warehouse.findings import FINDINGS, GROUP_1, GROUP_2, Code
+
+BLOCK_ENCOUNTERS = 2500
+SETTINGS = ["emergency", "inpatient", "outpatient", "other"]
+EMERGENCY, INPATIENT, OUTPATIENT, OTHER = range(4)
+DAY = np.timedelta64(1, "D")
+SECOND = np.timedelta64(1_000_000, "us")
+HOUR = 3600 * SECOND
+_STREAMS = ["population", "encounters", "events", "notes", "patients", "enrollment", "gold"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    encounters: int
+    seed: int
+    events_per_encounter: int
+    vocabulary: int
+    heavy_patient_events: int
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(self.encounters / BLOCK_ENCOUNTERS)
+
+    def generator(self, stream: str, block: int) -> np.random.Generator:
+        return np.random.default_rng([_STREAMS.index(stream), block, self.seed])
+
+
+def logistic(log_odds: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-log_odds))
+
+
+def numbered(prefix: str, numbers: np.ndarray) -> pa.Array:
+    return pc.binary_join_element_wise(prefix, pc.utf8_lpad(pa.array(numbers).cast(pa.string()), 7, "0"), "")
+
+
+def places_within(sizes: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... afresh for each group."""
+    return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
+
+
+class Population:
+    """A patient's first row among the encounters is the index encounter: the only one that a cohort can admit.
+
+    Later rows are follow-ups, except that the second may be an earlier episode or a transfer on the same day.
+    """
+
+    def __init__(self, recipe: Recipe, block: int) -> None:
+        self.first_number = block * BLOCK_ENCOUNTERS
+        self.encounter_count = min(BLOCK_ENCOUNTERS, recipe.encounters - self.first_number)
+        random = recipe.generator("population", block)
+        self._draw_utilization(random)
+        # The warehouse's first patient is in both cohorts, so that extra events can be heaped on one person.
+        self._in_both = (np.arange(self.size) == 0) & (block == 0)
+        self._draw_conditions(random)
+        self._draw_circumstances(random)
+        self._draw_encounters(random)
+
+    def _draw_utilization(self, random: np.random.Generator) -> None:
+        """How much care each patient uses. It drives visits and notes, and has nothing to do with the truth."""
+        utilization = random.lognormal(-0.18, 0.6, self.encounter_count)
+        visits = 1 + random.poisson(1.9 * utilization)
+        self.size = int(np.searchsorted(visits.cumsum(), self.encounter_count)) + 1
+        self.utilization, self.visits = utilization[: self.size], visits[: self.size]
+        self.visits[-1] -= self.visits.sum() - self.encounter_count
+
+    def _draw_conditions(self, random: np.random.Generator) -> None:
+        draw = random.random(self.size)
+        self.suspected = {"anaphylaxis": (draw < 0.5) | self._in_both, "pancreatitis": (draw > 0.57) | self._in_both}
+        self.is_case = random.random(self.size) < 0.55
+        # Everything recorded depends on the truth only through this, so no model can separate the cases.
+        self.likeness = np.where(self.is_case, 1.0, -1.0) + random.normal(size=self.size)
+        base, slope = np.array([(finding.base, finding.slope) for finding in FINDINGS]).T
+        self.relevant = np.column_stack([self.suspected[finding.condition] for finding in FINDINGS])
+        chance = logistic(base + slope * self.likeness[:, None])
+        self.has = self.relevant & (random.random(chance.shape) < chance)
+        self.coded = self.has & (random.random(chance.shape) < 0.6)
+
+    def _draw_circumstances(self, random: np.random.Generator) -> None:
+        def some(share: float) -> np.ndarray:
+            return (random.random(self.size) < share) & ~self._in_both
+
+        self.too_young, self.too_late, self.newly_enrolled = some(0.03), some(0.03), some(0.05)
+        self.had_earlier_episode = some(0.06) & (self.visits > 1)
+        self.index_setting = random.choice(4, self.size, p=[0.5, 0.22, 0.26, 0.02])
+        self.index_setting[self._in_both] = EMERGENCY
+        self.coded_as_allergy = some(0.12)
+        self.transferred = some(0.08) & (self.visits > 1) & (self.index_setting == EMERGENCY)
+        self.transferred &= ~self.had_earlier_episode & ~self.coded_as_allergy
+        study_days = np.where(self.suspected["pancreatitis"], 1400, 2600)
+        days = np.where(self.too_late, random.integers(2700, 2900, self.size), random.integers(0, study_days))
+        self.index_day = np.datetime64("2016-01-15") + days * DAY
+
+    def _draw_encounters(self, random: np.random.Generator) -> None:
+        count = self.encounter_count
+        self.patient = patient = np.repeat(np.arange(self.size), self.visits)
+        self.index_row = self.visits.cumsum() - self.visits
+        place = places_within(self.visits)
+        self.is_index = place == 0
+        self.is_earlier = (place == 1) & self.had_earlier_episode[patient]
+        self.is_transfer = (place == 1) & self.transferred[patient]
+        days = np.select(
+            [self.is_index, self.is_earlier], [0, -random.integers(15, 61, count)], random.integers(1, 21, count)
+        )
+        # Early enough that an encounter's records, and a transfer's, fall on the same day.
+        self.start = self.index_day[patient] + days * DAY + 7 * HOUR + random.integers(0, 600, count) * 60 * SECOND
+        self.start[self.is_transfer] = self.start[self.index_row[patient[self.is_transfer]]] + 3 * HOUR
+        self.setting = np.select(
+            [self.is_index, self.is_transfer], [self.index_setting[patient], INPATIENT], OUTPATIENT
+        )
+
+    @cached_property
+    def patient_ids(self) -> pa.Array:
+        return numbered("P", self.first_number + np.arange(self.size))
+
+    @cached_property
+    def encounter_ids(self) -> pa.Array:
+        return numbered("E", self.first_number + np.arange(self.encounter_count))
+
+    def was_coded(self, codes: list[Code]) -> np.ndarray:
+        return np.asarray(self.coded[:, [finding.code in codes for finding in FINDINGS]].any(axis=1))
+
+    def admitted(self, condition: str) -> np.ndarray:
+        """The patients whose index encounter is in the cohort of the condition's shipped config."""
+        eligible = self.suspected[condition] & ~(self.too_young | self.too_late | self.had_earlier_episode)
+        if condition == "pancreatitis":
+            return eligible & ~self.newly_enrolled & (self.index_setting != OTHER)
+        group_1, group_2 = self.was_coded(GROUP_1), self.was_coded(GROUP_2)
+        in_hospital = self.index_setting <= INPATIENT
+        by_anaphylaxis_code = in_hospital | ((self.index_setting == OUTPATIENT) & (group_1 | group_2))
+        return eligible & np.where(self.coded_as_allergy, in_hospital & group_1 & group_2, by_anaphylaxis_code)
