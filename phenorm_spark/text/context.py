@@ -3,11 +3,10 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from operator import itemgetter
 from typing import Any
 
 from phenorm_spark.text.folding import Folded
-from phenorm_spark.text.layout import Layout, continues_in_lower_case, is_whole_answer
+from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_mark, is_whole_answer
 from phenorm_spark.text.phrases import PhraseIndex
 from phenorm_spark.text.rules import CONTEXTS, ROLES, Rules
 
@@ -55,14 +54,18 @@ class ContextReader:
 
     def read(self, text: str, folded: Folded, terms: list[Span]) -> list[int]:
         """The contexts of each term."""
-        spans = sorted(terms + self._triggers.search(folded, outside=terms), key=itemgetter(0))
+        spans = sorted(terms + self._triggers.search(folded, outside=terms))
         origin, separates = folded.origin, self._layout.separates
         contexts = [0] * len(spans)
         # A scope runs to the end of its sentence; a section covers the lines under a heading.
         scope = scope_start = trigger_end = reach = section = section_end = previous_end = 0
         for place, (start, end, trigger) in enumerate(spans):
             if scope and (
-                start > reach or separates(text, origin[previous_end - 1] + 1, origin[start], scope_start, trigger_end)
+                start > reach
+                or (
+                    (mark := find_mark(text, origin[previous_end - 1] + 1, origin[start]))
+                    and separates(text, mark.start(), origin[start], scope_start, trigger_end)
+                )
             ):
                 scope = 0
             if section and origin[start] >= section_end:
@@ -102,12 +105,14 @@ class ContextReader:
         """If the trigger fills in a form, as in "Rash: no", the term that it answers, if there is one."""
         start, end, _ = spans[place]
         answer_end = folded.origin[end - 1] + 1
+        if not is_whole_answer(text, answer_end):
+            return None
         if _is_term(spans, place - 1):
             term_end = spans[place - 1][1]
             if folded.text[term_end:start].strip() in _ANSWER_MARKS and text[folded.origin[term_end]] not in "\r\n":
-                return [place - 1] if is_whole_answer(text, answer_end) else None
-        if folded.text.endswith((": ", "? ", ":"), 0, start) and is_whole_answer(text, answer_end):
-            return None if continues_in_lower_case(text, answer_end) else []
+                return [place - 1]
+        if folded.text.endswith((": ", "? ", ":"), 0, start) and not continues_in_lower_case(text, answer_end):
+            return []
         return None
 
     def _terms_just_ahead(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
@@ -161,7 +166,8 @@ class ContextReader:
             if comma and not _LIST_GOES_ON.search(last_item):
                 break
             gap = folded.origin[end - 1] + 1, folded.origin[spans[earlier + 1][0]]
-            if self._layout.separates(text, *gap, None, None):
+            is_answer = folded.text[end:trigger_start].strip() == ":"
+            if not is_answer and self._layout.separates(text, *gap, None, None):
                 break
             if type(meaning) is not Trigger:
                 found.append(earlier)

@@ -1,6 +1,7 @@
 """Mentions of concepts in a note."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeGuard
 
 from phenorm_spark.errors import InputError
@@ -27,6 +28,10 @@ class Mention(NamedTuple):
     @property
     def affirmed(self) -> bool:
         return not (self.negated or self.family or self.hypothetical)
+
+
+# Several times faster than calling Mention.
+_new_mention = partial(tuple.__new__, Mention)
 
 
 class MentionFinder:
@@ -58,7 +63,7 @@ class MentionFinder:
         terms, origin = self._terms.search(folded), folded.origin
         contexts = self._context.read(text, folded, terms) if terms else []
         return [
-            Mention(concept, origin[start], origin[end - 1] + 1, *_FLAGS[context])
+            _new_mention((concept, origin[start], origin[end - 1] + 1) + _FLAGS[context])
             for (start, end, concepts), context in zip(terms, contexts, strict=True)
             for concept in concepts
         ]

@@ -18,10 +18,13 @@ _BREAKS = r"\n\r\v\f\x85\u2028\u2029"
 _BLANK = rf"[^\S{_BREAKS}]"
 _BREAK = rf"(?:\r{{0,2}}\n|[{_BREAKS}])"
 _BULLET = r"(?:[-*+>#\u2022\u00b7\u25cf\u25aa\u2013\uf0b7]|\(?(?:\d{1,2}[.)]|[a-z]\))\s|\[.?\])"
-_LABEL = r"([^\W\d][\w /&'-]{0,40}):(?!\d)"
+_LABEL = r"([^\W\d][\w /&'-]{0,40}+):(?!\d)"
 
-_MARK = re.compile(rf"[.!?;:)+|\u2022{_BREAKS}]")
-_LINE_END = re.compile(rf"(?>{_BREAK}){_BLANK}{{0,200}}+(?:(?P<apart>{_BREAK}|{_BULLET})|(?P<label>{_LABEL}))?")
+# The next character that may end a scope.
+find_mark = re.compile(rf"[.!?;:)+|\u2022{_BREAKS}]").search
+_LINE_END = re.compile(
+    rf"(?>{_BREAK}){_BLANK}{{0,200}}+(?=(?P<word>\w{{0,30}}))(?:(?P<apart>{_BREAK}|{_BULLET})|(?P<label>{_LABEL}))?"
+)
 _NEXT_WORD = re.compile(r"\s{0,200}+(\w{0,30})")
 _HEADING_END = re.compile(rf"{_BLANK}{{0,20}}+(:?){_BLANK}{{0,200}}+(?>{_BREAK})(?:{_BLANK}{{0,200}}+{_BREAK})?")
 _LINE = re.compile(rf"{_BLANK}{{0,200}}+({_BULLET})?([^{_BREAKS}]{{0,{_SECTION_CHARS}}}+){_BREAK}?")
@@ -32,6 +35,10 @@ _ANSWER_END = re.compile(rf"{_BLANK}{{2}}|\t|{_BLANK}?(?:[.,;)\]|{_BREAKS}]|\Z|\
 class Layout:
     def __init__(self, rules: Rules) -> None:
         self._abbreviations = {word.rstrip(".") for word in rules.phrases("general.abbreviations")}
+        # A short cut for nearly every period: it follows a word that cannot be a short form, and a space follows it.
+        endings = sorted({word[-4:] for word in self._abbreviations if len(word) >= 4})
+        unless = "".join(f"(?<!{re.escape(ending)})" for ending in endings)
+        self._is_plain_full_stop = re.compile(rf"(?<=[a-z]{{4}}){unless}\.\s").match
         self._joiners = set(rules.phrases("general.joiners"))
         self._relatives = set(rules.phrases("words.relative"))
 
@@ -40,7 +47,7 @@ class Layout:
 
         A forward scope gives where it began and where its latest trigger ended; a backward one gives None.
         """
-        while found := _MARK.search(text, start, end):
+        while found := find_mark(text, start, end):
             mark, at = found[0], found.start()
             start = at + 1
             if mark == ".":
@@ -85,6 +92,8 @@ class Layout:
         return may_be_bare and line.isupper() and len(line) > 6
 
     def _is_full_stop(self, text: str, at: int) -> bool:
+        if self._is_plain_full_stop(text, at):
+            return True
         following = text[at + 1 : at + 3]
         if following[:1].isdigit() or (following[1:] == "." and following[0].isalpha()):
             return False
@@ -99,7 +108,7 @@ class Layout:
         at = line_end.start()
         if line_end["apart"]:
             return True
-        word = _next_word(text, at)
+        word = line_end["word"]
         if line_end["label"] and word[:1].isupper():
             return True
         if self._leads_on(text, at, trigger_end) or (word.islower() and word in self._joiners):

@@ -1,8 +1,7 @@
 """Whole-word search for many phrases at once."""
 
-import sys
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import ahocorasick
@@ -10,7 +9,6 @@ import ahocorasick
 from phenorm_spark.text.folding import Folded, blank_punctuation, is_word_character
 
 Meaning = TypeVar("Meaning")
-_BEYOND_ANY_TEXT = (sys.maxsize, sys.maxsize, None)
 
 
 class PhraseIndex(Generic[Meaning]):
@@ -36,28 +34,28 @@ class PhraseIndex(Generic[Meaning]):
         """(start, end, meaning) from left to right, the longest at each place, overlapping none of `outside`."""
         if not self._meanings:
             return []
-        text, look_up = folded.text, self._meanings.get
-        candidates = [
-            (last - to_start, last - to_end, meaning)
-            for last, shapes in self._automaton.iter(folded.words)
-            for to_start, to_end in shapes
-            if last >= to_start and (meaning := look_up(text[last - to_start : last - to_end])) is not None
-            if last - to_end <= len(text)
-        ]
-        candidates.sort(key=itemgetter(0))
+        text, look_up, size = folded.text, self._meanings.get, len(folded.text)
+        taken_ends = [end for _, end, _ in outside]
         chosen: list[tuple[int, int, Meaning]] = []
-        taken = iter(outside)
-        taken_start = taken_end = chosen_start = chosen_end = -1
-        for candidate in candidates:
-            start, end, _ = candidate
-            while taken_end <= start:
-                taken_start, taken_end, _ = next(taken, _BEYOND_ANY_TEXT)
-            if taken_start < end:
-                continue
-            if start >= chosen_end:
-                chosen.append(candidate)
+        chosen_start = chosen_end = -1
+        # Matches arrive in order of their ends, so a later one may swallow some that were chosen.
+        for last, shapes in self._automaton.iter(folded.words):
+            for to_start, to_end in shapes:
+                start, end = last - to_start, last - to_end
+                if chosen_start < start < chosen_end or start < 0 or end > size:
+                    continue
+                meaning = look_up(text[start:end])
+                if meaning is None:
+                    continue
+                if outside and (taken := bisect_right(taken_ends, start)) < len(outside) and outside[taken][0] < end:
+                    continue
+                if start < chosen_end:
+                    kept = len(chosen) - 1
+                    while kept and chosen[kept - 1][0] >= start:
+                        kept -= 1
+                    if (kept and chosen[kept - 1][1] > start) or (chosen[kept][0] == start and chosen[kept][1] > end):
+                        continue
+                    del chosen[kept:]
+                chosen.append((start, end, meaning))
                 chosen_start, chosen_end = start, end
-            elif start == chosen_start and end > chosen_end:
-                chosen[-1] = candidate
-                chosen_end = end
         return chosen

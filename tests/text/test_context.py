@@ -35,6 +35,8 @@ CASES = [
     ("Pancreatitis was ruled out and anaphylaxis treated.", "N +"),
     ("Has hives. Sepsis was ruled out.", "+"),
     ("Now fever-free.", "N"),
+    ("Pancreatitis: ruled out", "N"),
+    ("Anaphylaxis was considered but excluded.", "N"),
     ("C. diff test was negative.", "N"),
     ("The rash has resolved.", "N"),
     ("The rash has not resolved.", "+"),
