@@ -18,6 +18,8 @@ class Calibration:
     probabilities: list[float] = field(default_factory=list)
     # A score at or above this is a case; None where no cutoff was chosen.
     cutoff: float | None = None
+    # The cross-validated Brier score on the gold labels that it was learned from.
+    brier: float | None = None
 
     def probability(self, scores: np.ndarray) -> np.ndarray:
         if self.method == "platt":

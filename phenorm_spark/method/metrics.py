@@ -78,7 +78,7 @@ class Bootstrap:
         """Each of METRICS, with its 95% percentile interval."""
         levels, others, cases = tally(self._labels, scores, self._weights)
         values = _all_metrics(others, cases, np.searchsorted(levels, cutoff))
-        if self._times.shape[1] == 0 or len(self._times) < 2:
+        if not self._times.size or len(self._times) < 2:
             return {name: Estimate(float(value)) for name, value in values.items()}
         edges = np.union1d(levels[:: -(-len(levels) // _MOST_LEVELS)], [cutoff])
         cell = np.searchsorted(edges, scores, side="right") - 1 + len(edges) * (self._labels == 1)

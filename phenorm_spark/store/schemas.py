@@ -56,6 +56,14 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "value": "double",
         "lower": "double",
         "upper": "double",
+        # These three are null for the model itself on all reviewed rows.
+        "subgroup": "string",
+        "label_set": "string",
+        "seed": "bigint",
+        "cutoff": "double",
+        "reviewed": "bigint",
+        "cases": "bigint",
+        "run_id": "string",
     },
     "topic_scores": {
         "encounter_id": "string",
