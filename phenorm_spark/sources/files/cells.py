@@ -49,6 +49,11 @@ def number(column: str, kind: T.DataType, mark: str | None) -> str:
     )
 
 
+def bound(column: str, mark: str | None) -> str:
+    rest = f"regexp_extract({trimmed(column)}, '^(?:[<>]=?|=[<>]|[\u2264\u2265])(.+)$', 1)"
+    return f"transform(array({rest}), rest -> {number('rest', T.StringType(), mark)})[0]"
+
+
 def flag(column: str, kind: T.DataType) -> str:
     if isinstance(kind, T.BooleanType):
         return column

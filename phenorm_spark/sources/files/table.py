@@ -46,6 +46,12 @@ class Table:
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))
 
+    def bound(self, name: str) -> Column:
+        """The number in a cell such as >600; null in any other."""
+        if not isinstance(self.type(name), T.StringType):
+            return F.lit(None).cast("double")
+        return F.expr(cells.bound(self._sql(name), self.decimal_mark(name)))
+
     def flag(self, name: str) -> Column:
         return F.expr(cells.flag(self._sql(name), self.type(name)))
 
