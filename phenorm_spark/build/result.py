@@ -20,6 +20,7 @@ ROW_SCHEMA = """
     groups map<string, string>,
     fingerprint bigint
 """
+ROW_COLUMNS = [line.split()[0] for line in ROW_SCHEMA.strip().splitlines()]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section
 from phenorm_spark.config.files import ReadOptions
@@ -25,6 +25,10 @@ class TableSource(ReadOptions):
 class Meds(Section):
     # Setting -> the MEDS codes that open an encounter; a trailing * matches a prefix.
     encounter_codes: dict[Setting, Names] = Field(default_factory=dict)
+    # Setting -> the codes that close one. An encounter that none closes lasts one day.
+    end_codes: dict[Setting, Names] = Field(default_factory=dict)
+    # Domain -> the first parts of the site's codes that belong to it.
+    domains: dict[Domain, Names] = Field(default_factory=dict)
 
 
 class CodeSet(ReadOptions):
@@ -65,7 +69,7 @@ class EntryRule(Section):
 
 
 class Washout(Section):
-    codes: Names
+    codes: Names = Field(min_length=1)
     days: Days
 
 
@@ -81,6 +85,14 @@ class Cohort(Section):
     enrolled_days_after: Days | None = None
     washout: Washout | None = None
     window: Window | None = None
+
+    @model_validator(mode="after")
+    def _limits_ascend(self) -> "Cohort":
+        if self.start and self.end and self.start > self.end:
+            raise ValueError("start is after end")
+        if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:
+            raise ValueError("min_age is over max_age")
+        return self
 
 
 class Features(Section):

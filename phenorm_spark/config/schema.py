@@ -146,6 +146,9 @@ class Config(Section):
         for section in _EVENT_SECTIONS if wide else ():
             if getattr(self, section) != Config.model_fields[section].get_default(call_default_factory=True):
                 raise ValueError(f'[{section}] does not apply to layout = "wide"')
+        for where, names in self._code_sets_named().items():
+            if unknown := [name for name in names if name not in self.code_sets]:
+                raise ValueError(f"{where}: {unknown[0]!r} is not in [code_sets].{suggest(unknown[0], self.code_sets)}")
         if not wide and self.gold and not self.gold.source:
             raise ValueError("gold.source is missing: in this layout gold labels are a table of their own")
         for name in [*(self.model.weights or {}), *([self.model.afep] if self.model.afep else [])]:
@@ -154,3 +157,11 @@ class Config(Section):
         if self.model.weights and set(self.model.weights) != set(self.labels):
             raise ValueError("model.weights must give every label a weight")
         return self
+
+    def _code_sets_named(self) -> dict[str, list[str]]:
+        named = {f"labels.{name}.codes": label.codes for name, label in self.labels.items()}
+        named["cohort.washout.codes"] = self.cohort.washout.codes if self.cohort.washout else []
+        named["cohort.entry"] = [
+            name for rule in self.cohort.entry for names in (rule.codes, *rule.same_day) for name in names
+        ]
+        return named

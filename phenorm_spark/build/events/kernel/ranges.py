@@ -1,0 +1,65 @@
+"""Sums, maxima and distinct counts over ranges of keys, with no pair of row and record ever listed."""
+
+import numpy as np
+from scipy import sparse
+
+
+class Ranges:
+    """Row i has the records whose key is from `starts[i]` to `starts[i] + width`. The starts ascend."""
+
+    def __init__(self, starts: np.ndarray, width: int) -> None:
+        self.starts, self.width = starts, width
+
+    def covers(self, keys: np.ndarray) -> np.ndarray:
+        """Whether each record is some row's."""
+        return np.searchsorted(self.starts, keys, "right") > np.searchsorted(self.starts, keys - self.width)
+
+    def count(self, keys: np.ndarray) -> np.ndarray:
+        first, past = self._bounds(np.sort(keys))
+        return past - first
+
+    def total(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Whole weights; their sums may wrap around."""
+        order = np.argsort(keys)
+        first, past = self._bounds(keys[order])
+        running = np.concatenate([np.zeros(1, weights.dtype), np.cumsum(weights[order], dtype=weights.dtype)])
+        return running[past] - running[first]
+
+    def distinct(self, keys: np.ndarray, items: np.ndarray) -> np.ndarray:
+        """A record counts for the rows in which it is its item's first, and those rows' starts are a range."""
+        order = np.lexsort((keys, items))
+        keys, items = keys[order], items[order]
+        earliest = keys - self.width
+        repeats = np.flatnonzero(items[1:] == items[:-1]) + 1
+        earliest[repeats] = np.maximum(earliest[repeats], keys[repeats - 1] + 1)
+        return np.searchsorted(np.sort(earliest), self.starts, "right") - np.searchsorted(np.sort(keys), self.starts)
+
+    def highest(self, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """NaN for a row with no record."""
+        slots, slot = np.unique(keys, return_inverse=True)
+        by_slot = np.full(len(slots) + 1, -np.inf)
+        np.maximum.at(by_slot, slot, values)
+        first, past = self._bounds(slots)
+        return np.where(past > first, np.maximum.reduceat(by_slot, np.column_stack([first, past]).ravel())[::2], np.nan)
+
+    def table(self, keys: np.ndarray, columns: np.ndarray, counts: np.ndarray, size: int) -> sparse.csr_array:
+        """Rows by columns. Records are summed by key first, so a busy day costs no more than its distinct columns."""
+        slots, slot = np.unique(keys, return_inverse=True)
+        by_slot = sparse.csr_array((counts.astype(float), (slot, columns)), shape=(len(slots), size))
+        first, past = self._bounds(slots)
+        offsets = np.concatenate([[0], np.cumsum(past - first)])
+        members = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], past - first)
+        return sparse.csr_array((np.ones(len(members)), members, offsets), (len(first), len(slots))) @ by_slot
+
+    def _bounds(self, sorted_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = np.searchsorted(sorted_keys, self.starts)
+        return first, np.searchsorted(sorted_keys, self.starts + self.width, "right")
+
+
+def starts_run(*columns: np.ndarray) -> np.ndarray:
+    """Whether each place is the first, or differs in any column from the place before."""
+    starts = np.zeros(len(columns[0]), dtype=bool)
+    starts[:1] = True
+    for column in columns:
+        starts[1:] |= column[1:] != column[:-1]
+    return starts

@@ -1,0 +1,184 @@
+"""The Medical Event Data Standard: one table of subject_id, time, code and numeric_value."""
+
+import operator
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import ClassVar
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from phenorm_spark.config.schema import Input
+from phenorm_spark.errors import InputError
+from phenorm_spark.sources.canonical import COLUMNS, Canonical, group_values, joined, lab_number, spell_sex
+from phenorm_spark.sources.files import Reader
+from phenorm_spark.sources.records import SETTINGS, Flag, Kind, parts, united
+from phenorm_spark.sources.site import SiteTable
+
+_DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
+_SYSTEMS = {
+    "condition": ("ICD10CM", "ICD9CM", "ICD10", "ICD9"),
+    "procedure": ("ICD10PCS", "ICD9PROC", "CPT4", "HCPCS"),
+    "drug": ("RXNORM", "RXNORM EXTENSION", "NDC", "ATC"),
+    "measurement": ("LOINC",),
+}
+_DOMAIN_WORDS = {
+    "condition": ("CONDITION", "DIAGNOSIS"),
+    "procedure": ("PROCEDURE",),
+    "drug": ("DRUG", "MEDICATION"),
+    "measurement": ("MEASUREMENT", "LAB"),
+    "observation": ("OBSERVATION",),
+}
+_ANY_WORD = "|".join(word for words in _DOMAIN_WORDS.values() for word in words)
+_ANY_SYSTEM = "|".join([*(system for systems in _SYSTEMS.values() for system in systems), "SNOMED", "OMOP"])
+# MEDS extracts of MIMIC spell the ICD systems in two parts.
+_SPELLED_APART = {
+    "DIAGNOSIS//ICD//9//": "DIAGNOSIS//ICD9CM//",
+    "DIAGNOSIS//ICD//10//": "DIAGNOSIS//ICD10CM//",
+    "PROCEDURE//ICD//9//": "PROCEDURE//ICD9CM//",
+    "PROCEDURE//ICD//10//": "PROCEDURE//ICD10PCS//",
+}
+_SEX = r"(?i)^(?:GENDER|SEX)/+(.+)$"
+_BIRTH = "MEDS_BIRTH"
+
+
+class Meds(Canonical):
+    """Notes, mentions and enrollment are no part of the standard; canonical tables of them are used if present."""
+
+    RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = {"data": _DATA_COLUMNS} | {
+        name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")
+    }
+    TABLES: ClassVar[Mapping[Kind, str]] = {
+        **Canonical.TABLES,
+        **dict.fromkeys((Kind.ENCOUNTER, Kind.EVENT, Kind.PATIENT), "data"),
+    }
+
+    def __init__(self, settings: Input, reader: Reader) -> None:
+        super().__init__(settings, reader)
+        if not any(settings.meds.encounter_codes.values()):
+            raise InputError(
+                "MEDS has no encounters of its own. Say which codes open one, as in "
+                'input.meds.encounter_codes.inpatient = ["HOSPITAL_ADMISSION*"].'
+            )
+        if not self.site.has("data"):
+            self.site.point("data", settings.source)
+
+    def origin_of(self, kind: Kind) -> str:
+        return {Kind.ENCOUNTER: "data (encounters)", Kind.PATIENT: "data (subjects)"}.get(kind, self.TABLES[kind])
+
+    @cached_property
+    def _data(self) -> SiteTable:
+        return self.site.table("data", "subject_id", "time", "code")
+
+    @cached_property
+    def _time(self) -> Column:
+        return self._data.times("time")[0]
+
+    def encounters(self, groups: Sequence[str]) -> DataFrame:
+        """Codes that open encounters at one moment open one, in the most acute of their settings."""
+        data, settings = self._data, self.site.settings.meds
+        moments = [
+            data.frame.where(_is_any(data.text("code"), codes)).select(
+                data.text("subject_id").alias("patient_id"),
+                self._time.alias("time"),
+                F.lit(SETTINGS.index(setting)).alias("setting"),
+                F.lit(opens).alias("opens"),
+                group_values(data, groups).cast("array<string>").alias("groups"),
+            )
+            for opens, by_setting in ((True, settings.encounter_codes), (False, settings.end_codes))
+            for setting, codes in by_setting.items()
+        ]
+        in_order = Window.partitionBy("patient_id", "setting").orderBy("time", "opens")
+        following = F.lead(F.struct("opens", "time")).over(in_order)
+        opened = (
+            united(moments)
+            .repartition("patient_id")
+            .withColumn("end", F.when(~following["opens"], following["time"]))
+            .where("opens")
+            .groupBy("patient_id", "time")
+            .agg(F.min("setting").alias("setting"), F.max("end").alias("end"), F.min("groups").alias("groups"))
+        )
+        moment = F.regexp_replace(F.col("time").cast("string"), " ", "T")
+        return parts(
+            opened,
+            **{name: F.col(name) for name in ("patient_id", "time", "end", "groups")},
+            encounter_id=F.concat_ws("@", "patient_id", moment),
+            code=F.array(*map(F.lit, SETTINGS))[F.col("setting")],
+            rest=F.lit(0),
+            origin=self.site.part(self.origin_of(Kind.ENCOUNTER)),
+        )
+
+    def events(self) -> DataFrame:
+        data = self._data
+        value, faults = lab_number(data, "numeric_value", Flag.BAD_VALUE)
+        limit, limit_faults = lab_number(data, "upper_limit", Flag.BAD_LIMIT)
+        written = F.when(value.isNull(), data.bound("text_value"))
+        faults = F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
+        self.linked_by_date.append("data")
+        events = parts(
+            data.frame.where(~self._describes_patient()),
+            patient_id=data.text("subject_id"),
+            time=self._time,
+            code=data.text("code"),
+            value=F.coalesce(value, written),
+            upper_limit=limit,
+            flags=faults.bitwiseOR(limit_faults) + int(Flag.LINK_BY_DATE),
+            rest=data.others(set(_DATA_COLUMNS) - {"text_value"}),
+            origin=data.origin,
+        )
+        return self._with_codes_split(events)
+
+    def patients(self, groups: Sequence[str]) -> DataFrame:
+        data = self._data
+        code = data.text("code")
+        facts = data.frame.where(self._describes_patient()).select(
+            data.text("subject_id").alias("patient_id"),
+            F.when(code == _BIRTH, self._time).alias("time"),
+            F.when(code != _BIRTH, spell_sex(F.regexp_extract(code, _SEX, 1))).alias("code"),
+        )
+        # Where a subject's rows disagree, the fact is unknown.
+        agreed = [F.when(F.min(name) == F.max(name), F.min(name)).alias(name) for name in ("time", "code")]
+        return parts(
+            facts.groupBy("patient_id").agg(*agreed),
+            **{name: F.col(name) for name in ("patient_id", "time", "code")},
+            groups=F.array(*(F.lit(None) for _ in groups)),
+            rest=F.lit(0),
+            origin=self.site.part(self.origin_of(Kind.PATIENT)),
+        )
+
+    def _describes_patient(self) -> Column:
+        code = self._data.text("code")
+        return F.coalesce((code == _BIRTH) | code.rlike(_SEX), F.lit(False))
+
+    def _with_codes_split(self, events: DataFrame) -> DataFrame:
+        """A code is [DOMAIN WORD/]SYSTEM/code, with one slash or two."""
+        code = F.col("code")
+        respelled = reduce(
+            lambda rest, pair: F.when(code.startswith(pair[0]), F.regexp_replace(code, *pair)).otherwise(rest),
+            _SPELLED_APART.items(),
+            code,
+        )
+        events = events.withColumn("code", respelled)
+        events = events.withColumns(
+            {
+                "first": F.upper(F.substring_index(code, "/", 1)),
+                "pieces": F.split(F.regexp_replace(code, f"(?i)^(?:{_ANY_WORD})/+(?=(?:{_ANY_SYSTEM})/)", ""), "/+", 2),
+            }
+        )
+        domains = {
+            name: domain for table in (_SYSTEMS, _DOMAIN_WORDS) for domain, names in table.items() for name in names
+        }
+        for domain, names in self.site.settings.meds.domains.items():
+            domains |= dict.fromkeys((name.strip().upper() for name in names), domain)
+        known = F.create_map(*(F.lit(text) for pair in domains.items() for text in pair))
+        domain_of = F.coalesce(F.try_element_at(known, F.col("first")), F.lit("observation"))
+        pieces = F.col("pieces")
+        split = F.when(F.size(pieces) == 2, joined(F.upper(pieces[0]), pieces[1])).otherwise(
+            joined(F.lit("MEDS"), code)
+        )
+        return events.withColumn("code", joined(domain_of, split)).drop("first", "pieces")
+
+
+def _is_any(code: Column, patterns: Sequence[str]) -> Column:
+    tests = [code.startswith(pattern[:-1]) for pattern in patterns if pattern.endswith("*")]
+    return reduce(operator.or_, tests, code.isin(*patterns))
