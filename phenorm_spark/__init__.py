@@ -6,14 +6,20 @@ from typing import TYPE_CHECKING, Any
 from phenorm_spark.errors import InputError
 
 if TYPE_CHECKING:
+    from phenorm_spark.local import LocalPheNorm
     from phenorm_spark.model.estimator import PheNorm, PheNormModel
     from phenorm_spark.session import get_session
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "PheNorm", "PheNormModel", "get_session"]
+__all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "get_session"]
 
 # Loaded on first use, so that executors and pandas users import only what they need.
-_HOMES = {"PheNorm": "model.estimator", "PheNormModel": "model.estimator", "get_session": "session"}
+_HOMES = {
+    "LocalPheNorm": "local",
+    "PheNorm": "model.estimator",
+    "PheNormModel": "model.estimator",
+    "get_session": "session",
+}
 
 
 def __getattr__(name: str) -> Any:

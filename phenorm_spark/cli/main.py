@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from phenorm_spark.cli import setup, stages  # noqa: F401
+from phenorm_spark.cli import evidence, setup, stages, studies  # noqa: F401
 from phenorm_spark.cli.shared import app
 from phenorm_spark.errors import InputError, SetupError
 

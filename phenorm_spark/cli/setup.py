@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from phenorm_spark.cli.shared import app
+from phenorm_spark.cli.shared import Master, Overrides, app, open_job
 from phenorm_spark.cli.terminal import showing_progress
 from phenorm_spark.errors import InputError
 
@@ -26,6 +26,28 @@ def init(
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(starter)
     print(f"Wrote {path}. Edit it, then run: phenorm check {path}")
+
+
+@app.command()
+def demo(
+    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder to work in.")] = Path("phenorm-demo"),
+    encounters: Annotated[int, typer.Option(min=1000, help="The size of the warehouse.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="The generator's seed.")] = 1,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Run the pancreatitis phenotype on a synthetic warehouse."""
+    with showing_progress():
+        from phenorm_spark.pipeline import running
+        from phenorm_spark.pipeline.demo import prepare_demo
+        from phenorm_spark.session import get_session
+
+        first, second = prepare_demo(get_session(master), to, encounters, seed)
+        with open_job(first, overrides, master) as job:
+            running.run(job)
+    print("\nThese data are synthetic: the figures say nothing about real patients.")
+    print(f"The Delta tables are in {job.store.place.locate('*')}")
+    print(f"Try next: phenorm run {to / second.name}")
 
 
 @app.command()

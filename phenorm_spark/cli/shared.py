@@ -57,12 +57,10 @@ def open_jobs(paths: Sequence[Path], overrides: list[str] | None, master: str | 
         finally:
             loading.join()
 
-        from phenorm_spark.journal import Journal
-        from phenorm_spark.pipeline.job import Job
-        from phenorm_spark.sources.files import Reader
+        from phenorm_spark.pipeline.job import Inputs, Job
 
-        reader = Reader(spark, Journal())
-        jobs = [Job(spark, config, reader) for config in configs]
+        inputs = Inputs(spark, configs)
+        jobs = [Job(spark, config, inputs) for config in configs]
         yield jobs
     for job in jobs:
         print_results(job, titled=len(jobs) > 1)

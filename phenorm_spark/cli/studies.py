@@ -1,5 +1,6 @@
 """The command that reruns the paper's simulation studies."""
 
+import math
 import os
 from enum import StrEnum
 from pathlib import Path
@@ -45,8 +46,7 @@ def simulate(
 
         reps = reps or STUDIES[study].published_replicates
         table = run_study(get_session(master), STUDIES[study], reps, seed, Reading(copies, intercept))
-    header = list(table.columns)
-    rows = [[None if cell != cell else cell for cell in row] for row in table.to_numpy().tolist()]
+    header, rows = list(table.columns), table.to_numpy().tolist()
     title = (
         f"The {study} study: means of {plural(reps, 'replicate')}, "
         f"{'one copy' if copies == 1 else f'{copies:,} copies'}, {'with' if intercept else 'no'} intercept"
@@ -57,8 +57,10 @@ def simulate(
         print(f"Wrote {plural(len(rows), 'row')} to {to}")
 
 
-def _shown(cell: str | float | None) -> str:
-    return f"{cell:.3f}" if isinstance(cell, float) else cell or ""
+def _shown(cell: str | float) -> str:
+    if isinstance(cell, str):
+        return cell
+    return "" if math.isnan(cell) else f"{cell:.3f}"
 
 
 def _check_destination(path: Path) -> None:

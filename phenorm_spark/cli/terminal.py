@@ -37,10 +37,17 @@ class _Progress(logging.Handler):
             self.spinner.update(Text(line))
             self.spinner.start()
 
+    def flush(self) -> None:
+        if self.spinner is not None:
+            self.spinner.stop()
+
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
     log, handler = logging.getLogger("phenorm_spark"), _Progress()
+    if any(isinstance(shown, _Progress) for shown in log.handlers):
+        yield
+        return
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -54,11 +61,13 @@ def showing_progress() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-        if handler.spinner is not None:
-            handler.spinner.stop()
+        handler.flush()
 
 
 def print_results(job: "Job", *, titled: bool = False) -> None:
+    for handler in logging.getLogger("phenorm_spark").handlers:
+        if isinstance(handler, _Progress):
+            handler.flush()
     if titled:
         print(f"\n== {job.config.phenotype} ==")
     for result in job.results:

@@ -31,7 +31,7 @@ def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
         else:
             from phenorm_spark.build.events import build_events
 
-            built = build_events(job.config, job.reader(run), run.journal, previous)
+            built = build_events(job.config, job.warehouse(run), run.journal, previous)
     run.build_id, run.input_versions, run.attrition = run.run_id, built.inputs, built.attrition
     if len(built.attrition) > 1:
         steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in built.attrition]

@@ -1,5 +1,6 @@
 """What every command has to hand for one phenotype."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.sources.files import Reader
+from phenorm_spark.sources.warehouse import Warehouse
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Store
 
@@ -23,12 +25,30 @@ class TextTable:
     rows: Sequence[Sequence[str]]
 
 
+class Inputs:
+    """What the jobs of one command read. Whatever they share is read once."""
+
+    def __init__(self, spark: SparkSession, configs: Sequence[Config]) -> None:
+        self.reader = Reader(spark, Journal())
+        self._users = Counter(map(self._key, configs))
+        self._warehouses: dict[str, Warehouse] = {}
+
+    def warehouse(self, config: Config) -> Warehouse:
+        key = self._key(config)
+        if key not in self._warehouses:
+            self._warehouses[key] = Warehouse(config.input, self.reader, is_shared=self._users[key] > 1)
+        return self._warehouses[key]
+
+    @staticmethod
+    def _key(config: Config) -> str:
+        return config.input.model_dump_json(exclude={"utilization"})
+
+
 class Job:
-    def __init__(self, spark: SparkSession, config: Config, reader: Reader | None = None) -> None:
-        """Jobs that share a reader read their shared input once."""
+    def __init__(self, spark: SparkSession, config: Config, inputs: Inputs | None = None) -> None:
         self.spark, self.config = spark, config
         self.store = Store(spark, config.output, config.phenotype)
-        self._reader = reader or Reader(spark, Journal())
+        self._inputs = inputs or Inputs(spark, [config])
         # What the command prints, in order.
         self.results: list[str | TextTable] = []
         self.runs: list[Run] = []
@@ -39,8 +59,12 @@ class Job:
         return run
 
     def reader(self, run: Run) -> Reader:
-        self._reader.journal = run.journal
-        return self._reader
+        self._inputs.reader.journal = run.journal
+        return self._inputs.reader
+
+    def warehouse(self, run: Run) -> Warehouse:
+        self._inputs.reader.journal = run.journal
+        return self._inputs.warehouse(self.config)
 
     def say(self, result: str | TextTable) -> None:
         self.results.append(result)

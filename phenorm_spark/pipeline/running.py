@@ -4,8 +4,10 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.model.passes import SparkCohort
 from phenorm_spark.pipeline.building import make_build, store_build
+from phenorm_spark.pipeline.evaluating import check_gold, make_evaluation, store_evaluation
 from phenorm_spark.pipeline.fitting import make_model, store_model
 from phenorm_spark.pipeline.job import Job
+from phenorm_spark.pipeline.reporting import make_report, store_report
 from phenorm_spark.pipeline.scoring import store_scores
 from phenorm_spark.store.builds import Build
 
@@ -17,18 +19,27 @@ def run(job: Job) -> tuple[FittedModel, Build]:
         build = make_build(job, building)
         fitting = job.begin("fit")
         model = make_model(job, build, fitting)
+        scoring, evaluating = job.begin("score"), job.begin("evaluate") if job.config.gold else None
+        evaluation = evaluating and make_evaluation(job, model, build, evaluating)
+        reporting = job.begin("report")
+        page = make_report(job, model, build, evaluation, reporting)
+
         store_build(job, build, building)
         store_model(job, model, "fit", fitting)
         job.record(building, fitting)
-        scoring = job.begin("score")
         store_scores(job, model, build, scoring)
-        job.record(scoring)
+        if evaluation and evaluating:
+            store_evaluation(job, evaluation, evaluating)
+        store_report(job, page, reporting)
+        job.record(*filter(None, [scoring, evaluating, reporting]))
     return model, build
 
 
 def check(job: Job) -> None:
     config, checking = job.config, job.begin("check")
-    built = make_build(job, checking).built
+    build = make_build(job, checking)
+    built = build.built
     cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
     prepare(cohort, config.label_specs, built.vocabulary, config.model, config.input.log_scale, checking.journal)
+    check_gold(job, build, checking)
     job.say("The config and the input are fine. Nothing was written.")
