@@ -1,5 +1,6 @@
 """Keys that settle how a user's file is read, where the file itself does not."""
 
+import codecs
 import string
 from typing import Literal
 
@@ -8,6 +9,7 @@ from pydantic import Field, field_validator
 from phenorm_spark.config.base import Section
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
+_NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape", "utf-7")
 
 
 class ReadOptions(Section):
@@ -15,8 +17,11 @@ class ReadOptions(Section):
 
     encoding: str | None = None
     delimiter: str | None = None
+    quotes: Literal["doubled", "backslash", "none"] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["mdy", "dmy"] | None = None
+    # A two-digit year is the first such year from this one on.
+    earliest_year: int | None = Field(default=None, ge=1800, le=2100)
     header_row: int | None = Field(default=None, ge=1, le=10_000)
     sheet: str | None = None
 
@@ -26,6 +31,8 @@ class ReadOptions(Section):
         try:
             if name is not None:
                 b"text".decode(name, errors="replace")
+                if codecs.lookup(name).name in _NOT_FOR_FILES:
+                    raise LookupError(name)
         except (LookupError, ValueError):
             raise ValueError('must name an encoding, such as "utf-8", "utf-16" or "windows-1252"') from None
         return name

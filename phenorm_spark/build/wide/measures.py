@@ -1,5 +1,7 @@
 """A wide table's ids, utilization and labels as columns, with the checks that each row must pass."""
 
+from functools import reduce
+from operator import and_
 from typing import TYPE_CHECKING
 
 from pyspark.sql import Column
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from phenorm_spark.config.schema import Label
 
 _NOT_A_NUMBER, _NEGATIVE, _NOT_A_LOG = FAULTS
+_TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"
 
 
 class Measures:
@@ -41,12 +44,17 @@ class Measures:
         )
         self.encounter_id, self.patient_id = table.text(roles.id), table.text(roles.patient_id)
         self._refuse(f"column {roles.id!r}, the id, is empty", self.encounter_id.isNull())
+        self._refuse(
+            f'column {roles.id!r}, the id, says "total"', self.encounter_id.rlike(_TOTAL), "Remove the row of totals."
+        )
         if roles.patient_id != roles.id:
             self._refuse(f"column {roles.patient_id!r}, the patient's id, is empty", self.patient_id.isNull())
         self.utilization = F.lit(None).cast("double")
         if roles.utilization:
             self.utilization = self._count(roles.utilization)
-            self._refuse(f"column {roles.utilization!r}, the utilization, is empty", self.utilization.isNull())
+            self._refuse(
+                f"column {roles.utilization!r}, the utilization, is empty", table.text(roles.utilization).isNull()
+            )
         counts = {name: self._count(name) for name in roles.counts_in_labels}
         self.label_counts = {name: count for name, count in counts.items() if name not in roles.covariates}
         self.labels = {name: self._label(name, label, roles) for name, label in sorted(config.labels.items())}
@@ -83,21 +91,26 @@ class Measures:
 
     def _label(self, name: str, label: "Label", roles: Roles) -> Column:
         columns = roles.label_columns[name]
-        subject = f"column {columns[0]!r}" if label.column else f"labels.{name}.expr"
+        key = f"labels.{name}.expr"
+        subject = f"column {columns[0]!r}" if label.column else key
         is_flag = label.kind == "binary" and label.above is None
         advice = "To make 0/1 from a number, set above."
         if label.expr:
-            value = self._expression(subject, columns)
+            value = self._expression(key, columns)
             subject += f" (from {', '.join(map(repr, columns[:5]))})"
         elif is_flag:
             value = self._table.flag(columns[0]).cast("double")
             self._refuse(f"{subject} is not 0 or 1", value.isNull() & self._table.text(columns[0]).isNotNull(), advice)
         else:
             value = self._number(columns[0])
+        # A cell that cannot be read has its own message.
+        is_empty = self._table.text(columns[0]).isNull()
+        if label.expr:
+            is_empty = reduce(and_, [~rows for rows in self._typed.unreadable(key).values()], value.isNull())
         if label.fill is None:
-            self._refuse(f"{subject} is empty", value.isNull(), f"To fill such cells, set labels.{name}.fill.")
+            self._refuse(f"{subject} is empty", is_empty, f"To fill such cells, set labels.{name}.fill.")
         else:
-            self.tallies[f"empty cells of the label {name!r} filled with {label.fill:g}"] = self.kept & value.isNull()
+            self.tallies[f"empty cells of the label {name!r} filled with {label.fill:g}"] = self.kept & is_empty
             value = F.coalesce(value, F.lit(float(label.fill)))
         if label.above is not None:
             return (value > label.above).cast("double")

@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from phenorm_spark.build.expressions import Token
+from phenorm_spark.build.expressions import MAX_TOKENS, Token
 
 Use = Literal["number", "text", "flag", "time"]
 
@@ -24,6 +24,8 @@ _AFTER_TRUTH = {"", "and", "or", "then"}
 
 def uses_in(tokens: list[Token]) -> dict[int, Use | None]:
     """By the position of each name. None where the expression does not show it."""
+    # A longer expression is refused when it is compiled.
+    tokens = tokens[:MAX_TOKENS]
     words = [token.sql.lower() for token in tokens]
     return {
         position: _use(words[max(position - 6, 0) : position][::-1], words[position + 1 : position + 7])

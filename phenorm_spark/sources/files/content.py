@@ -44,7 +44,9 @@ class Content(ABC):
     types: list[T.DataType]
     # For each column of a delimited file, what `arrays.decimal_signs` found.
     decimal_signs: list[Counter[str]] | None = None
-    is_comma_separated = False
+    delimiters: frozenset[str] = frozenset()
+    # What to try when a column is not found.
+    header_advice = ""
 
     @cached_property
     def frame(self) -> DataFrame:

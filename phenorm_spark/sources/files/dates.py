@@ -2,16 +2,21 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, plural
 
+if TYPE_CHECKING:
+    from phenorm_spark.config.files import ReadOptions
+
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[.]?"
 _END = "(?:$|[ ,:tT])"
 _SMALL, _LARGE = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])"
-_YEAR = f"[-/.][0-9]{{4}}{_END}"
+_YEAR = f"[-/.](?:[0-9]{{2}}|[0-9]{{4}}){_END}"
+_SHORT_YEAR = "^([0-9]{1,2}(?:[-/.][0-9]{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?))([0-9]{2})(|[ ,:tT].*)$"
 _SERIAL = "^[0-9]{1,5}([.,][0-9]+)?$"
 
 # What is counted in a column of text before it is read.
@@ -20,7 +25,8 @@ SIGNS = {
     "mdy": f"^{_SMALL}[-/.]{_LARGE}{_YEAR}",
     "either": f"^{_SMALL}[-/.]{_SMALL}{_YEAR}",
     "same": "^(" + "|".join(f"0?{month}[-/.]0?{month}" for month in range(1, 13)) + f"){_YEAR}",
-    "short_year": f"^[0-9]{{1,2}}([-/.][0-9]{{1,2}}[-/.]|[- ]?[A-Za-z]{{3}}[- ]?)[0-9]{{2}}{_END}",
+    "short_year": _SHORT_YEAR,
+    "all_short": f"^[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.][0-9]{{2}}{_END}",
     "serial": _SERIAL,
     # 1982 to 2064 in a spreadsheet; as SAS's count of days these would be after 2042.
     "recent_serial": "^[3-5][0-9]{4}([.,][0-9]+)?$",
@@ -42,6 +48,7 @@ class DateStyle:
     order: str | None = None
     serials: bool = False
     all_iso: bool = False
+    earliest_year: int | None = None
 
 
 def is_time(kind: T.DataType) -> bool:
@@ -53,11 +60,19 @@ def looks_iso(cell: str) -> str:
     return f"(substring({cell}, 5, 1) = '-' AND substring({cell}, 8, 1) = '-')"
 
 
-def settle(signs: dict[str, Counter[str]], order: str | None, table: str) -> dict[str, DateStyle]:
+def settle(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
     """From each column's SIGNS, with its numbers of "cells" and of "other" cells than ISO ones."""
     total = sum(signs.values(), Counter[str]())
     where = f"{table}, column {', '.join(repr(name) for name in signs)}"
     advice = 'Set date_order = "mdy" (month first) or "dmy" (day first).'
+    order = options.date_order
+    if total["short_year"] and not options.earliest_year:
+        raise InputError(
+            f"{where}: the year has two digits in {plural(total['short_year'], 'date')}, so the century is unknown. "
+            "Set earliest_year: with 1940, 40 is 1940 and 39 is 2039."
+        )
+    if total["all_short"] and not order:
+        raise InputError(f"{where}: any part could be the year in {plural(total['all_short'], 'date')}. {advice}")
     if order:
         other = "dmy" if order == "mdy" else "mdy"
         if total[other] > total[order]:
@@ -73,18 +88,15 @@ def settle(signs: dict[str, Counter[str]], order: str | None, table: str) -> dic
         raise InputError(f"{where}: day and month could be swapped in {plural(swappable, 'date')}. {advice}")
     styles = {}
     for name, found in signs.items():
-        if 2 * found["short_year"] > found["cells"]:
-            raise InputError(
-                f"{table}, column {name!r}: the year has two digits in {plural(found['short_year'], 'date')}, so "
-                "the century is unknown. Export them with four."
-            )
         serials = 2 * found["serial"] > found["cells"]
         if serials and not found["recent_serial"]:
             raise InputError(
                 f"{table}, column {name!r}: {plural(found['serial'], 'cell')} hold a number that may count days "
                 "from 1900 (a spreadsheet) or from 1960 (SAS). Export them as dates, such as 2023-03-31."
             )
-        styles[name] = DateStyle(order, serials, all_iso=not found["other"])
+        styles[name] = DateStyle(
+            order, serials, not found["other"], options.earliest_year if found["short_year"] else None
+        )
     return styles
 
 
@@ -105,7 +117,8 @@ def time(column: str, cell: str, style: DateStyle) -> str:
         "string(int(p[5])), '.', p[6], '0')"
     )
     parsed = f"CASE WHEN x RLIKE '{_CANONICAL}' THEN {_let('p', parts, f'try_cast({iso} AS timestamp_ntz)')} END"
-    slow = _let("x", canonical.replace("(x,", f"(lower({cell}),", 1), parsed)
+    written = f"lower({_with_century(cell, style.earliest_year) if style.earliest_year else cell})"
+    slow = _let("x", canonical.replace("(x,", f"({written},", 1), parsed)
     if style.serials:
         seconds = f"bigint(round(double(replace({cell}, ',', '.')) * 86400))"
         day = f"string(date_add(DATE '1899-12-30', int({seconds} div 86400)))"
@@ -113,6 +126,12 @@ def time(column: str, cell: str, style: DateStyle) -> str:
         serial = f"try_cast(concat({day}, ' ', {clock}) AS timestamp_ntz)"
         slow = f"CASE WHEN {cell} RLIKE '{_SERIAL}' THEN {serial} ELSE {slow} END"
     return f"coalesce({quick}, CASE WHEN length({cell}) < 60 THEN {slow} END)"
+
+
+def _with_century(cell: str, earliest: int) -> str:
+    before, year, after = (f"regexp_extract(c, '{_SHORT_YEAR}', {group})" for group in (1, 2, 3))
+    full = f"string({earliest} + pmod(try_cast({year} AS int) - {earliest}, 100))"
+    return _let("c", cell, f"coalesce(concat({before}, {full}, {after}), c)")
 
 
 def _let(name: str, value: str, body: str) -> str:

@@ -52,7 +52,10 @@ def read_delimited(
         table = pa.concat_tables(tables)
         read = InMemory(spark, table)
         read.decimal_signs = [_decimal_signs(column) for column in table.itercolumns()]
-    read.is_comma_separated = all(dialect.delimiter == "," for dialect in dialects.values())
+    read.delimiters = frozenset(dialect.delimiter for dialect in dialects.values())
+    read.header_advice = " If its header was misread, set header_row or delimiter."
+    if any(dialect.has_row_names for dialect in dialects.values()):
+        journal.warn(f"{name}: the header is one field short, so the first column was left out as R's row names.")
     journal.count(f"{name}: empty rows skipped", empty_rows)
     if legacy:
         journal.warn(f"{name} is not UTF-8, so it was read as Windows-1252. If it is something else, set encoding.")

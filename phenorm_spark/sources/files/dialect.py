@@ -3,6 +3,7 @@
 import codecs
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,:/ -]*")
+# What SQL clients print under the header and under the rows, and the end-of-file mark of DOS.
+_RULE = re.compile(r"--[-+| ]*")
+_FOOTER = re.compile(r"\([0-9]+ (rows?|row\(s\))( affected)?\)|[0-9]+ rows? selected\.?|Completion time: \S+|\x1a")
+_ESCAPE = re.compile(rb'\\(\\)|\\(")')
 LINE_END = re.compile(r"\r\n|\r|\n")
 
 
@@ -39,6 +44,10 @@ class Dialect:
     # How many lines come before the data.
     header_lines: int
     line_end: str = "\n"
+    # How a quote is written inside a field; see ReadOptions.
+    quotes: str = "doubled"
+    # Whether the header has no field for the first column.
+    has_row_names: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -58,30 +67,51 @@ class Row:
 
     @property
     def filled(self) -> int:
-        return sum(map(bool, self.cells))
+        return 0 if len(self.cells) == 1 and is_footer(self.cells[0]) else sum(map(bool, self.cells))
+
+
+def is_footer(line: str) -> bool:
+    return bool(_FOOTER.fullmatch(line))
+
+
+def with_doubled_quotes(data: bytes) -> bytes:
+    """From the backslash escapes that Spark and R's write.table write."""
+    return _ESCAPE.sub(rb"\1\2\2", data)
 
 
 def detect(content: bytes, options: "ReadOptions", file: str) -> Dialect:
     encoding = _encoding(content, options.encoding)
-    sample = content[:SAMPLE_BYTES]
-    text = sample.decode(encoding or "utf-8", errors="replace").removeprefix("\ufeff")
-    if encoding is None and "\ufffd" in text[:-1]:
-        text = sample.decode("cp1252", errors="replace")
-    if "\0" in text[:4096]:
+    text = _decoded(content[:SAMPLE_BYTES], encoding)
+    if "\0" in LINE_END.split(text[:4096], 1)[0]:
         raise InputError(f"{file} is not a text file. If it is, set encoding.")
+    quotes = options.quotes or "doubled"
+    if quotes == "backslash":
+        text = with_doubled_quotes(text.encode()).decode()
     first_line = options.header_row or 1
     body = "".join(LINE_END.split(text, first_line - 1)[first_line - 1 :]) if first_line > 1 else text
-    samples = {mark: _sample(body, mark, first_line) for mark in options.delimiter or _DELIMITERS}
+    samples = {mark: _sample(body, mark, first_line, quotes) for mark in options.delimiter or _DELIMITERS}
     delimiter = max(samples, key=lambda mark: _fit(samples[mark]))
     rows = samples[delimiter]
     if not rows:
         raise InputError(f"{file} is empty{' from header_row on' if options.header_row else ''}: it has no header.")
     position = 0 if options.header_row else header_position(rows)
-    header = rows[position]
-    names = ["", *header.cells] if _has_row_names(header, rows[position + 1 :], text) else header.cells
+    header, *data = rows[position:]
+    has_row_names = _has_row_names(header, data, text)
+    names = ["", *header.cells] if has_row_names else header.cells
     check_header(names, f"{file}, line {header.first_line}")
     line_end = "\r" if "\r" in text and text.count("\r") > 2 * text.count("\n") else "\n"
-    return Dialect(encoding, delimiter, tuple(names), header.last_line, line_end)
+    last = data[0] if data and all(map(_RULE.fullmatch, data[0].cells)) else header
+    return Dialect(encoding, delimiter, tuple(names), last.last_line, line_end, quotes, has_row_names)
+
+
+def _decoded(sample: bytes, encoding: str | None) -> str:
+    if encoding:
+        return sample.decode(encoding, errors="replace").removeprefix("\ufeff")
+    try:
+        # The sample may end in the middle of a character.
+        return codecs.getincrementaldecoder("utf-8")().decode(sample)
+    except UnicodeDecodeError:
+        return sample.decode("cp1252", errors="replace")
 
 
 def _encoding(content: bytes, given: str | None) -> str | None:
@@ -96,14 +126,16 @@ def _encoding(content: bytes, given: str | None) -> str | None:
     return "utf-16-le" if given or 2 * odd.count(0) > len(odd) else None
 
 
-def _sample(text: str, delimiter: str, first_line: int) -> list[Row]:
-    return list(itertools.islice((row for row in split_rows(text, delimiter, first_line) if row.filled), _SAMPLE_ROWS))
+def _sample(text: str, delimiter: str, first_line: int, quotes: str) -> list[Row]:
+    rows = split_rows(text, delimiter, first_line, quotes)
+    return list(itertools.islice((row for row in rows if row.filled), _SAMPLE_ROWS))
 
 
-def split_rows(text: str, delimiter: str, line: int = 1) -> Iterator[Row]:
+def split_rows(text: str, delimiter: str, line: int, quotes: str) -> Iterator[Row]:
     """A slow and forgiving parse, for samples and for finding a row's line."""
     mark = re.escape(delimiter)
-    field = re.compile(rf'(?: *+"((?:[^"]++|"")*+)"?)?([^{mark}\r\n]*+)({mark}|\r\n|\r|\n|\Z)')
+    in_quotes = "()" if quotes == "none" else r'(?: *+"((?:[^"]++|"")*+)"?)?'
+    field = re.compile(rf"{in_quotes}([^{mark}\r\n]*+)({mark}|\r\n|\r|\n|\Z)")
     first, cells = line, []
     for match in field.finditer(text):
         quoted, rest, end = match.groups("")
@@ -164,7 +196,12 @@ def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
 
 def column_key(name: str) -> str:
     """Two names with one key are the same column."""
-    return " ".join(name.strip(forms.SPACES).split()).casefold()
+    return unicodedata.normalize("NFC", " ".join(name.strip(forms.SPACES).split()).casefold())
+
+
+def may_be_data(names: Sequence[str]) -> bool:
+    """Whether a message must not quote this header, as the file may have none."""
+    return any(_NUMBER.fullmatch(cell) for cell in names[:5])
 
 
 def check_header(names: Sequence[str], place: str) -> None:
@@ -175,7 +212,7 @@ def check_header(names: Sequence[str], place: str) -> None:
         first = seen.setdefault(column_key(name), position)
         if name and first != position:
             # In a file with no header, this "name" would be a cell.
-            is_name = len(name) < 60 and not any(_NUMBER.fullmatch(cell) for cell in names[:3])
+            is_name = len(name) < 60 and not may_be_data(names)
             raise InputError(
                 f"{place}: the header repeats {repr(name) if is_name else 'a name'}, in columns {first} and "
                 f"{position}. Rename one or, if this is not the header, set header_row."

@@ -1,6 +1,6 @@
 """How cells are spelled. The patterns mean the same to Spark (Java) and to Arrow (RE2)."""
 
-SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff"
+SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\0"
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "Null", "null", "NaN", "nan", "\\N")
 TRUE_WORDS = ("true", "t", "yes", "y")
 FALSE_WORDS = ("false", "f", "no", "n")
@@ -31,4 +31,5 @@ def either_way(mark: str) -> str:
 def shows_mark(mark: str) -> str:
     """A number that can be read with this decimal mark and holds a mark of either kind."""
     groups = f"[1-9][0-9]{{0,2}}([{other_mark(mark)}][0-9]{{3}})"
-    return f"^[+-]?(([0-9]*|{groups}+)[{mark}][0-9]+{_EXPONENT}|{groups}{{2,20}})$"
+    spaced = f"[1-9][0-9]{{0,2}}([{GROUP_SPACES}][0-9]{{3}})"
+    return f"^[+-]?(([0-9]*|{groups}+|{spaced}+)[{mark}][0-9]+{_EXPONENT}|{groups}{{2,20}})$"

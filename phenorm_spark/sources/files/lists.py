@@ -10,7 +10,14 @@ import pyarrow.parquet as pq
 from phenorm_spark.errors import InputError
 from phenorm_spark.sources.files import arrays, storage, workbooks
 from phenorm_spark.sources.files.delimited import parse_whole
-from phenorm_spark.sources.files.dialect import LINE_END, check_header, column_key, detect, split_rows
+from phenorm_spark.sources.files.dialect import (
+    LINE_END,
+    check_header,
+    column_key,
+    detect,
+    split_rows,
+    with_doubled_quotes,
+)
 from phenorm_spark.sources.files.formats import format_of
 from phenorm_spark.sources.files.parsing import Parser
 from phenorm_spark.sources.files.reader import existing
@@ -53,19 +60,22 @@ def _delimited(content: bytes, options: "ReadOptions", file: Entry) -> tuple[pa.
     parser = Parser(dialect)
     table = parse_whole(parser, content, file.name)
     text = content.decode(dialect.encoding or ("cp1252" if "cp1252" in parser.encodings else "utf-8"))
+    if dialect.quotes == "backslash":
+        text = with_doubled_quotes(text.encode()).decode()
     body = LINE_END.split(text, dialect.header_lines)[dialect.header_lines :]
-    rows = split_rows("".join(body), dialect.delimiter, dialect.header_lines + 1)
+    rows = split_rows("".join(body), dialect.delimiter, dialect.header_lines + 1, dialect.quotes)
     return table, [
         row.first_line
         for row in rows
-        if any(cell and name for cell, name in zip(row.cells, dialect.header))  # noqa: B905
+        if len(row.cells) == len(dialect.header) and any(map(all, zip(row.cells, dialect.header, strict=True)))
     ]
 
 
 def _parquet(content: bytes, file: Entry) -> pa.Table:
     try:
         table = pq.read_table(pa.BufferReader(content))
+        table.validate(full=True)
         check_header(table.column_names, file.name)
         return table.cast(pa.schema([(name, pa.string()) for name in table.column_names]))
-    except (pa.ArrowException, OSError):
+    except (pa.ArrowException, OSError, UnicodeError):
         raise InputError(f"{file.name} is not a Parquet file of plain columns.") from None

@@ -50,6 +50,7 @@ class InParallel(Content):
             alike[dialect].append(file)
             if (storage.read_bytes(file, 2) == storage.GZIP_MARK) != file.name.endswith(".gz"):
                 raise InputError(f"{file.name}: a large file's name must end in .gz if, and only if, it is gzipped.")
+            storage.check_spark_sees(file)
         self._groups = [_Group(dialect, files, dialect.is_bytewise) for dialect, files in alike.items()]
 
     def survey(self) -> tuple[int, bool]:

@@ -11,12 +11,14 @@ import pyarrow.csv
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.sources.files import arrays, forms
-from phenorm_spark.sources.files.dialect import Dialect, split_rows
+from phenorm_spark.sources.files.dialect import Dialect, Row, is_footer, split_rows, with_doubled_quotes
 
 MAX_ROW_BYTES = 64_000_000
 _LINE_END = re.compile(rb"\r\n|\r|\n")
-_UTF8_SEQUENCE = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
+# A letter in UTF-8, or a whole word outside ASCII, as in Cyrillic and East Asian code pages.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|([\xa1-\xff])(?!\1)[\xa1-\xff]{3}")
 _BAD_QUOTE = 'a quoted field is not closed, or has a quote inside that is not doubled ("")'
+_QUOTE_ADVICE = 'Mend the row, or set quotes = "backslash" or "none"'
 
 
 class TextFault(Exception):
@@ -53,28 +55,30 @@ class Parser:
         """Each block but the last ends at a line end, which may be inside a quoted field."""
         pending = b""
         for block in blocks:
-            data = self._after_header(pending + self._as_utf8(block, pending))
-            rows, pending = self._cut(data)
+            data = self._as_utf8(block, pending)
+            if self.dialect.quotes == "backslash":
+                data = with_doubled_quotes(data)
+            rows, pending = self._cut(self._after_header(pending + data))
             if rows:
                 yield self._parse(rows)
                 self.lines += count_lines(rows)
             if len(pending) > MAX_ROW_BYTES:
                 raise TextFault(self.lines + 1, f"{_BAD_QUOTE}, or the row is over {MAX_ROW_BYTES:,} bytes")
         if pending:
-            raise TextFault(self.lines + 1, _BAD_QUOTE)
+            raise TextFault(self.lines + 1, f"{_BAD_QUOTE}. {_QUOTE_ADVICE}")
         if self._decoder and self._decoder.getstate()[0]:
             raise TextFault(self.lines + 1, "the file is cut off in the middle of a character")
 
     def _as_utf8(self, block: bytes, pending: bytes) -> bytes:
         if self.dialect.encoding in (None, "utf-8") and block.isascii():
-            return block.removesuffix(b"\x1a")
+            return block
         try:
             if self._decoder:
                 return self._decoder.decode(block).encode()
             try:
                 block.decode()
             except UnicodeDecodeError:
-                if _UTF8_SEQUENCE.search(block):
+                if _NOT_WESTERN.search(block):
                     raise
                 self.encodings.add("cp1252")
                 return block.decode("cp1252").encode()
@@ -99,7 +103,7 @@ class Parser:
 
     def _cut(self, data: bytes) -> tuple[bytes, bytes]:
         """The whole, well-quoted rows at the start, and the rest."""
-        if b'"' not in data or self._is_well_quoted(data):
+        if self.dialect.quotes == "none" or b'"' not in data or self._is_well_quoted(data):
             return data, b""
         match = self._whole_rows.match(data)
         end = match.end() if match else 0
@@ -114,12 +118,14 @@ class Parser:
         fields = [str(position) for position in range(len(header))]
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(rows),
-                pyarrow.csv.ReadOptions(column_names=fields, use_threads=False, block_size=len(rows) + 1),
+                # Arrow drops a byte-order mark at the start, which would bring a quote after it to life.
+                pa.BufferReader(b"\n" + rows if rows.startswith(codecs.BOM_UTF8) else rows),
+                pyarrow.csv.ReadOptions(column_names=fields, use_threads=False, block_size=len(rows) + 2),
                 pyarrow.csv.ParseOptions(
                     delimiter=delimiter,
                     newlines_in_values=True,
-                    invalid_row_handler=lambda row: "error" if row.text.strip(forms.SPACES + delimiter) else "skip",
+                    quote_char=False if self.dialect.quotes == "none" else '"',
+                    invalid_row_handler=self._skip_if_no_data,
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(fields, pa.string()),
@@ -133,16 +139,36 @@ class Parser:
             raise self._ragged(rows) from None
         kept = without_empty_rows(table)
         self.empty_rows += len(table) - len(kept)
+        self._refuse_second_header(kept, rows)
         return kept.rename_columns(self.dialect.names)
+
+    def _skip_if_no_data(self, row: pyarrow.csv.InvalidRow) -> str:
+        text = row.text.strip(forms.SPACES)
+        return "error" if text.strip(f'{forms.SPACES}{self.dialect.delimiter}"') and not is_footer(text) else "skip"
+
+    def _refuse_second_header(self, table: pa.Table, rows: bytes) -> None:
+        """As when files are joined end to end. The rows under it may have their columns in another order."""
+        names = set(self.dialect.names)
+        if len(names) < 2:
+            return
+        listed = pa.array(names, pa.string())
+        in_names = [pc.is_in(pc.utf8_trim(column, f'{forms.SPACES}"'), listed) for column in table.columns[:2]]
+        if pc.any(pc.and_(*in_names)).as_py():
+            for row in self._split(rows):
+                if {cell.strip('"') for cell in row.cells} >= names:
+                    raise TextFault(row.first_line, "the header comes again. Remove it, or keep the parts in a folder")
+
+    def _split(self, rows: bytes) -> Iterator[Row]:
+        return split_rows(rows.decode(), self.dialect.delimiter, self.lines + 1, self.dialect.quotes)
 
     def _ragged(self, rows: bytes) -> TextFault:
         width = len(self.dialect.header)
-        for row in split_rows(rows.decode(), self.dialect.delimiter, self.lines + 1):
+        for row in self._split(rows):
             if len(row.cells) != width and row.filled:
                 return TextFault(
                     row.first_line,
                     f"the row has {plural(len(row.cells), 'field')}, but the header (line "
-                    f"{self.dialect.header_lines}) has {width:,}. Mend the row, or set delimiter or header_row",
+                    f"{self.dialect.header_lines}) has {width:,}. Mend the row, or set delimiter, quotes or header_row",
                 )
         return TextFault(self.lines + 1, f"a row from here on does not have the header's {plural(width, 'field')}")
 

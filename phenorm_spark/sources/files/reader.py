@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from phenorm_spark.config.files import ReadOptions
 
 _CATALOG = "table:"
+_SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
 
 
 class Reader:
@@ -30,12 +31,12 @@ class Reader:
         self._listings: dict[str, list[tuple[str, str]]] = {}
 
     def table(self, source: str, options: "ReadOptions", name: str) -> Table:
-        key = (source, options.encoding, options.delimiter, options.header_row, options.sheet, options.decimal)
+        key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
         if key not in self._read:
             self._read[key] = self._open(source, options, name)
         content, version = self._read[key]
         check_header(content.names, name)
-        return Table(name, f"{source} ({version})", content, options.decimal, options.date_order)
+        return Table(name, f"{source} ({version})", content, options)
 
     def find(self, folder: str, name: str) -> str | None:
         """The location of the table of this name, in any letter case and format, in a folder or a schema."""
@@ -77,10 +78,11 @@ class Reader:
             return read_delimited(self.spark, files, options, name, self.journal), version
         if len(files) > 1:
             raise InputError(f"{name}: {source} holds {plural(len(files), 'workbook or SAS file')}. Name one of them.")
-        table = (
-            workbooks.read_sas(files[0], options) if kind == "sas" else workbooks.read_workbook(files[0], options)[0]
-        )
-        return InMemory(self.spark, table), version
+        if kind == "sas":
+            return InMemory(self.spark, workbooks.read_sas(files[0], options)), version
+        sheet = InMemory(self.spark, workbooks.read_workbook(files[0], options)[0])
+        sheet.header_advice = " If its header was misread, set header_row or sheet."
+        return sheet, version
 
     def _data_files(self, root: Entry, name: str) -> list[Entry]:
         kinds = {file: split_name(file.name)[1] for file in storage.files_under(root)}

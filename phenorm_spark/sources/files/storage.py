@@ -83,6 +83,12 @@ def files_under(entry: Entry, depth: int = 0) -> Iterator[Entry]:
             yield from files_under(child, depth + 1)
 
 
+def check_spark_sees(file: Entry) -> None:
+    """Spark passes over a hidden file in silence, even when it is named, and Hadoop fails on a colon."""
+    if file.name.startswith(("_", ".")) or ":" in file.name:
+        raise InputError(f"{file.name}: Spark cannot read a file whose name starts with _ or . or holds :. Rename it.")
+
+
 def read_bytes(file: Entry, most: int) -> bytes:
     """The file's first bytes, as stored."""
     try:

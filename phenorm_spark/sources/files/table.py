@@ -3,6 +3,8 @@
 import copy
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
@@ -12,15 +14,18 @@ from pyspark.sql import types as T
 from phenorm_spark.errors import InputError, plural, suggest
 from phenorm_spark.sources.files import arrays, cells, dates
 from phenorm_spark.sources.files.content import BatchFunction, Content, InMemory, alias
-from phenorm_spark.sources.files.dialect import column_key
+from phenorm_spark.sources.files.dialect import column_key, may_be_data
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.files import ReadOptions
 
 
 class Table:
     """The frame's own column names are positional: reach a column through `raw`, `text` and the like."""
 
-    def __init__(self, name: str, version: str, content: Content, decimal: str | None, date_order: str | None) -> None:
+    def __init__(self, name: str, version: str, content: Content, options: "ReadOptions") -> None:
         self.name, self.version, self.columns = name, version, list(content.names)
-        self._content, self._decimal, self._date_order = content, decimal, date_order
+        self._content, self._options = content, options
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
 
@@ -58,7 +63,7 @@ class Table:
     def times(self, *names: str) -> dict[str, Column]:
         """The columns share their evidence on whether the day or the month comes first."""
         written = [name for name in names if not dates.is_time(self.type(name))]
-        styles = dates.settle(self._date_signs(written), self._date_order, self.name) if written else {}
+        styles = dates.settle(self._date_signs(written), self._options, self.name) if written else {}
         return {
             name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
             if name in styles
@@ -94,29 +99,35 @@ class Table:
     def decimal_mark(self, name: str) -> str | None:
         """None where nothing shows it: points are then decimal, and 1,234 is unreadable."""
         every = self._content.decimal_signs
-        if self._decimal or every is None:
-            return self._decimal
+        if self._options.decimal or every is None:
+            return self._options.decimal
         signs = every[self._position(name)]
         if not signs or signs["."] >= max(signs[","], 1):
             return "."
-        is_local = not self._content.is_comma_separated and any(other[","] > other["."] for other in every)
-        if signs[","] and (is_local or not signs[".?"]):
+        delimiters, shown = self._content.delimiters, self._marks_shown
+        is_local = delimiters != {","} and "," in shown
+        if (signs[","] and is_local) or ((signs[","] or is_local) and not signs[".?"]):
             return ","
-        if not signs[","] and not signs[",?"] and not is_local:
+        if delimiters == {","} and shown == {"."}:
             return "."
-        if is_local and not signs[".?"]:
-            return ","
+        # Semicolons come from countries where 1.200 is a thousand and more.
+        if not (signs[","] or signs[",?"] or is_local or (";" in delimiters and not shown)):
+            return "."
         raise InputError(
             f"{self.name}, column {self.resolve(name)!r}: in {plural(signs['.?'] + signs[',?'], 'cell')} a mark before "
             'three digits may be decimal or may group thousands. Set decimal = "." or ",".'
         )
 
+    @cached_property
+    def _marks_shown(self) -> set[str]:
+        """The decimal marks that some column proves."""
+        every = self._content.decimal_signs or []
+        return {"," if signs[","] > signs["."] else "." for signs in every if signs[","] or signs["."]}
+
     def _position(self, name: str) -> int:
         if not self.has(name):
-            hint = suggest(name, self.columns)
-            if not hint and len(self.columns) == 1:
-                hint = " It was read as one column: set delimiter or header_row."
-            raise InputError(f"{self.name} has no column {name!r}.{hint}")
+            hint = "" if len(self.columns) == 1 or may_be_data(self.columns) else suggest(name, self.columns)
+            raise InputError(f"{self.name} has no column {name!r}.{hint or self._content.header_advice}")
         return self._positions[column_key(name)]
 
     def _sql(self, name: str) -> str:

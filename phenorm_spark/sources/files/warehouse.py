@@ -62,6 +62,8 @@ def _backticked(name: str) -> str:
 
 
 def read_parquet(spark: SparkSession, root: Entry, files: Sequence[Entry]) -> DataFrame:
+    if not root.is_folder:
+        storage.check_spark_sees(root)
     folders = {part for file in files for part in file.location[len(root.location) :].split("/")[:-1]}
     partitions = {folder.partition("=")[0] for folder in folders if "=" in folder}
     reader = spark.read.options(

@@ -44,12 +44,30 @@ def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[i
         raise InputError(f"{file.name} is empty: it has no header.")
     header, *body = rows[0 if options.header_row else header_position(rows[:40]) :]
     check_header(header.cells, f"{file.name}, row {header.first_line}")
+    _check_codes(header, [(row, cells[row.first_line - 1]) for row in body], file.name)
+    body = [row for row in body if any(map(all, zip(row.cells, header.cells, strict=True)))]
     columns = {
         name: pa.array([row.cells[position] or None for row in body], pa.string())
         for position, name in enumerate(header.cells)
         if name
     }
     return pa.table(columns), [row.first_line for row in body]
+
+
+def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> None:
+    """A spreadsheet turns the code 995.60 into the number 995.6, 00100 into 100 and 3040-3 into a date."""
+    places = {column_key(name): place for place, name in enumerate(header.cells)}
+    for row, stored in rows if "code" in places else []:
+        cell, code = stored[places["code"]], row.cells[places["code"]]
+        system = row.cells[places["system"]].lower() if "system" in places else ""
+        may_have_lost_zeros = system.startswith(("icd", "ndc")) or (
+            system.startswith(("cpt", "hcpcs")) and len(code) < 5
+        )
+        if not isinstance(cell, str) and (may_have_lost_zeros or not code.isdigit()):
+            raise InputError(
+                f"{file}, row {row.first_line:,}: the code is stored as a number or a date, which changes codes such "
+                "as 995.60 and 3040-3. Format the column as text and enter the codes again."
+            )
 
 
 def _sheet(workbook: Any, wanted: str | None, file: str) -> list[list[Any]]:
