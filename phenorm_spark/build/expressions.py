@@ -24,6 +24,8 @@ _TOKEN = re.compile(
     |(?P<symbol><=>|<=|>=|<>|!=|==|\|\||&&|::|\S)""",
     re.VERBOSE | re.DOTALL,
 )
+_LOCAL_DATE = re.compile(r".(\d\d?[-/.]\d\d?[-/.]\d{4}|\d{4}[/.]\d\d?[/.]\d|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})")
+_COMPARISONS = {"<", "<=", ">", ">=", "between", "and"}
 _KEYWORDS = re.compile("and|or|not|in|is|null|true|false|case|when|then|else|between|like|ilike|rlike|as|div|interval")
 
 
@@ -93,7 +95,9 @@ def compile_tokens(
         kind = selected.schema[0].dataType
         # A filter takes no aggregate, window or generator, any of which would mix rows.
         frame.where(column.isNull())
-    except ParseException:
+    except ParseException as error:
+        if "TOO_COMPLEX" in str(error):
+            raise InputError(f"{where} is too long a chain for Spark. Group its parts in brackets.") from None
         raise InputError(
             f"{where} is not a valid Spark SQL expression. A name with a space or a symbol goes in `backticks`."
         ) from None
@@ -110,7 +114,10 @@ def _check_tokens(tokens: list[Token], where: str, names: list[str]) -> None:
     if len(tokens) > MAX_TOKENS:
         raise InputError(f"{where} is over the limit of {MAX_TOKENS:,} words and symbols.")
     keys, depth = set(map(column_key, names)), 0
-    for token in tokens:
+    for position, token in enumerate(tokens):
+        beside = {other.text.lower() for other in tokens[max(position - 1, 0) : position + 2]}
+        if token.kind == "string" and _LOCAL_DATE.match(token.text) and beside & _COMPARISONS:
+            raise InputError(f"{where}: {token.text} would be compared as text. Write a date as '2023-03-31'.")
         depth += (token.sql == "(") - (token.sql == ")")
         if not 0 <= depth <= _MAX_NESTING:
             raise InputError(f"{where}: its brackets do not match, or are over {_MAX_NESTING} deep.")

@@ -69,6 +69,7 @@ def test_fill_does_not_hide_a_cell_that_cannot_be_read(build):
         ("row_number() OVER (ORDER BY icd)", "from one row alone"),
         ("icd > (SELECT 1)", "not a query"),
         ("icd * rand()", "cannot be random"),
+        ("icd > '01/02/2023'", "Write a date as '2023-03-31'"),
         ("lg(icd)", "no Spark SQL function"),
         ("(icd > 0) + 1", "mixes numbers, text and truth values"),
         ("string(icd)", "must give a number"),

@@ -127,6 +127,11 @@ def test_a_code_that_a_spreadsheet_may_have_changed_is_refused(tmp_path, row):
         read_list(str(workbook(tmp_path / "a.xlsx", codes=[*safe, row])), ReadOptions(), "codes")
 
 
+def test_a_spreadsheet_error_is_not_an_empty_cell(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", counts=[[], [None, "id", "n"], [None, "a", "#N/A"], [None, "b", "#DIV/0!"]])
+    assert read_list(str(path), ReadOptions(), "counts").n.tolist() == [None, "#DIV/0!"]
+
+
 def test_what_cannot_be_read_says_what_to_do(read, tmp_path, monkeypatch):
     (tmp_path / "data.rds").touch()
     with pytest.raises(InputError, match="not in a format that can be read"):

@@ -2,6 +2,7 @@
 
 import gzip
 
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,7 +10,7 @@ from pydantic import ValidationError
 
 from phenorm_spark.config.files import ReadOptions
 from phenorm_spark.errors import InputError
-from phenorm_spark.sources.files import dialect, forms, lists, parsing, read_list
+from phenorm_spark.sources.files import arrays, dialect, forms, lists, parallel, parsing, read_list
 from tests.files.exports import BROKEN, CLEAN, HEADER, LAYOUTS, ROWS, SETTLED, save, written
 
 
@@ -36,6 +37,16 @@ def test_a_broken_file_is_refused_with_its_place_and_no_cell(tmp_path, fault):
         listed(tmp_path, content)
     assert "secr" not in str(caught.value)
     assert "005" not in str(caught.value)
+
+
+@pytest.mark.parametrize("form", [form for form in LAYOUTS if form != "gzip"])
+def test_a_large_file_may_be_cut_into_blocks_at_any_line(monkeypatch, form):
+    monkeypatch.setattr(parallel, "_BLOCK_BYTES", 1)
+    found = dialect.detect(LAYOUTS[form], ReadOptions(), "data.csv")
+    end = found.line_end.encode()
+    lines = [pa.array([line]) for line in LAYOUTS[form].removesuffix(end).split(end)]
+    table = pa.concat_tables(parsing.Parser(found).tables(parallel._blocks(lines, found)))
+    assert [arrays.text(column).to_pylist() for column in table.columns] == list(map(list, zip(*ROWS, strict=True)))
 
 
 def test_an_export_with_no_quoting(tmp_path):

@@ -188,7 +188,7 @@ def _fingerprint(definitions: dict[str, str], roles: Roles) -> Column:
     return F.xxhash64(
         F.lit(hashlib.sha256(meaning.encode()).hexdigest()),
         *("encounter_id", "patient_id", "utilization", "indices", "values", "levels"),
-        *map(F.map_entries, ("labels", "label_counts", _map(groups, "string"))),
+        *map(F.map_entries, (F.col("labels"), F.col("label_counts"), _map(groups, "string"))),
     )
 
 

@@ -107,8 +107,8 @@ def time(column: str, cell: str, style: DateStyle) -> str:
     forms = [_YEAR_FIRST] if style.all_iso else [_YEAR_FIRST, _COMPACT, _DAY_NAME, _NAME_DAY]
     if not style.all_iso:
         forms.append((_YEAR_LAST, "321" if style.order == "dmy" else "312"))
-    for pattern, (year, month, day) in forms:
-        canonical = f"regexp_replace({canonical}, '{pattern}', '${year}-${month}-${day}$4')"
+    for pattern, groups in forms:
+        canonical = f"regexp_replace({canonical}, '{pattern}', '${groups[0]}-${groups[1]}-${groups[2]}$4')"
     parts = f"split(regexp_replace(x, '{_CANONICAL}', '$1|$2|$3|0$4|0$5|0$6|$7|$8'), '[|]')"
     month = f"coalesce(try_cast(p[1] AS int), (instr('{_MONTHS}', p[1]) + 3) div 4)"
     hour = "CASE WHEN p[7] = '' THEN int(p[3]) WHEN int(p[3]) <= 12 THEN int(p[3]) % 12 + if(p[7] = 'pm', 12, 0) END"

@@ -15,6 +15,7 @@ import pyarrow as pa
 from phenorm_spark.errors import InputError, some_of, suggest
 from phenorm_spark.sources.files import forms, storage
 from phenorm_spark.sources.files.dialect import Row, check_header, column_key, header_position
+from phenorm_spark.sources.files.error_cells import error_cells
 from phenorm_spark.sources.files.storage import Entry
 
 if TYPE_CHECKING:
@@ -30,13 +31,15 @@ def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[i
     calamine = _extra("python_calamine", "excel", file)
     content = io.BytesIO(_content(file, MAX_WORKBOOK_BYTES))
     try:
-        if zipfile.is_zipfile(content):
-            with zipfile.ZipFile(content) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
-                    raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
+        archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
+        if archive and sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
+            raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
         content.seek(0)
-        cells = _sheet(calamine.CalamineWorkbook.from_filelike(content), options.sheet, file.name)
-    except (calamine.CalamineError, zipfile.BadZipFile, OSError):
+        sheet, cells = _sheet(calamine.CalamineWorkbook.from_filelike(content), options.sheet, file.name)
+        for line, column, text in error_cells(archive, sheet) if archive else ():
+            if 0 <= line < len(cells) and column < len(cells[line]):
+                cells[line][column] = text
+    except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
         raise InputError(f"{file.name} is not a readable workbook: it is damaged, or has a password.") from None
     numbered = (Row(line, line, [_text(cell, options) for cell in row]) for line, row in enumerate(cells, 1))
     rows = [row for row in itertools.islice(numbered, (options.header_row or 1) - 1, None) if row.filled]
@@ -70,7 +73,7 @@ def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> N
             )
 
 
-def _sheet(workbook: Any, wanted: str | None, file: str) -> list[list[Any]]:
+def _sheet(workbook: Any, wanted: str | None, file: str) -> tuple[str, list[list[Any]]]:
     names = workbook.sheet_names
     if wanted is not None:
         chosen = [name for name in names if column_key(name) == column_key(wanted)]
@@ -81,7 +84,9 @@ def _sheet(workbook: Any, wanted: str | None, file: str) -> list[list[Any]]:
         chosen = [name for name in shown if workbook.get_sheet_by_name(name).height]
         if len(chosen) > 1:
             raise InputError(f"{file} has several sheets with data: {some_of(chosen)}. Set sheet to one of them.")
-    return workbook.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False) if chosen else []
+    if not chosen:
+        return "", []
+    return chosen[0], workbook.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
 
 
 def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
@@ -99,7 +104,7 @@ def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
             try:
                 columns, _ = read(str(path), encoding=encoding, output_format="dict")
                 break
-            except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError, OverflowError):
+            except (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError):
                 continue
         else:
             raise InputError(f"{file.name} is not a readable SAS file: it is damaged, or needs encoding to be set.")
