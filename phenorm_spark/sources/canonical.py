@@ -64,7 +64,7 @@ class Canonical:
         if end:
             faults[Flag.BAD_END] = is_bad_span(table, start, end[0], "end")
         return parts(
-            table.frame,
+            table,
             patient_id=table.text("patient_id"),
             encounter_id=table.text("encounter_id"),
             time=start,
@@ -83,7 +83,7 @@ class Canonical:
         limit, limit_faults = lab_number(table, "upper_limit", Flag.BAD_LIMIT)
         bad_domain = F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN))
         return parts(
-            table.frame,
+            table,
             **self._placed(table),
             code=joined(F.coalesce(domain, F.lit("")), F.upper(table.text("system")), table.text("code")),
             value=value,
@@ -95,7 +95,7 @@ class Canonical:
     def notes(self) -> DataFrame:
         table = self.site.table("notes", "note_id", "patient_id", "time", "text")
         return parts(
-            table.frame,
+            table,
             **self._placed(table),
             note_id=table.text("note_id"),
             text=table.text("text"),
@@ -109,7 +109,7 @@ class Canonical:
         negated = table.flag("negated")
         negation = flags({Flag.NEGATED: negated, Flag.BAD_NEGATION: table.is_unreadable("negated", negated)})
         return parts(
-            table.frame,
+            table,
             **self._placed(table),
             note_id=table.text("note_id"),
             code=table.text("concept"),
@@ -119,7 +119,7 @@ class Canonical:
     def patients(self, groups: Sequence[str]) -> DataFrame:
         table = self.site.table("patients", "patient_id", "birth_date")
         return parts(
-            table.frame,
+            table,
             patient_id=table.text("patient_id"),
             time=table.times("birth_date")[0],
             code=spell_sex(table.text("sex")),
@@ -172,7 +172,7 @@ def is_bad_span(table: SiteTable, start: Column, end: Column, end_column: str) -
 def spans(table: SiteTable, patient_id: Column, start_column: str, end_column: str) -> DataFrame:
     start, end = table.times(start_column, end_column)
     return parts(
-        table.frame,
+        table,
         patient_id=patient_id,
         time=start,
         end=end,

@@ -78,12 +78,13 @@ class Meds(Canonical):
         """Codes that open encounters at one moment open one, in the most acute of their settings."""
         data, settings = self._data, self.site.settings.meds
         moments = [
-            data.frame.where(_is_any(data.text("code"), codes)).select(
+            data.select(
                 data.text("subject_id").alias("patient_id"),
                 self._time.alias("time"),
                 F.lit(SETTINGS.index(setting)).alias("setting"),
                 F.lit(opens).alias("opens"),
                 group_values(data, groups).cast("array<string>").alias("groups"),
+                where=_is_any(data.text("code"), codes),
             )
             for opens, by_setting in ((True, settings.encounter_codes), (False, settings.end_codes))
             for setting, codes in by_setting.items()
@@ -116,7 +117,7 @@ class Meds(Canonical):
         faults = F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
         self.linked_by_date.append("data")
         events = parts(
-            data.frame.where(~self._describes_patient()),
+            data,
             patient_id=data.text("subject_id"),
             time=self._time,
             code=data.text("code"),
@@ -126,15 +127,16 @@ class Meds(Canonical):
             rest=data.others(set(_DATA_COLUMNS) - {"text_value"}),
             origin=data.origin,
         )
-        return self._with_codes_split(events)
+        return self._with_codes_split(events.where(~_describes_patient(F.col("code"))))
 
     def patients(self, groups: Sequence[str]) -> DataFrame:
         data = self._data
         code = data.text("code")
-        facts = data.frame.where(self._describes_patient()).select(
+        facts = data.select(
             data.text("subject_id").alias("patient_id"),
             F.when(code == _BIRTH, self._time).alias("time"),
             F.when(code != _BIRTH, spell_sex(F.regexp_extract(code, _SEX, 1))).alias("code"),
+            where=_describes_patient(code),
         )
         # Where a subject's rows disagree, the fact is unknown.
         agreed = [F.when(F.min(name) == F.max(name), F.min(name)).alias(name) for name in ("time", "code")]
@@ -145,10 +147,6 @@ class Meds(Canonical):
             rest=F.lit(0),
             origin=self.site.part(self.origin_of(Kind.PATIENT)),
         )
-
-    def _describes_patient(self) -> Column:
-        code = self._data.text("code")
-        return F.coalesce((code == _BIRTH) | code.rlike(_SEX), F.lit(False))
 
     def _with_codes_split(self, events: DataFrame) -> DataFrame:
         """A code is [DOMAIN WORD/]SYSTEM/code, with one slash or two."""
@@ -177,6 +175,10 @@ class Meds(Canonical):
             joined(F.lit("MEDS"), code)
         )
         return events.withColumn("code", joined(domain_of, split)).drop("first", "pieces")
+
+
+def _describes_patient(code: Column) -> Column:
+    return F.coalesce((code == _BIRTH) | code.rlike(_SEX), F.lit(False))
 
 
 def _is_any(code: Column, patterns: Sequence[str]) -> Column:

@@ -27,6 +27,7 @@ _VISIT_CONCEPTS = {
     "emergency": ("9203", "8870"),
     "outpatient": ("9202", "8756", "581477"),
 }
+_WHOLE_FLOAT = r"^([0-9]{1,15}[.]0*|[0-9]([.][0-9]{1,14})?[eE][+](0[0-9]|1[0-4]))$"
 _FEMALE, _MALE = "8532", "8507"
 
 
@@ -44,7 +45,7 @@ class Omop(Canonical):
 
     def descendants(self, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
         table = self.site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")
-        pairs = table.frame.select(
+        pairs = table.select(
             _id(table, "ancestor_concept_id").alias("ancestor"), _id(table, "descendant_concept_id").alias("descendant")
         )
         wanted = pairs.where(F.col("ancestor").isin(*{code.code for code in ancestors})).dropna()
@@ -69,7 +70,7 @@ class Omop(Canonical):
             (end,) = table.times("visit_end_date")
             faults[Flag.BAD_END] = is_bad_span(table, start, end, "visit_end_date")
         return parts(
-            table.frame,
+            table,
             **_ids(table),
             time=start,
             end=end,
@@ -103,7 +104,7 @@ class Omop(Canonical):
         table = self.site.table("note", "note_id", "person_id", "note_text")
         text = table.text("note_text")
         return parts(
-            table.frame,
+            table,
             **_ids(table),
             note_id=_id(table, "note_id"),
             time=_time(table, "note"),
@@ -117,7 +118,7 @@ class Omop(Canonical):
         table = self.site.table("note_nlp", "note_id", "note_nlp_concept_id")
         exists = table.flag("term_exists")
         names = [_concept(table, "note_nlp_concept_id"), _concept(table, "note_nlp_source_concept_id")]
-        mentions = table.frame.select(
+        mentions = table.select(
             _id(table, "note_id").alias("note_id"),
             F.concat_ws(SEPARATOR, F.coalesce(*names, F.lit("0")), names[1], table.text("lexical_variant")).alias(
                 "code"
@@ -146,7 +147,7 @@ class Omop(Canonical):
         made = F.concat(*pieces).alias("made")
         gender = _id(table, "gender_concept_id")
         sex = F.when(gender == _FEMALE, "F").when(gender == _MALE, "M")
-        people = table.frame.select(
+        people = table.select(
             _id(table, "person_id").alias("patient_id"),
             made,
             F.when(day.isNull() | month.isNull(), stated).alias("preferred"),
@@ -178,7 +179,7 @@ class Omop(Canonical):
         faults = F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
         key = _key(table)
         return parts(
-            table.frame,
+            table,
             **_ids(table),
             time=_time(table, dated),
             code=joined(F.lit(domain), *(F.coalesce(piece, F.lit("")) for piece in pieces)),
@@ -192,16 +193,15 @@ class Omop(Canonical):
     def _concepts(self) -> DataFrame:
         table = self.site.table("concept", "concept_id", "vocabulary_id", "concept_code")
         code = joined(table.text("vocabulary_id"), table.text("concept_code"))
-        concepts = table.frame.select(_id(table, "concept_id").alias("id"), code.alias("code"))
+        concepts = table.select(_id(table, "concept_id").alias("id"), code.alias("code"))
         return concepts.groupBy("id").agg(F.min("code"))
 
 
 def _id(table: SiteTable, column: str) -> Column:
     """OMOP's ids are whole numbers, which pandas and R may have saved as 33.0 or 1e+05."""
     text = table.text(column)
-    number = F.when(text.contains(".") | text.contains("+"), table.number(column))
-    is_whole = (number % 1 == 0) & (F.abs(number) < 2.0**53)
-    return F.when(is_whole, number.cast("bigint").cast("string")).otherwise(text)
+    is_float = (text.contains(".") | text.contains("+")) & text.rlike(_WHOLE_FLOAT)
+    return F.when(is_float, text.cast("double").cast("bigint").cast("string")).otherwise(text)
 
 
 def _ids(table: SiteTable) -> dict[str, Column]:

@@ -3,9 +3,13 @@
 from collections.abc import Iterable
 from enum import IntEnum, IntFlag
 from functools import reduce
+from typing import TYPE_CHECKING
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+
+if TYPE_CHECKING:
+    from phenorm_spark.sources.site import SiteTable
 
 # Joins a domain, a system and a code, and any further systems and codes that the same record goes by.
 SEPARATOR = "\x1f"
@@ -93,9 +97,9 @@ def flags(conditions: dict[Flag, Column]) -> Column:
     return sum((F.when(holds, int(flag)).otherwise(0) for flag, holds in conditions.items()), F.lit(0))
 
 
-def parts(frame: DataFrame, **given: Column) -> DataFrame:
+def parts(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     """The columns that `as_records` takes; those not given are null."""
-    return frame.select(*(given.get(name, F.lit(None)).cast(kind).alias(name) for name, kind in _PARTS.items()))
+    return table.select(*(given.get(name, F.lit(None)).cast(kind).alias(name) for name, kind in _PARTS.items()))
 
 
 def united(tables: Iterable[DataFrame]) -> DataFrame:

@@ -1,6 +1,6 @@
 """A site's tables, under our names for them and for their columns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,16 +12,25 @@ from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.sources.files import Reader, Table
 
 
+_BOUND_SIGNS = "<>=\u2264\u2265"
+
+
 class SiteTable:
-    """A column that the table lacks reads as null."""
+    """A column that the table lacks reads as null.
+
+    Each column is parsed once, in a step of its own that `select` puts first. Spelled out at each use, the
+    parsers would make a plan that takes Spark longer to compile than to run.
+    """
 
     def __init__(self, name: str, origin: Column, table: Table, renamed: Mapping[str, str]) -> None:
         self.name, self.origin, self._table, self._renamed = name, origin, table, renamed
+        self._parsed: dict[tuple[str, str], Column] = {}
         self.require(*renamed)
 
-    @property
-    def frame(self) -> DataFrame:
-        return self._table.frame
+    def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
+        parsed = [column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())]
+        frame = self._table.frame.select(*parsed)
+        return (frame if where is None else frame.where(where)).select(*columns)
 
     def has(self, column: str) -> bool:
         return self._table.has(self._theirs(column))
@@ -36,21 +45,25 @@ class SiteTable:
                 )
 
     def text(self, column: str) -> Column:
-        return self._table.text(self._theirs(column)) if self.has(column) else F.lit(None).cast("string")
+        return self._read(column, "text", "string", self._table.text)
 
     def number(self, column: str) -> Column:
-        return self._table.number(self._theirs(column)) if self.has(column) else F.lit(None).cast("double")
+        return self._read(column, "number", "double", self._table.number)
 
     def flag(self, column: str) -> Column:
-        return self._table.flag(self._theirs(column)) if self.has(column) else F.lit(None).cast("boolean")
+        return self._read(column, "flag", "boolean", self._table.flag)
 
     def bound(self, column: str) -> Column:
-        return self._table.bound(self._theirs(column)) if self.has(column) else F.lit(None).cast("double")
+        def parse(name: str) -> Column:
+            return F.when(F.substring(self._table.text(name), 1, 1).isin(*_BOUND_SIGNS), self._table.bound(name))
+
+        return self._read(column, "bound", "double", parse)
 
     def times(self, *columns: str) -> list[Column]:
         present = [self._theirs(column) for column in columns if self.has(column)]
-        parsed = self._table.times(*present) if present else {}
-        return [parsed.get(self._theirs(column), F.lit(None).cast("timestamp_ntz")) for column in columns]
+        is_new = any((name, "time") not in self._parsed for name in present)
+        parsed = self._table.times(*present) if is_new else {}
+        return [self._read(column, "time", "timestamp_ntz", parsed.__getitem__) for column in columns]
 
     def is_unreadable(self, column: str, parsed: Column) -> Column:
         return parsed.isNull() & self.text(column).isNotNull()
@@ -58,8 +71,16 @@ class SiteTable:
     def others(self, known: Collection[str]) -> Column:
         """A hash of every column but these."""
         skipped = {self._table.resolve(self._theirs(column)) for column in known if self.has(column)}
-        rest = [self._table.text(column) for column in self._table.columns if column not in skipped]
+        rest = [self._stage(name, "text", self._table.text) for name in self._table.columns if name not in skipped]
         return F.xxhash64(F.lit(0), *(F.coalesce(column, F.lit("")) for column in rest))
+
+    def _read(self, column: str, form: str, kind: str, parse: Callable[[str], Column]) -> Column:
+        return self._stage(self._theirs(column), form, parse) if self.has(column) else F.lit(None).cast(kind)
+
+    def _stage(self, name: str, form: str, parse: Callable[[str], Column]) -> Column:
+        if (name, form) not in self._parsed:
+            self._parsed[name, form] = parse(name)
+        return F.col(f"_parsed{list(self._parsed).index((name, form))}")
 
     def _theirs(self, column: str) -> str:
         return self._renamed.get(column, column)
