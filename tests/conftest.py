@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -9,17 +8,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# The tests' queries are small, so the JVM's optimizing compiler would only take a core from them.
-os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:+UseParallelGC")
-
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
 def spark():
-    from phenorm_spark.session import get_session
+    from phenorm_spark.session import open_session
 
-    session = get_session("local[2]")
+    session = open_session("local[2]", brief=True)
     session.conf.set("spark.sql.shuffle.partitions", "2")
     return session
 

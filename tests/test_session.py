@@ -50,7 +50,7 @@ def test_mvn_fetches_the_jars_where_sparks_resolver_fails(tmp_path, monkeypatch)
     monkeypatch.setenv("JAVA_HOME", str(tmp_path / "no-java"))
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     executable(tmp_path / "mvn", "exit 1")
-    with pytest.raises(SetupError, match="could not be fetched.*PHENORM_DELTA_JARS"):
+    with pytest.raises(SetupError, match=r"could not be fetched.*PHENORM_DELTA_JARS"):
         delta_jars()
     executable(
         tmp_path / "mvn", f'for a; do case $a in -DoutputDirectory=*) cp "{source}"/*.jar "${{a#*=}}";; esac; done'

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.sources.files.storage import SPARK_ERRORS
+
+if TYPE_CHECKING:
+    from phenorm_spark.config import Config
 
 _CAUSES = {
     "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
@@ -18,7 +21,7 @@ _CAUSES = {
 
 
 @contextmanager
-def blaming_expressions(config: Config) -> Iterator[None]:
+def blaming_expressions(config: "Config") -> Iterator[None]:
     """Spark's own message is not passed on, as it quotes the cell."""
     try:
         yield

@@ -40,9 +40,9 @@ def demo(
     with showing_progress():
         from phenorm_spark.pipeline import running
         from phenorm_spark.pipeline.demo import prepare_demo
-        from phenorm_spark.session import get_session
+        from phenorm_spark.session import open_session
 
-        first, second = prepare_demo(get_session(master), to, encounters, seed)
+        first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
         with open_job(first, overrides, master) as job:
             running.run(job)
     print("\nThese data are synthetic: the figures say nothing about real patients.")

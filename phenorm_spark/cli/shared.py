@@ -4,6 +4,7 @@ import importlib
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,10 @@ from phenorm_spark.cli.terminal import print_results, showing_progress
 from phenorm_spark.errors import InputError, some_of
 
 if TYPE_CHECKING:
+    from phenorm_spark.config import Config
     from phenorm_spark.pipeline.job import Job
+
+_LITTLE_INPUT_BYTES = 20_000_000
 
 app = typer.Typer(
     name="phenorm",
@@ -47,13 +51,14 @@ def open_jobs(paths: Sequence[Path], overrides: list[str] | None, master: str | 
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"More than one config has the phenotype {some_of(repeated)}. Each needs its own name.")
     with showing_progress():
-        from phenorm_spark.session import get_session
+        from phenorm_spark.session import open_session
 
         # Python would otherwise sit idle while the JVM starts.
         loading = threading.Thread(target=importlib.import_module, args=["phenorm_spark.method.fit"])
         loading.start()
         try:
-            spark = get_session(master, catalog=any(config.uses_catalog for config in configs))
+            catalog = any(config.uses_catalog for config in configs)
+            spark = open_session(master, catalog=catalog, brief=all(map(_has_little_input, configs)))
         finally:
             loading.join()
 
@@ -64,6 +69,21 @@ def open_jobs(paths: Sequence[Path], overrides: list[str] | None, master: str | 
         yield jobs
     for job in jobs:
         print_results(job, titled=len(jobs) > 1)
+
+
+def _has_little_input(config: "Config") -> bool:
+    size = 0
+    for source in filter(None, [config.input.source, *(table.source for table in config.input.tables.values())]):
+        if not Path(source).is_absolute():
+            return False
+        try:
+            for path in chain([Path(source)], Path(source).rglob("*")):
+                size += path.stat().st_size
+                if size > _LITTLE_INPUT_BYTES:
+                    return False
+        except OSError:  # The reader will say what is wrong.
+            return False
+    return True
 
 
 @contextmanager

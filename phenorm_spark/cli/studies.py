@@ -39,13 +39,13 @@ def simulate(
         _check_destination(to)
     with showing_progress():
         from phenorm_spark.pipeline.job import TextTable
-        from phenorm_spark.session import get_session
+        from phenorm_spark.session import open_session
         from phenorm_spark.simulate.replicates import run_study
         from phenorm_spark.simulate.studies import STUDIES, Reading
         from phenorm_spark.sources.files import write_csv
 
         reps = reps or STUDIES[study].published_replicates
-        table = run_study(get_session(master), STUDIES[study], reps, seed, Reading(copies, intercept))
+        table = run_study(open_session(master, brief=True), STUDIES[study], reps, seed, Reading(copies, intercept))
     header, rows = list(table.columns), table.to_numpy().tolist()
     title = (
         f"The {study} study: means of {plural(reps, 'replicate')}, "

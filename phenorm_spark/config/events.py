@@ -1,7 +1,7 @@
 """The sections that only the event layouts use: tables, code sets, notes, the cohort and features."""
 
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field, model_validator
 
@@ -96,7 +96,7 @@ class Cohort(Section):
 
 
 class Features(Section):
-    domains: list[Domain] = ["condition", "procedure", "drug", "measurement", "observation"]
+    domains: list[Domain] = Field(default=list(get_args(Domain)))
     # Code system -> how many leading characters to keep.
     rollup: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
     concepts: bool = True

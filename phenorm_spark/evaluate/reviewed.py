@@ -20,6 +20,10 @@ from phenorm_spark.model.scoring import score_rows
 FOLDS = 10
 
 
+class NothingReviewed(InputError):
+    """The gold labels are there to be filled in, and none is yet."""
+
+
 @dataclass(frozen=True)
 class Reviewed:
     """In the order of their ids, so that nothing depends on how a file or a table is ordered."""
@@ -70,7 +74,7 @@ def find_reviewed(
     """Match `gold` (encounter_id, label, weight) to the cohort. Raises unless it can evaluate a score."""
     assert config.gold is not None
     if gold.empty:
-        raise InputError(
+        raise NothingReviewed(
             f"No row is reviewed: the gold label column {config.gold.label!r} is empty throughout. "
             "Fill it with 0 and 1, or remove [gold]."
         )

@@ -1,4 +1,4 @@
-"""sureLDA's guided topic model, by expected assignments. Tables have a row for each feature, a column for each topic."""
+"""sureLDA's guided topic model, by expected assignments. Its tables are features by topics."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
 """The settings of a fit, declared once for the config and both estimators."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -26,6 +27,11 @@ class Feature:
     kind: FeatureKind = "count"
     # The column of a wide table that it comes from; None in the event layouts.
     column: str | None = None
+
+
+def folded(name: str) -> str:
+    """A header that is saved in another case or spacing still names the same column."""
+    return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
 
 
 @dataclass(frozen=True)

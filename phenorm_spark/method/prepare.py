@@ -15,7 +15,7 @@ from phenorm_spark.method.design import Design
 from phenorm_spark.method.fitted import FittedFeature
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.mixture import Mixture, mixture_warnings
-from phenorm_spark.method.options import MAX_LABELS, Feature, FitOptions, LabelSpec
+from phenorm_spark.method.options import MAX_LABELS, Feature, FitOptions, LabelSpec, folded
 from phenorm_spark.method.scale import Scale
 from phenorm_spark.method.summary import ColumnStats, summarize
 
@@ -85,6 +85,7 @@ def prepare(
         raise InputError(f"Covariate {name!r} has values too large to compute with.")
 
     kept = np.ones(len(vocabulary), dtype=bool)
+    keys = [folded(feature.name) for feature in vocabulary]
 
     def drop(unwanted: np.ndarray, reason: str) -> None:
         journal.count(f"features left out of the fit: {reason}", int(np.count_nonzero(kept & unwanted)))
@@ -100,16 +101,18 @@ def prepare(
     if kept.sum() > options.max_features:
         strength = np.where(kept, screen.label_correlations(stats, targets), -1)
         is_over = np.ones_like(kept)
-        is_over[screen.strongest(strength, [feature.name for feature in vocabulary], options.max_features)] = False
+        is_over[screen.strongest(strength, keys, options.max_features)] = False
         drop(is_over, "over max_features")
 
-    columns = np.array(sorted(np.flatnonzero(kept).tolist(), key=lambda index: vocabulary[index].name), dtype=np.intp)
+    columns = np.array(
+        sorted(np.flatnonzero(kept).tolist(), key=lambda i: (keys[i], vocabulary[i].name)), dtype=np.intp
+    )
     chosen = [vocabulary[index] for index in columns]
     design = Design(
         scale=Scale.of(labels, chosen, log_scale),
         columns=columns,
         is_numeric=(kinds == "numeric")[columns],
-        name_keys=hash_text([f"label:{label.name}" for label in labels] + [f"feature:{f.name}" for f in chosen]),
+        name_keys=hash_text([f"label:{label.name}" for label in labels] + [f"feature:{keys[i]}" for i in columns]),
         slopes=np.concatenate([alphas, slopes[columns]]),
         value_means=np.concatenate([targets.mean[1:], stats.mean[columns]]),
         mean_utilization=float(targets.mean[0]),

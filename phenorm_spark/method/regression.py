@@ -4,14 +4,17 @@ A matrix of moments sums the cross-products of (corrupted x, clean labels, 1). O
 objective is RSS / 2n + (regParam / SD of y) * (l1 * |b| + (1 - l1) * |b|^2 / 2), l1 being elasticNetParam.
 """
 
+import os
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
+from threadpoolctl import threadpool_limits
 
 from phenorm_spark.method.fitted import PenaltyPath
 from phenorm_spark.method.options import FitOptions
@@ -20,6 +23,10 @@ PENALTIES = 50
 _LEAST_L1_FOR_GRID = 0.001
 _PATH_TOLERANCE = 1e-7
 _FINAL_TOLERANCE = 1e-14
+_WIDTH_WORTH_THREADS = 200
+_MOST_THREADS = 5
+# A column whose pull on the residual is under this share of the lasso's is safely at 0.
+_NEAR_ENTRY = 0.95
 
 
 def mean_and_covariance(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,12 +79,23 @@ class Standardized:
 
     def optimality_gap(self, label: int, reg_param: float, slopes: np.ndarray) -> float:
         """How far these coefficients are from meeting the optimum's conditions, in standard units."""
+        pull, lasso = self._pulls(label, reg_param, slopes)
+        return float(np.where(slopes == 0, np.abs(pull) - lasso, np.abs(pull - lasso * np.sign(slopes))).max())
+
+    def candidates(self, label: int, reg_param: float) -> np.ndarray:
+        """The columns whose coefficients may be other than 0 at this penalty. The label's own is always one."""
+        if not reg_param * self.l1:
+            return np.arange(self.width)
+        slopes = self.solve(label, np.array([reg_param]))[:-1, 0]
+        pull, lasso = self._pulls(label, reg_param, slopes)
+        return np.union1d(np.flatnonzero((slopes != 0) | (np.abs(pull) >= _NEAR_ENTRY * lasso)), [label])
+
+    def _pulls(self, label: int, reg_param: float, slopes: np.ndarray) -> tuple[np.ndarray, float]:
+        """How hard the data pull each coefficient, and how hard the lasso can hold it back."""
         target = self.width + label
         standard = slopes * self.sd[: self.width] * self.inverse_sd[target]
         penalty = reg_param * self.inverse_sd[target]
-        pull = self.with_label[label] - self.gram @ standard - penalty * (1 - self.l1) * standard
-        lasso = penalty * self.l1
-        return float(np.where(standard == 0, np.abs(pull) - lasso, np.abs(pull - lasso * np.sign(standard))).max())
+        return self.with_label[label] - self.gram @ standard - penalty * (1 - self.l1) * standard, penalty * self.l1
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +109,7 @@ class Standardized:
 
     def _descend(self, label: int, penalties: np.ndarray, tolerance: float) -> np.ndarray:
         # Given the Gram matrix, scikit-learn reads only the shape of X and the norm of y: one row does.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with _without_convergence_warnings():
             return enet_path(
                 np.zeros((1, self.width), order="F"),
                 np.sqrt(self.label_squares[label : label + 1]),
@@ -110,21 +127,35 @@ def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions
     total = sum(folds[1:], folds[0])
     whole = Standardized(total, labels, options)
     grids = [whole.reg_params(label) for label in range(labels)]
-    squares, nonzero = np.zeros((2, labels, PENALTIES))
-    for held_out in folds:
+
+    def validate(held_out: np.ndarray) -> np.ndarray:
         training = Standardized(total - held_out, labels, options)
+        squares, nonzero = found = np.zeros((2, labels, PENALTIES))
         for label, grid in enumerate(grids):
             solution = training.solve(label, grid, _PATH_TOLERANCE)
             # The residual is this combination of (x, labels, 1).
             residual = np.zeros((len(total), PENALTIES))
             residual[: whole.width], residual[-1] = solution[:-1], solution[-1]
             residual[whole.width + label] = -1
-            squares[label] += np.einsum("ij,ij->j", residual, held_out @ residual)
-            nonzero[label] += np.count_nonzero(solution[:-1], axis=0)
+            squares[label] = np.einsum("ij,ij->j", residual, held_out @ residual)
+            nonzero[label] = np.count_nonzero(solution[:-1], axis=0)
+        return found
+
+    if whole.width < _WIDTH_WORTH_THREADS:
+        squares, nonzero = np.sum(list(map(validate, folds)), axis=0)
+    else:
+        threads = min(os.cpu_count() or 1, _MOST_THREADS)
+        with _without_convergence_warnings(), threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            squares, nonzero = np.sum(list(pool.map(validate, folds)), axis=0)
     return [
         PenaltyPath(grid.tolist(), (errors / total[-1, -1]).tolist(), (counts / len(folds)).tolist())
         for grid, errors, counts in zip(grids, squares, nonzero, strict=True)
     ]
+
+
+def _without_convergence_warnings() -> warnings.catch_warnings:
+    """The final fit is checked against the optimum's conditions instead."""
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
 
 
 def rows_with_moments(moments: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.special import expit
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.options import Feature
+from phenorm_spark.method.options import Feature, folded
 from phenorm_spark.method.scale import Scale, select_columns
 
 
@@ -17,7 +17,7 @@ class Scorer:
     """A model, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
 
     def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
-        position = {feature.name: index for index, feature in enumerate(vocabulary)}
+        position = {feature.name: index for index, feature in enumerate(respelled(vocabulary, model))}
         self.features = [feature for feature in model.vocabulary if feature.name in position]
         self.columns = np.array([position[feature.name] for feature in self.features], dtype=np.intp)
         self.scale = Scale.of(model.label_specs, self.features, model.log_scale)
@@ -63,11 +63,28 @@ class Scorer:
         return total / sum(weights), scores
 
 
+def respelled(vocabulary: Sequence[Feature], model: FittedModel) -> list[Feature]:
+    """The vocabulary, with a wide table's columns spelled as the model has them."""
+    present = {feature.column for feature in vocabulary}
+    fitted = {feature.column for feature in model.features}
+    lacking = {folded(column): column for column in fitted - present if column}
+    renamed = {column: lacking[folded(column)] for column in present - fitted if column and folded(column) in lacking}
+    return [
+        Feature(
+            renamed[feature.column] + feature.name.removeprefix(feature.column), feature.kind, renamed[feature.column]
+        )
+        if feature.column in renamed
+        else feature
+        for feature in vocabulary
+    ]
+
+
 def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[str]:
     """The features that scoring will ignore. Raises where the vocabulary lacks what the model needs.
 
     A code or a level that never occurs is simply 0 throughout; a column that is absent is not.
     """
+    vocabulary = respelled(vocabulary, model)
     kinds = {feature.name: feature.kind for feature in vocabulary}
     columns = {feature.column for feature in vocabulary}
     absent = dict.fromkeys(

@@ -17,7 +17,7 @@ from phenorm_spark.method.guided_lda import Topics, emission_of
 from phenorm_spark.method.hashing import hash_text, salted, uniform
 from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.mixture import Mixture, mixture_warnings
-from phenorm_spark.method.options import TopicOptions
+from phenorm_spark.method.options import TopicOptions, folded
 
 SCORES = ("prior", "topic_count", "probability", "ensemble")
 _UNEVENNESS = 0.1
@@ -116,7 +116,8 @@ def fit_topics(
     phenotypes = len(models)
     weights = weights / weights.mean()
     all_weights = _with_empty_topics(weights, options)
-    draws = [uniform(salted(hash_text(features), seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
+    keys = hash_text([folded(name) for name in features])
+    draws = [uniform(salted(keys, seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
     uneven = Topics(all_weights, (1 + _UNEVENNESS * np.column_stack(draws)) / len(features))
     table = total(lambda records: {"table": uneven.table(records.counts, records.priors, steps=1)})["table"]
     warnings = []

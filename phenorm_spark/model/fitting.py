@@ -16,7 +16,7 @@ from phenorm_spark.method.corruption import SeededCorruption
 from phenorm_spark.method.fit import Regressions, fit_model
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
-from phenorm_spark.method.regression import rows_with_moments
+from phenorm_spark.method.regression import Standardized, rows_with_moments
 from phenorm_spark.model.blocks import dense_lists
 from phenorm_spark.model.passes import SparkCohort
 
@@ -41,16 +41,20 @@ def fit_rows(
 
 
 def solve_with_spark_ml(cohort: SparkCohort, regressions: Regressions) -> np.ndarray:
-    options = regressions.options
-    if options.solver == "rows":
-        assert isinstance(regressions.corruption, SeededCorruption)
-        frame = corrupted_rows(cohort, regressions.corruption, regressions.offset)
-    else:
-        rows, labels = rows_with_moments(regressions.moments), len(cohort.labels)
-        table = pd.DataFrame({"x": list(rows[:, :-labels]), "y": list(rows[:, -labels:])})
-        frame = _as_frame(cohort.rows, table)
-    solutions = []
+    options, labels = regressions.options, len(cohort.labels)
+    problem = Standardized(regressions.moments, labels, options)
+    solutions = np.zeros((labels, problem.width + 1))
     for label, reg_param in enumerate(regressions.reg_params):
+        if options.solver == "rows":
+            assert isinstance(regressions.corruption, SeededCorruption)
+            columns, target = np.arange(problem.width), F.col("y")[label]
+            frame = corrupted_rows(cohort, regressions.corruption, regressions.offset)
+        else:
+            # Spark ML's time grows with the cube of the columns, so it is spared those that the lasso leaves at 0.
+            columns, target = problem.candidates(label, reg_param), F.col("y")[0]
+            chosen = [*columns, problem.width + label, -1]
+            rows = rows_with_moments(regressions.moments[np.ix_(chosen, chosen)])
+            frame = _as_frame(cohort.rows, pd.DataFrame({"x": list(rows[:, :-1]), "y": list(rows[:, -1:])}))
         regression = LinearRegression(
             regParam=reg_param,
             elasticNetParam=options.elastic_net_param,
@@ -61,11 +65,9 @@ def solve_with_spark_ml(cohort: SparkCohort, regressions: Regressions) -> np.nda
             maxIter=10_000,
             tol=1e-15,
         )
-        fitted = regression.fit(
-            frame.select(array_to_vector(F.col("x")).alias("features"), F.col("y")[label].alias("label"))
-        )
-        solutions.append([*fitted.coefficients.toArray(), fitted.intercept])
-    return np.array(solutions)
+        fitted = regression.fit(frame.select(array_to_vector(F.col("x")).alias("features"), target.alias("label")))
+        solutions[label, columns], solutions[label, -1] = fitted.coefficients.toArray(), fitted.intercept
+    return solutions
 
 
 def _as_frame(like: DataFrame, table: pd.DataFrame) -> DataFrame:

@@ -6,7 +6,6 @@ from functools import reduce
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy import sparse
@@ -14,6 +13,7 @@ from scipy import sparse
 from phenorm_spark.build.result import Built
 from phenorm_spark.method.cohort import Sums, add_up
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.options import folded
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.surelda import SCORES, Records, TopicModel
 from phenorm_spark.model.blocks import block_columns, dense_lists, to_block, to_matrix
@@ -77,21 +77,29 @@ class SparkRecords:
 
 def _view(position: int, model: FittedModel, built: Built, features: Sequence[str]) -> DataFrame:
     """One phenotype's records: the prior, and the counts as positions in `features`."""
-    scorer, names = Scorer(model, built.vocabulary), pa.array(features, pa.string())
-    place = {name: index for index, name in enumerate(features)}
-    places = np.array([place.get(f.name, -1) if f.kind == "count" else -1 for f in built.vocabulary], dtype=np.int32)
+    scorer, width = Scorer(model, built.vocabulary), len(features)
+    exact = {name: index for index, name in enumerate(features)}
+    # A wide table's headers may have been saved in another case since the fit.
+    is_wide = any(feature.column for feature in built.vocabulary)
+    alike = {folded(name): index for name, index in exact.items()} if is_wide else {}
+
+    def place(name: str) -> int:
+        return exact.get(name, alike.get(folded(name), -1))
+
+    places = np.array([place(f.name) if f.kind == "count" else -1 for f in built.vocabulary], dtype=np.int32)
 
     def view(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             block = to_block(batch, len(model.labels), len(places))
             entries, sources = block.features.tocoo(), batch["source_names"]
-            source_places = pc.index_in(sources.flatten(), names).fill_null(-1).to_numpy()
+            names = sources.flatten().dictionary_encode()
+            source_places = np.array(list(map(place, names.dictionary.to_pylist())), np.int32)[names.indices.to_numpy()]
             rows = np.concatenate([entries.row, _owners(sources)])
             columns = np.concatenate([places[entries.col], source_places])
             values = np.concatenate([entries.data, batch["source_counts"].flatten().to_numpy()])
             used = (columns >= 0) & (values > 0)
             values = np.expm1(values[used]) if model.log_scale else values[used]
-            counts = sparse.csr_array((values, (rows[used], columns[used])), shape=(len(block), len(names)))
+            counts = sparse.csr_array((values, (rows[used], columns[used])), shape=(len(block), width))
             prior = np.clip(scorer.score(block)[0], 0, 1)
             measures = [np.full(len(block), position, dtype=np.int32), prior, scorer.scale.utilization(block)]
             arrays = [batch["encounter_id"], *map(pa.array, measures), *_sparse_lists(counts)]

@@ -23,7 +23,7 @@ _ROWS_PER_PARTITION = 250_000
 
 def export_model(job: Job, path: Path, model_id: str | None = None) -> None:
     model = choose_model(job, model_id)
-    with _replacing(path) as draft:
+    with replacing(path) as draft:
         draft.write_text(to_json(model) + "\n")
     job.say(f"Wrote model {model.model_id} to {path}")
 
@@ -52,7 +52,7 @@ def export_scores(job: Job, path: Path) -> None:
     header = [renamed.get(name, name) for name in flat.columns]
     ordered = flat.repartitionByRange(math.ceil(rows / _ROWS_PER_PARTITION), "encounter_id")
     tables = _stream(ordered.sortWithinPartitions("encounter_id"))
-    with _replacing(path) as draft:
+    with replacing(path) as draft:
         if path.suffix.lower() == ".csv":
             write_csv(
                 draft,
@@ -81,7 +81,7 @@ def _stream(frame: DataFrame) -> Iterator[pa.Table]:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path) -> Iterator[Path]:
     """A draft beside `path` that takes its place only once it is whole."""
     draft = path.with_name(f".{os.getpid()}.{path.name}")
     try:

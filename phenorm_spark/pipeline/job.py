@@ -83,7 +83,8 @@ class Job:
                 raise
             except Exception as error:
                 if self.runs:
-                    failed = Run(self.runs[-1].stage, self.runs[-1].config, status="failed")
+                    busy = max(self.runs, key=lambda run: run.last_entered)
+                    failed = Run(busy.stage, busy.config, status="failed")
                     # Only the kind: Spark's messages can quote data.
                     failed.details["error"] = type(error).__name__
                     with suppress(Exception):

@@ -9,7 +9,7 @@ from phenorm_spark.evaluate.results import Evaluation
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.pipeline.evaluating import make_evaluation, model_and_build, settings_for
-from phenorm_spark.pipeline.export import _replacing
+from phenorm_spark.pipeline.export import replacing
 from phenorm_spark.pipeline.job import Job
 from phenorm_spark.pipeline.topics import read_topics
 from phenorm_spark.store.builds import Build
@@ -61,7 +61,7 @@ def store_report(job: Job, html: str, run: Run, to: Path | None = None) -> None:
     place = to or report_place(job.store, job.config.output)
     with run:
         if isinstance(place, Path):
-            with _replacing(place) as draft:
+            with replacing(place) as draft:
                 draft.write_text(html, encoding="utf-8")
         else:
             write_to_url(job.spark, place, html)

@@ -15,7 +15,7 @@ from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.metrics import THRESHOLD_METRICS, Bootstrap
 from phenorm_spark.model.scoring import score_rows
 from phenorm_spark.pipeline.evaluating import model_and_build, read_reviewed, require_gold
-from phenorm_spark.pipeline.export import _replacing
+from phenorm_spark.pipeline.export import replacing
 from phenorm_spark.pipeline.fitting import keep_model_from_file, store_model
 from phenorm_spark.pipeline.job import Job, TextTable
 from phenorm_spark.sources.files import write_csv
@@ -43,7 +43,7 @@ def sample(job: Job, to: Path, size: int, wanted_model: str | None = None) -> No
             columns = drawn[["encounter_id", "patient_id", "weight"]].itertuples(index=False)
             rows = [(order, *row, None) for order, row in enumerate(columns, start=1)]
             first, key, weight = SAMPLE_HEADER
-            with _replacing(to) as draft:
+            with replacing(to) as draft:
                 write_csv(
                     draft,
                     (first, key, "patient_id", weight, job.config.gold.label if job.config.gold else "label"),

@@ -1,5 +1,6 @@
 """`run` and `check`: every stage in turn."""
 
+from phenorm_spark.evaluate.reviewed import NothingReviewed
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.model.passes import SparkCohort
@@ -19,19 +20,23 @@ def run(job: Job) -> tuple[FittedModel, Build]:
         build = make_build(job, building)
         fitting = job.begin("fit")
         model = make_model(job, build, fitting)
-        scoring, evaluating = job.begin("score"), job.begin("evaluate") if job.config.gold else None
-        evaluation = evaluating and make_evaluation(job, model, build, evaluating)
-        reporting = job.begin("report")
+        scoring, evaluating, reporting = map(job.begin, ("score", "evaluate", "report"))
+        evaluation = None
+        try:
+            if job.config.gold:
+                evaluation = make_evaluation(job, model, build, evaluating)
+        except NothingReviewed as fault:
+            reporting.journal.warn(f"The score was not evaluated. {fault}")
         page = make_report(job, model, build, evaluation, reporting)
 
         store_build(job, build, building)
         store_model(job, model, "fit", fitting)
         job.record(building, fitting)
         store_scores(job, model, build, scoring)
-        if evaluation and evaluating:
+        if evaluation:
             store_evaluation(job, evaluation, evaluating)
         store_report(job, page, reporting)
-        job.record(*filter(None, [scoring, evaluating, reporting]))
+        job.record(scoring, *([evaluating] if evaluation else []), reporting)
     return model, build
 
 
@@ -41,5 +46,8 @@ def check(job: Job) -> None:
     built = build.built
     cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
     prepare(cohort, config.label_specs, built.vocabulary, config.model, config.input.log_scale, checking.journal)
-    check_gold(job, build, checking)
+    try:
+        check_gold(job, build, checking)
+    except NothingReviewed as fault:
+        checking.journal.warn(str(fault))
     job.say("The config and the input are fine. Nothing was written.")

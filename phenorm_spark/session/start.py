@@ -1,6 +1,8 @@
 """Starting Spark, or joining the one that is running."""
 
 import os
+import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -29,6 +31,8 @@ _EVERYWHERE = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     # Our tables have short logs; Delta's default of 50 tasks to read one is nearly all overhead.
     "spark.databricks.delta.snapshotPartitions": "1",
+    # The folds' cross-products for 4,000 features, from two tasks, are over the default of 1g.
+    "spark.driver.maxResultSize": "2g",
     # PySpark would otherwise walk the Python stack on every column expression.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
@@ -41,12 +45,17 @@ _ON_ONE_MACHINE = {
 }
 
 
-def get_session(master: str | None = None, *, catalog: bool = False) -> SparkSession:
-    """The active session, else a new one. `catalog` asks for a metastore that outlives the process."""
+def get_session(master: str | None = None) -> SparkSession:
+    """The active session, else a new one with Delta."""
+    return open_session(master)
+
+
+def open_session(master: str | None = None, *, catalog: bool = False, brief: bool = False) -> SparkSession:
+    """`catalog` asks for a metastore that outlives the process. `brief` says that the JVM will have little data."""
     session = SparkSession.getActiveSession()
     if session is None:
         progress("Starting Spark")
-        session = _start(master, catalog)
+        session = _start(master, catalog, brief)
     if "delta" not in (session.conf.get("spark.sql.extensions", "") or "").lower() and not _is_databricks():
         raise SetupError(
             f"This Spark session has no Delta. Add {_DELTA_EXTENSION} to spark.sql.extensions, or leave that "
@@ -59,10 +68,10 @@ def _is_databricks() -> bool:
     return "DATABRICKS_RUNTIME_VERSION" in os.environ
 
 
-def _start(master: str | None, catalog: bool) -> SparkSession:
+def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
     if not submitted:
-        _launch_jvm(master)
+        _launch_jvm(master, brief)
     SparkContext._ensure_initialized()
     conf = SparkConf()
     defaults = {**_EVERYWHERE, "spark.app.name": "phenorm"}
@@ -75,10 +84,21 @@ def _start(master: str | None, catalog: bool) -> SparkSession:
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
     _add_delta_if_absent(conf)
-    return SparkSession.builder.config(conf=conf).getOrCreate()
+    session = SparkSession.builder.config(conf=conf).getOrCreate()
+    if not re.fullmatch(r"local(\[.*\])?", session.sparkContext.master or ""):
+        _ship_package(session.sparkContext)
+    return session
 
 
-def _launch_jvm(master: str | None) -> None:
+def _ship_package(context: SparkContext) -> None:
+    """Executors then run the driver's own release, whether or not they have one installed."""
+    package = Path(__file__).parents[1]
+    if package.is_dir() and "phenorm_spark" not in context.getConf().get("spark.submit.pyFiles", ""):
+        folder = tempfile.mkdtemp(dir=context._temp_dir)
+        context.addPyFile(shutil.make_archive(f"{folder}/{package.name}", "zip", package.parent, package.name))
+
+
+def _launch_jvm(master: str | None, brief: bool) -> None:
     check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     conf = SparkConf(loadDefaults=False).setAppName("phenorm")
@@ -87,11 +107,22 @@ def _launch_jvm(master: str | None) -> None:
         conf.setMaster(master)
     if not master or master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        conf.set("spark.driver.defaultJavaOptions", _java_options(brief))
     if master and master.startswith("local-cluster"):
         os.environ.setdefault("SPARK_HOME", _find_spark_home())
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.12" if pyspark.__version__.startswith("3.") else "2.13")
     with _jvm_output_aside():
         SparkContext._ensure_initialized(conf=conf)
+
+
+def _java_options(brief: bool) -> str:
+    """On little data, the optimizing compiler costs more time than its code saves."""
+    options = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m" if brief else ""
+    # Java refuses to start with two collectors, and any of these could name one.
+    users = ("SPARK_SUBMIT_OPTS", "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS")
+    names_one = any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in users)
+    has_defaults = Path(os.environ.get("SPARK_CONF_DIR") or Path(_find_spark_home(), "conf"), "spark-defaults.conf")
+    return options if names_one or has_defaults.exists() else f"{options} -XX:+UseParallelGC"
 
 
 @contextmanager

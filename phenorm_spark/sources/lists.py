@@ -56,9 +56,9 @@ def _rows(source: str, options: ReadOptions, where: str, columns: tuple[str, ...
             raise InputError(
                 f"{where} has no column {column!r}; it needs {', '.join(columns)}.{suggest(column, table.columns)}"
             )
-    for number, row in enumerate(table[list(columns)].fillna("").itertuples(index=False), start=1):
+    for line, *row in table[list(columns)].fillna("").itertuples():
         cells = [cell.strip() for cell in row]
         if all(cells):
             yield cells
         elif any(cells):
-            raise InputError(f"{where}: row {number:,} under the header has no {columns[cells.index('')]}.")
+            raise InputError(f"{where}: line {line:,} has no {columns[cells.index('')]}.")

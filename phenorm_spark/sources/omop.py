@@ -85,8 +85,8 @@ class Omop(Canonical):
         """A record's code lists every name that it goes by, so that it is one record however it is matched."""
         tables = [self._events_of(domain) for domain, (name, _) in _EVENT_TABLES.items() if self.site.has(name)]
         if not tables:
-            names = ", ".join(name for name, _ in _EVENT_TABLES.values())
-            raise InputError(f"{self.site.settings.source} has none of the tables {names}.")
+            expected = ", ".join(name for name, _ in _EVENT_TABLES.values())
+            raise InputError(f"{self.site.settings.source} has none of the tables {expected}.")
         events = united(tables)
         domain, standard, source, source_value = (F.split("code", SEPARATOR)[place] for place in range(4))
         events = events.withColumns({"standard": _unless_empty(standard), "source": _unless_empty(source)})

@@ -11,7 +11,6 @@ from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.sources.files import Reader, Table
 
-
 _BOUND_SIGNS = "<>=\u2264\u2265"
 
 

@@ -7,7 +7,8 @@ from typing import Protocol
 
 from delta.tables import DeltaTable
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.store.schemas import ddl
@@ -20,7 +21,9 @@ class Place(Protocol):
     def locate(self, table: str) -> str: ...
     def exists(self, table: str) -> bool: ...
     def load(self, reader: DataFrameReader, table: str) -> DataFrame: ...
-    def save(self, writer: DataFrameWriter, table: str) -> None: ...
+    def save(self, rows: DataFrame, table: str, replacing: str | None) -> None:
+        """Append the rows; with `replacing`, a SQL condition, they take the place of those that meet it."""
+
     def open(self, table: str) -> DeltaTable: ...
 
 
@@ -54,7 +57,11 @@ class Root:
     def load(self, reader: DataFrameReader, table: str) -> DataFrame:
         return reader.load(self._url(table))
 
-    def save(self, writer: DataFrameWriter, table: str) -> None:
+    def save(self, rows: DataFrame, table: str, replacing: str | None) -> None:
+        writer = rows.write.format("delta").partitionBy("phenotype").mode("append")
+        if replacing:
+            # A site's default of dynamic overwrites cannot be combined with replaceWhere.
+            writer = writer.mode("overwrite").options(replaceWhere=replacing, partitionOverwriteMode="static")
         writer.save(self._url(table))
 
     def open(self, table: str) -> DeltaTable:
@@ -83,7 +90,7 @@ class CatalogSchema:
     def load(self, reader: DataFrameReader, table: str) -> DataFrame:
         return reader.table(f"{self._quoted}.{table}")
 
-    def save(self, writer: DataFrameWriter, table: str) -> None:
+    def save(self, rows: DataFrame, table: str, replacing: str | None) -> None:
         if not self.exists(table):
             if not self._spark.catalog.databaseExists(self._quoted):
                 self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self._quoted}")
@@ -92,7 +99,12 @@ class CatalogSchema:
                 f"CREATE TABLE IF NOT EXISTS {self._quoted}.{table} (phenotype string, {ddl(table)}) "
                 "USING delta PARTITIONED BY (phenotype)"
             )
-        writer.saveAsTable(f"{self._quoted}.{table}")
+        # Not saveAsTable, whose overwrite replaces the catalog's entry too.
+        writer = rows.writeTo(f"{self._quoted}.{table}")
+        if replacing:
+            writer.option("partitionOverwriteMode", "static").overwrite(F.expr(replacing))
+        else:
+            writer.append()
 
     def open(self, table: str) -> DeltaTable:
         return DeltaTable.forName(self._spark, f"{self._quoted}.{table}")

@@ -32,12 +32,15 @@ class Run:
     attrition: list[AttritionStep] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.last_entered = 0.0
+
     def __enter__(self) -> Self:
-        self._entered = time.perf_counter()
+        self.last_entered = time.perf_counter()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.seconds += time.perf_counter() - self._entered
+        self.seconds += time.perf_counter() - self.last_entered
 
     def as_row(self) -> dict[str, Any]:
         row = asdict(self)

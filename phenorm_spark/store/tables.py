@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
@@ -69,13 +69,10 @@ class Store:
         """Replace this phenotype's rows, or `only` those with the given values. Returns the new version."""
         values = {"phenotype": [self.phenotype], **(only or {})}
         condition = " AND ".join(f"{name} IN ({', '.join(map(sql_text, texts))})" for name, texts in values.items())
-        writer = self._writer(table, rows).mode("overwrite").option("replaceWhere", condition)
-        # A site's default of dynamic overwrites cannot be combined with replaceWhere.
-        return self._commit(table, lambda: self.place.save(writer.option("partitionOverwriteMode", "static"), table))
+        return self._commit(table, lambda: self.place.save(self._conform(table, rows), table, condition))
 
     def append(self, table: str, rows: Sequence[Mapping[str, Any]]) -> int:
-        writer = self._writer(table, self.frame(table, rows)).mode("append")
-        return self._commit(table, lambda: self.place.save(writer, table))
+        return self._commit(table, lambda: self.place.save(self._conform(table, self.frame(table, rows)), table, None))
 
     def merge(self, table: str, rows: DataFrame, removed_ids: DataFrame) -> int:
         """Insert or update `rows`, and delete `removed_ids`, by encounter_id."""
@@ -94,9 +91,6 @@ class Store:
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())
         return rows.selectExpr(f"{sql_text(self.phenotype)} AS phenotype", *columns)
-
-    def _writer(self, table: str, rows: DataFrame) -> DataFrameWriter:
-        return self._conform(table, rows).write.format("delta").partitionBy("phenotype")
 
     def _commit(self, table: str, commit: Callable[[], None]) -> int:
         progress(f"Writing {table}")

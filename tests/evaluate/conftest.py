@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-import phenorm_spark.cli.evidence  # noqa: F401
 from tests.cohorts import wide_cohort
 from tests.projects import CONFIG, Project
 

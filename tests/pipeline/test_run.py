@@ -44,6 +44,7 @@ def test_each_score_traces_to_its_model_config_and_input(project):
 
 def test_stages_alone_and_any_order_or_gold_give_the_same_scores(spark, project, tmp_path):
     shuffled = TABLE.sample(frac=1, random_state=0)[TABLE.columns[::-1]].rename(columns={"truth": "chart"})
+    shuffled.columns = shuffled.columns.str.upper()
     config = CONFIG.replace('"gout"', '''"../it's `<b>\\\\"''') + '[gold]\nlabel = "chart"\n'
     other = Project.make(spark, tmp_path, shuffled, config)
     assert "Run `phenorm build`" in other("fit", expect=2).err
@@ -99,13 +100,14 @@ def test_exports_and_a_model_at_another_site(spark, project, tmp_path):
     project("export", "--model", "--to", tmp_path / "model.json")
     assert "e000" not in (tmp_path / "model.json").read_text()
 
-    site = Project.make(spark, tmp_path, TABLE[:50])
+    site = Project.make(spark, tmp_path, TABLE[:50].rename(columns=str.title))
     site("score", "--model", tmp_path / "model.json")
     assert site.table("scores")["score"].tolist() == project.scores["score"][:50].tolist()
     assert site.table("models")["origin"].tolist() == ["file"]
 
 
-def test_a_catalog_table_in_and_a_catalog_schema_out(spark, project, tmp_path):
+def test_a_catalog_table_in_and_a_catalog_schema_out(spark, project, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     spark.sql(f"CREATE SCHEMA clinic LOCATION '{tmp_path}/clinic'")
     spark.createDataFrame(TABLE).write.format("delta").saveAsTable("clinic.cohort")
     there = ["--set", "input.source=table:clinic.cohort", "--set", "output.schema=clinic"]

@@ -9,13 +9,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from phenorm_spark.build.blame import blaming_expressions
 from phenorm_spark.build.events import summary
 from phenorm_spark.build.events.definitions import define, salt
 from phenorm_spark.build.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.build.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
 from phenorm_spark.build.events.labels import Labels, label_order
 from phenorm_spark.build.events.planning import Design, design_build
-from phenorm_spark.build.blame import blaming_expressions
 from phenorm_spark.build.result import ROW_COLUMNS, AttritionStep, Built
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
@@ -32,9 +32,8 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
     definitions = define(config, design)
     if previous is not None and previous.definitions != definitions:
         previous = None
-    records = warehouse.records(
-        design.kinds, design.groups, with_text=design.plan.finder is not None, previous=previous and previous.rows
-    )
+    earlier = previous.rows if previous else None
+    records = warehouse.records(design.kinds, design.groups, with_text=bool(design.plan.finder), previous=earlier)
     plan = replace(design.plan, tables=tuple(source.site.names), salt=salt(definitions, design))
     output = records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)).localCheckpoint(eager=False)
     # Before the long pass, so that a fault in an expression is quick to show.

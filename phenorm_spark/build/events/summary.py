@@ -94,7 +94,7 @@ def attrition(tallies: Tallies, cohort: Cohort, encounter_table: str) -> list[At
 
 def _rules_in_words(cohort: Cohort) -> dict[str, str]:
     """In the order that `select_cohort` applies them."""
-    rules = {}
+    rules: dict[str, str] = {}
     if cohort.entry:
         rules |= {"entry": "meets an entry rule", "day": "the patient's earliest such encounter of the day"}
     if dates := _limits(cohort.start, cohort.end, "or later", "or earlier"):

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
+from phenorm_spark.build.blame import blaming_expressions
 from phenorm_spark.build.expressions import canonical_text
 from phenorm_spark.build.result import ROW_SCHEMA, AttritionStep, Built
 from phenorm_spark.build.wide.measures import Measures
@@ -20,7 +21,6 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.sources.files import Reader, Table
 from phenorm_spark.sources.files.dialect import column_key
-from phenorm_spark.sources.files.storage import SPARK_ERRORS
 
 if TYPE_CHECKING:
     from phenorm_spark.config import Config
@@ -28,14 +28,6 @@ if TYPE_CHECKING:
 MAX_LEVELS = 100_000
 _MOST_FAULTS_SHOWN = 5
 _CONTENT = ["encounter_id", "patient_id", "utilization", "labels", "indices", "values", "label_counts", "groups"]
-_EXPRESSION_FAULTS = {
-    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
-    "REMAINDER_BY_ZERO": "divides by zero in some row.",
-    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
-    "_OVERFLOW": "gives too large a number in some row.",
-    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
-    "USER_RAISED_EXCEPTION": "raises an error in some row.",
-}
 
 
 def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
@@ -51,12 +43,9 @@ def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
     measures = Measures(config, table, roles)
     for column in roles.categorical:
         measures.tallies[f"empty cells of {column!r}, given no level"] = measures.kept & table.text(column).isNull()
-    try:
+    with blaming_expressions(config):
         marked = _marked_rows(table, roles, measures).localCheckpoint(eager=False)
         totals = _totals(marked, len(measures.faults) + len(measures.tallies))
-    except SPARK_ERRORS as error:
-        _blame_expressions(config, str(error))
-        raise
     kept = marked.where("kept")
     _judge(totals, kept, roles, measures)
     _note(totals, config, measures, journal)
@@ -116,15 +105,6 @@ def _totals(marked: DataFrame, marks: int) -> Row:
         "coalesce(sum(if(kept, empty_numerics, 0)), 0) AS empty_numerics",
         f"array({', '.join(f'count_if(marks[{place}])' for place in range(marks))}) AS marks",
     ).collect()[0]
-
-
-def _blame_expressions(config: "Config", message: str) -> None:
-    """Spark's own message is not passed on, as it quotes the cell."""
-    keys = [f"labels.{name}.expr" for name, label in config.labels.items() if label.expr]
-    keys += ["input.where"] if config.input.where else []
-    for sign, cause in _EXPRESSION_FAULTS.items():
-        if keys and sign in message:
-            raise InputError(f"{' or '.join(keys)} {cause}") from None
 
 
 def _judge(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> None:

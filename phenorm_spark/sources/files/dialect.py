@@ -3,13 +3,13 @@
 import codecs
 import itertools
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.method.options import folded
 from phenorm_spark.sources.files import forms
 
 if TYPE_CHECKING:
@@ -196,7 +196,7 @@ def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
 
 def column_key(name: str) -> str:
     """Two names with one key are the same column."""
-    return unicodedata.normalize("NFC", " ".join(name.strip(forms.SPACES).split()).casefold())
+    return folded(name.strip(forms.SPACES))
 
 
 def may_be_data(names: Sequence[str]) -> bool:
