@@ -12,11 +12,12 @@ from scipy import sparse
 from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.design import Design
 from phenorm_spark.method.hashing import fold_of, salted, scramble, uniform
+from phenorm_spark.method.products import cross_products, pack, unpack
 
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.
 _CELLS_AT_ONCE = 2**20
 _DRAWS_AT_ONCE = 2**15
-# A sparse product pays for its whole output each time, so rows wait until there are this many entries.
+# A product pays for its whole output each time, so rows wait until there are this many entries.
 _ENTRIES_AT_ONCE = 4_000_000
 
 
@@ -67,10 +68,10 @@ class SeededCorruption:
         for block in blocks:
             for fold, rows in self.rows(block):
                 _accumulate(moments, fold, rows.T @ rows)
-        return {fold: _pack(matrix) for fold, matrix in moments.items()}
+        return {fold: pack(matrix) for fold, matrix in moments.items()}
 
     def finish(self, packed: np.ndarray) -> np.ndarray:
-        return _unpack(packed)
+        return unpack(packed)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class ExpectedCorruption:
     def finish(self, packed: np.ndarray) -> np.ndarray:
         design, is_dense, kept = self.design, self._is_dense, 1 - self.rate
         width, labels = design.width, design.label_count
-        sums = _unpack(packed)
+        sums = unpack(packed)
         if design.is_numeric.any():
             as_summed = np.concatenate([np.flatnonzero(is_dense), np.flatnonzero(~is_dense)])
             order = np.concatenate([[0, 1], 2 + np.argsort(as_summed)])
@@ -141,9 +142,7 @@ class ExpectedCorruption:
 def _cross_products(parts: list[tuple[np.ndarray, sparse.csr_array]]) -> np.ndarray:
     dense = np.vstack([values for values, _ in parts])
     counts = sparse.vstack([entries for _, entries in parts], format="csr")
-    transposed = counts.T.tocsr()
-    mixed = transposed @ dense
-    return _pack(np.block([[dense.T @ dense, mixed.T], [mixed, (transposed @ counts).toarray()]]))
+    return cross_products(dense, counts)
 
 
 def _accumulate(moments: Sums, fold: int, part: np.ndarray) -> None:
@@ -151,16 +150,3 @@ def _accumulate(moments: Sums, fold: int, part: np.ndarray) -> None:
         moments[fold] += part
     else:
         moments[fold] = part
-
-
-def _pack(symmetric: np.ndarray) -> np.ndarray:
-    """The lower triangle: half as much to send."""
-    return symmetric[np.tri(len(symmetric), dtype=bool)]
-
-
-def _unpack(packed: np.ndarray) -> np.ndarray:
-    size = int(np.sqrt(2 * len(packed)))
-    symmetric, lower = np.empty((size, size)), np.tri(size, dtype=bool)
-    symmetric[lower] = packed
-    symmetric.T[lower] = packed
-    return symmetric

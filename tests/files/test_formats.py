@@ -141,5 +141,5 @@ def test_what_cannot_be_read_says_what_to_do(read, tmp_path, monkeypatch):
         with pytest.raises(InputError, match=r" 100 bytes.* Export it as CSV"):
             read(export(tmp_path, extension))
     monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(InputError, match=r"pip install 'phenorm-spark\[excel\]'"):
+    with pytest.raises(InputError, match="pip install python-calamine"):
         read(tmp_path / "data.xlsx")

@@ -143,4 +143,5 @@ def _extra(module: str, extra: str, file: Entry) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"To read {file.name}, run: pip install 'phenorm-spark[{extra}]'") from None
+        package = module.replace("_", "-")
+        raise InputError(f"To read {file.name}, install the {extra} extra, or run: pip install {package}") from None
