@@ -41,6 +41,8 @@ _ON_ONE_MACHINE = {
     "spark.ui.showConsoleProgress": "false",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.driver.host": "127.0.0.1",
+    # Each Delta commit compiles much the same code as the last, and more of it than the default holds.
+    "spark.sql.codegen.cache.maxEntries": "1000",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
 }
 

@@ -56,6 +56,12 @@ def test_stages_alone_and_any_order_or_gold_give_the_same_scores(spark, project,
     assert {path.name for path in tmp_path.iterdir()} == {"p.toml", "cohort.csv", "out"}
 
 
+def test_a_run_with_nothing_reviewed_yet_scores_and_says_so(project):
+    project.save(TABLE.assign(truth=None))
+    assert "The score was not evaluated. No row is reviewed" in project("run", "--set", "gold.label=truth").out
+    assert project.table("scores")["score"].equals(project.scores["score"])
+
+
 def test_one_encounter_alone_scores_exactly_as_in_the_cohort(project):
     project.save(TABLE[7:8].assign(c_new=4))
     project("build")
