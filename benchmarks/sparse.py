@@ -32,14 +32,12 @@ def main(folder: Path) -> None:
 
     publish()
     show("the whole fit, with expected corruption", seconds(lambda: fitting.fit(Job(spark, config))))
-    # Scoring a later build than the fit's includes the check for drift, as a nightly run does.
-    publish()
     store = Job(spark, config).store
     built = read_build(store).built
     scan = seconds(lambda: store.read("features").write.format("noop").mode("overwrite").save(), repeats=3)
     show("scan of the features", scan)
     score = seconds(lambda: scoring.score(Job(spark, config)), repeats=3)
-    show("score: read the build and model, check for drift, score, write, record", score)
+    show("score: read the build and model, score, write, record", score)
     rows = store.read("scores").localCheckpoint()
     write = seconds(lambda: rows.write.format("delta").mode("overwrite").save(str(folder / "copy")), repeats=3)
     show("write of the same score rows, from memory", write)
@@ -51,6 +49,12 @@ def main(folder: Path) -> None:
     expected = seconds(lambda: cohort.total(corruption.sum_moments, with_keys=True), repeats=3)
     show(f"pass for expected corruption, {FOLDS} folds", expected)
     show_ratio("that pass / scan", expected / scan, at_most=8)
+
+    # A later build than the fit's is first checked for drift, and compared with the stored scores.
+    publish()
+    nightly = seconds(lambda: scoring.score(Job(spark, config)))
+    show("score on a later build", nightly)
+    show_ratio("that / (scan + write)", nightly / (scan + write), at_most=4)
 
 
 if __name__ == "__main__":

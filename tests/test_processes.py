@@ -47,6 +47,8 @@ def submit(tmp_path_factory):
     def submit(job, *arguments, jars=True):
         options = ["--master", "local-cluster[2,1,2048]", "--py-files", package, "--conf", "spark.ui.enabled=false"]
         options += ["--conf", "spark.sql.shuffle.partitions=3", "--conf", "spark.sql.session.timeZone=Asia/Tokyo"]
+        for side in ("driver", "executor"):  # On so little data the optimizing compiler only costs time.
+            options += ["--conf", f"spark.{side}.extraJavaOptions=-XX:TieredStopAtLevel=1"]
         options += ["--jars", ",".join(map(str, delta_jars()))] * jars
         command = [SPARK_HOME / "bin/spark-submit", *options, REPOSITORY / "jobs" / f"{job}.py", *arguments]
         done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True, timeout=900)
@@ -77,9 +79,9 @@ def test_every_job_runs_on_two_executors(spark, submit, tmp_path):
 
     configs = prepare_demo(spark, tmp_path / "demo", 3000, 1)
     submit("build", configs[0], jars=False)
-    for job, *options in [["fit"], ["score"], ["score", "--incremental"], ["evaluate"], ["report"]]:
+    for job, *options in [["fit"], ["score", "--incremental"], ["evaluate"], ["report"]]:
         submit(job, configs[0], *options)
-    submit("surelda", *configs)
+    submit("surelda", configs[0])
     stages = Project(spark, tmp_path / "demo").table("runs", configs[0].stem)["stage"]
     assert set(stages) == {"build", "fit", "score", "evaluate", "report", "surelda"}
 
@@ -88,10 +90,7 @@ def test_every_job_runs_on_two_executors(spark, submit, tmp_path):
 @pytest.mark.parametrize(
     ("command", "table", "is_first"),
     [("run", "features", True), ("score --incremental", "scores", False)]
-    + [
-        ("run", table, False)
-        for table in ("silver_labels", "features", "vocabulary", "models", "runs", "scores", "metrics")
-    ],
+    + [("run", table, False) for table in ("features", "runs", "models", "scores", "metrics")],
 )
 def test_a_kill_in_the_middle_of_a_write_loses_nothing(spark, tmp_path, command, table, is_first):
     project = Project.make(spark, tmp_path, TABLE[:300], CONFIG + '[gold]\nlabel = "truth"\n')

@@ -66,9 +66,14 @@ def open_jobs(paths: Sequence[Path], overrides: list[str] | None, master: str | 
 
         inputs = Inputs(spark, configs)
         jobs = [Job(spark, config, inputs) for config in configs]
-        yield jobs
-    for job in jobs:
-        print_results(job, titled=len(jobs) > 1)
+        try:
+            yield jobs
+        except Exception:
+            jobs = [job for job in jobs if job.has_finished_a_command]
+            raise
+        finally:
+            for job in jobs:
+                print_results(job, titled=len(configs) > 1)
 
 
 def _has_little_input(config: "Config") -> bool:

@@ -31,7 +31,6 @@ class Recipe:
     labels: Sequence[LabelSpec]
     options: FitOptions
     seed: int
-    log_scale: bool
 
     @property
     def names(self) -> list[str]:
@@ -64,13 +63,13 @@ class Refitter:
         arguments = (recipe.labels, built.vocabulary, recipe.options, recipe.seed, Journal())
         if self._block is None:
             rows = with_ids(built.rows, held_out, "left_anti") if len(held_out) else built.rows
-            model = fit_rows(rows, built.row_count, *arguments, log_scale=recipe.log_scale)
+            model = fit_rows(rows, built.row_count, *arguments)
             scores = collect_scores(with_ids(built.rows, scored), model, built.vocabulary)[1]
             return Refit(model, SparkCohort(rows, recipe.names, len(built.vocabulary), built.row_count), scores)
         block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in recipe.names]])
         assert block.id_keys is not None
         training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))
-        model = fit_model(training, *arguments, log_scale=recipe.log_scale)
+        model = fit_model(training, *arguments)
         wanted = block.take(np.searchsorted(block.id_keys, hash_text(scored)))
         return Refit(model, training, np.column_stack(Scorer(model, built.vocabulary).score(wanted)))
 

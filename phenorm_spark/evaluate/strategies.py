@@ -63,7 +63,7 @@ class Evaluator:
             LabelSpec(label.name, label.kind, None if config.labels[label.name].alpha is None else label.alpha)
             for label in model.labels
         ]
-        self.recipe = Recipe(labels, model.options, model.seed, model.log_scale)
+        self.recipe = Recipe(labels, model.options, model.seed)
         self.cohort = SparkCohort(built.rows, self.recipe.names, len(built.vocabulary), built.row_count)
 
     def evaluate(self, topics: DataFrame | None = None) -> Evaluation:

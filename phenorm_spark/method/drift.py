@@ -13,6 +13,8 @@ from phenorm_spark.method.scoring import Scorer
 
 # A difference must be this many standard errors, so that a small batch does not raise alarms by chance.
 _STANDARD_ERRORS = 4
+_CHANCE = 1e-4
+_ROWS_FOR_A_MEAN = 10
 
 
 def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> tuple[int, dict[str, Spread]]:
@@ -68,15 +70,32 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
     for name, after in now.items():
         if (before := model.profile.get(name)) is None:
             continue
-        noise = _STANDARD_ERRORS * math.sqrt(1 / rows + 1 / model.rows)
+        noise = _STANDARD_ERRORS * math.sqrt(max(after.sd, before.sd) ** 2 / rows + before.sd**2 / model.rows)
         was, share = before.nonzero_share, after.nonzero_share
-        pooled = (was * model.rows + share * rows) / (model.rows + rows)
-        is_beyond_chance = abs(share - was) > noise * math.sqrt(max(pooled * (1 - pooled), 0))
+        is_beyond_chance = _chance_of_shares(round(was * model.rows), model.rows, round(share * rows), rows) < _CHANCE
         shift = after.mean - before.mean
         # A rare label can vanish altogether without moving its mean by much of an SD.
         if name != "the score" and is_beyond_chance and min(was, share) < max(was, share) / (1 + 4 * threshold):
             findings.append(f"{name} is above 0 in {share:.1%} of encounters, against {was:.1%} in the fit")
-        elif abs(shift) > max(threshold, noise) * before.sd + 1e-9:
+        elif rows >= _ROWS_FOR_A_MEAN and abs(shift) > max(threshold * before.sd, noise) + 1e-9:
             size = f"{abs(shift) / before.sd:.2f} SD " if before.sd > 1e-9 else ""
             findings.append(f"{name} is {size}{'higher' if shift > 0 else 'lower'} than in the fit")
     return findings
+
+
+def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: float) -> list[str]:
+    """From how far the same encounters' scores fell. A rise is what late records should bring."""
+    before = model.profile.get("the score")
+    if before is None or not before.sd or rows < _ROWS_FOR_A_MEAN:
+        return []
+    if mean <= max(threshold * before.sd, _STANDARD_ERRORS * sd / math.sqrt(rows)):
+        return []
+    return [f"their scores fell by {mean / before.sd:.2f} SD"]
+
+
+def _chance_of_shares(first: int, first_rows: int, second: int, second_rows: int) -> float:
+    """Fisher's exact test, on the side that was seen. A normal approximation fails just where a label is rare."""
+    from scipy.stats import hypergeom  # Slow to load, and executors never need it.
+
+    draws = hypergeom(first_rows + second_rows, first + second, second_rows)
+    return float(min(draws.cdf(second), draws.sf(second - 1)))

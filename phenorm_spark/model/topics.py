@@ -98,8 +98,7 @@ def _view(position: int, model: FittedModel, built: Built, features: Sequence[st
             columns = np.concatenate([places[entries.col], source_places])
             values = np.concatenate([entries.data, batch["source_counts"].flatten().to_numpy()])
             used = (columns >= 0) & (values > 0)
-            values = np.expm1(values[used]) if model.log_scale else values[used]
-            counts = sparse.csr_array((values, (rows[used], columns[used])), shape=(len(block), width))
+            counts = sparse.csr_array((values[used], (rows[used], columns[used])), shape=(len(block), width))
             prior = np.clip(scorer.score(block)[0], 0, 1)
             measures = [np.full(len(block), position, dtype=np.int32), prior, scorer.scale.utilization(block)]
             arrays = [batch["encounter_id"], *map(pa.array, measures), *_sparse_lists(counts)]

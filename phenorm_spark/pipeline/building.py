@@ -1,9 +1,13 @@
 """`build`, and how the later stages come by a build."""
 
+import hashlib
 import json
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from phenorm_spark.build.result import Built
+from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.journal import progress
 from phenorm_spark.pipeline.job import Job, TextTable
@@ -24,6 +28,7 @@ def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
     """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused."""
     progress(f"Building {job.config.phenotype}")
     with run:
+        lists = _list_digests(job.config)
         if job.config.input.layout == "wide":
             from phenorm_spark.build.wide import build_wide
 
@@ -40,7 +45,7 @@ def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
         f"Cohort: {plural(built.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
         f"{plural(len(built.vocabulary), 'feature')}."
     )
-    return Build(run.run_id, built, json.loads(run.config), run.journal)
+    return Build(run.run_id, built, json.loads(run.config), run.journal, lists)
 
 
 def store_build(job: Job, made: Build, run: Run) -> None:
@@ -53,7 +58,7 @@ def published_build(job: Job, run: Run) -> Build:
     stored = read_build(job.store)
     if stored is None:
         raise InputError(f"{job.config.phenotype!r} has not been built yet. Run `phenorm build`, or `phenorm run`.")
-    changed = changed_settings(stored, run)
+    changed = changed_settings(job, stored)
     if changed == ["input.source"]:
         run.journal.warn("input.source has changed since the last build, and that build is what was used.")
     elif changed:
@@ -61,10 +66,24 @@ def published_build(job: Job, run: Run) -> Build:
     return stored
 
 
-def changed_settings(stored: Build, run: Run) -> list[str]:
-    """The keys that shape a build and differ between the stored one's config and this run's."""
-    before, now = _build_settings(stored.config), _build_settings(json.loads(run.config))
-    return [key for key in before | now if before.get(key) != now.get(key)]
+def changed_settings(job: Job, stored: Build) -> list[str]:
+    """The keys that shape a build and differ from the stored one's, in the config or in the file that they name."""
+    before, now = _build_settings(stored.config), _build_settings(json.loads(job.config_json))
+    changed = [key for key in before | now if before.get(key) != now.get(key)]
+    return changed + [
+        key for key, digest in _list_digests(job.config).items() if stored.lists.get(key, digest) != digest
+    ]
+
+
+def _list_digests(config: Config) -> dict[str, str]:
+    files = {f"code_sets.{name}.file": code_set.file for name, code_set in config.code_sets.items()}
+    files |= {"notes.terms_file": config.notes.terms_file, "notes.rules_file": config.notes.rules_file}
+    digests = {}
+    for key, location in files.items():
+        # A build says what is wrong with a file; the other stages can do without it.
+        with suppress(OSError), Path(location or "").open("rb") as file:
+            digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
 
 
 def _build_settings(config: dict[str, Any]) -> dict[str, Any]:

@@ -18,7 +18,6 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.pipeline.building import changed_settings, make_build
 from phenorm_spark.pipeline.fitting import (
     choose_model,
-    keep_model_from_file,
     match_model,
     refuse_gold_covariates,
     refuse_other_labels,
@@ -26,9 +25,8 @@ from phenorm_spark.pipeline.fitting import (
 from phenorm_spark.pipeline.job import Job, TextTable
 from phenorm_spark.pipeline.topics import read_topics
 from phenorm_spark.sources.gold import read_gold
-from phenorm_spark.store.builds import Build, read_build
+from phenorm_spark.store.builds import Build, read_build, was_built
 from phenorm_spark.store.metrics import write_metrics
-from phenorm_spark.store.models import list_models
 from phenorm_spark.store.runs import Run
 
 _GROUPS_OF_EVERY_EVENT_BUILD = ("sex", "age", "setting")
@@ -40,9 +38,8 @@ def evaluate(job: Job, wanted_model: str | None = None, strategies: Sequence[Str
         run = job.begin("evaluate")
         model, build = model_and_build(job, wanted_model, run, groups=job.config.evaluate.by)
         settings = settings_for(job, model, wanted_model, run, strategies)
-        topics = read_topics(job)
+        topics = read_topics(job, model, run)
         evaluation = make_evaluation(job, model, build, run, settings, topics[0] if topics else None)
-        keep_model_from_file(job, model, wanted_model, run)
         store_evaluation(job, evaluation, run)
         job.record(run)
 
@@ -147,7 +144,7 @@ def model_and_build(
         model = choose_model(job, wanted_model)
         refuse_other_labels(job, model)
         build = read_build(job.store)
-    if build is None or changed_settings(build, run) or not _groups_of(job, build).issuperset(groups):
+    if build is None or changed_settings(job, build) or not _groups_of(job, build).issuperset(groups):
         build = make_build(job, run)
     with run:
         match_model(job, model, build, run)
@@ -176,6 +173,5 @@ def settings_for(
 
 
 def _is_from_file(job: Job, model: FittedModel, wanted_model: str | None) -> bool:
-    if wanted_model is not None and Path(wanted_model).is_file():
-        return True
-    return any((model_id, origin) == (model.model_id, "file") for model_id, _, origin, _ in list_models(job.store))
+    """Stored or calibrated since, it still names a build that was not made here."""
+    return (wanted_model is not None and Path(wanted_model).is_file()) or not was_built(job.store, model.build_id)

@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from phenorm_spark.build.expressions import referenced_names
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
-from phenorm_spark.method.options import Feature
+from phenorm_spark.method.options import Feature, folded
 from phenorm_spark.method.scoring import unseen_features
 from phenorm_spark.model.fitting import fit_rows
 from phenorm_spark.pipeline.building import published_build
@@ -40,7 +41,6 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
             config.model,
             config.seed,
             run.journal,
-            log_scale=config.input.log_scale,
         )
     if model.rows != built.row_count:
         raise InputError(
@@ -70,13 +70,23 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
 
 
 def refuse_gold_covariates(job: Job, features: Iterable[Feature]) -> None:
-    """A build from before [gold] was in the config may have taken its columns for covariates."""
-    if gold := job.config.gold:
-        names = {name.strip().lower() for name in (gold.label, gold.weight, gold.probability) if name}
-        if leaked := sorted({f.column for f in features if f.column and f.column.lower() in names}):
-            raise InputError(
-                f"{some_of(leaked)} belongs to [gold], but was built as a covariate. Run `phenorm run` again."
-            )
+    """A build from before [gold] was in the config may have used its columns."""
+    config, gold = job.config, job.config.gold
+    if gold is None or config.input.layout != "wide":
+        return
+    settings, columns = config.input, [name for name in (gold.label, gold.weight, gold.probability) if name]
+    used = [feature.column for feature in features]
+    if gold.source in (None, settings.source):
+        expressions = [settings.where, *(label.expr for label in config.labels.values())]
+        used += [settings.utilization, *(label.column for label in config.labels.values())]
+        used += [name for text in expressions for name in referenced_names(text or "", columns)]
+    else:
+        # Named in full, it is the input's own column of that name.
+        named = set(map(folded, [*settings.counts, *settings.numeric, *settings.categorical]))
+        columns = [name for name in columns if folded(name) not in named]
+    keys = set(map(folded, columns))
+    if leaked := sorted({name for name in used if name and folded(name) in keys}):
+        raise InputError(f"{some_of(leaked)} belongs to [gold], but the last build used it. Run `phenorm run` again.")
 
 
 def store_model(job: Job, model: FittedModel, origin: Origin, run: Run) -> None:
@@ -91,7 +101,8 @@ def choose_model(job: Job, wanted: str | None) -> FittedModel:
     if wanted is not None and Path(wanted).is_file():
         if Path(wanted).stat().st_size > MAX_MODEL_BYTES:
             raise InputError(f"{wanted} is over {MAX_MODEL_BYTES:,} bytes, too large for a model.")
-        return from_json(Path(wanted).read_bytes(), FittedModel, wanted)
+        # A build holds plain counts, even where the input, or the estimator that made this model, had their logs.
+        return replace(from_json(Path(wanted).read_bytes(), FittedModel, wanted), log_scale=False)
     text = read_model_json(job.store, wanted)
     if text is not None:
         return from_json(text, FittedModel)
@@ -103,7 +114,7 @@ def choose_model(job: Job, wanted: str | None) -> FittedModel:
 
 
 def keep_model_from_file(job: Job, model: FittedModel, wanted: str | None, run: Run) -> None:
-    """Store a model that came from a file, so that whatever it writes can be traced to it."""
+    """Store a model that came from a file, so that its scores can be traced to it."""
     if wanted is None or not Path(wanted).is_file():
         return
     stored = read_model_json(job.store, model.model_id)
@@ -127,8 +138,6 @@ def refuse_other_labels(job: Job, model: FittedModel) -> None:
 def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     """Raise unless the model can score this build. Report the features that it will ignore."""
     refuse_other_labels(job, model)
-    if model.log_scale != job.config.input.log_scale:
-        raise InputError(f"Model {model.model_id} needs input.log_scale = {str(model.log_scale).lower()}.")
     if model.uses_utilization and not job.config.input.utilization:
         raise InputError(f"Model {model.model_id} adjusts for utilization, so input.utilization must be set.")
     now = build.built.definitions

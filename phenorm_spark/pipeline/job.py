@@ -47,14 +47,16 @@ class Inputs:
 class Job:
     def __init__(self, spark: SparkSession, config: Config, inputs: Inputs | None = None) -> None:
         self.spark, self.config = spark, config
+        self.config_json = config.model_dump_json(by_alias=True, exclude_defaults=True)
         self.store = Store(spark, config.output, config.phenotype)
         self._inputs = inputs or Inputs(spark, [config])
         # What the command prints, in order.
         self.results: list[str | TextTable] = []
         self.runs: list[Run] = []
+        self.has_finished_a_command = False
 
     def begin(self, stage: str) -> Run:
-        run = Run(stage, self.config.model_dump_json(by_alias=True, exclude_defaults=True))
+        run = Run(stage, self.config_json)
         self.runs.append(run)
         return run
 
@@ -79,6 +81,7 @@ class Job:
         with self.store.locks.turn():
             try:
                 yield
+                self.has_finished_a_command = True
             except InputError:
                 raise
             except Exception as error:

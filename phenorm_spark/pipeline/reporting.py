@@ -26,7 +26,7 @@ def report(job: Job, wanted_model: str | None = None, to: Path | None = None) ->
         has_gold = job.config.gold is not None
         model, build = model_and_build(job, wanted_model, run, groups=job.config.evaluate.by if has_gold else ())
         with run:
-            topic_scores, topic_model = read_topics(job) or (None, None)
+            topic_scores, topic_model = read_topics(job, model, run) or (None, None)
             fit_counts = read_fit_counts(job.store, model)
         evaluation = None
         if has_gold:

@@ -16,7 +16,7 @@ from phenorm_spark.method.metrics import THRESHOLD_METRICS, Bootstrap
 from phenorm_spark.model.scoring import score_rows
 from phenorm_spark.pipeline.evaluating import model_and_build, read_reviewed, require_gold
 from phenorm_spark.pipeline.export import replacing
-from phenorm_spark.pipeline.fitting import keep_model_from_file, store_model
+from phenorm_spark.pipeline.fitting import store_model
 from phenorm_spark.pipeline.job import Job, TextTable
 from phenorm_spark.sources.files import write_csv
 from phenorm_spark.store.models import new_model_id
@@ -84,7 +84,6 @@ def calibrate(
             calibration = _learn(job, reviewed, method, run)
             calibration = replace(calibration, cutoff=_choose_cutoff(job, reviewed, calibration, target))
         calibrated = replace(model, calibration=calibration, model_id=new_model_id(), phenotype=job.config.phenotype)
-        keep_model_from_file(job, model, wanted_model, run)
         store_model(job, calibrated, "calibrate", run)
         run.model_id, run.details["calibrated"] = calibrated.model_id, model.model_id
         job.record(run)

@@ -30,8 +30,10 @@ def run(job: Job) -> tuple[FittedModel, Build]:
         page = make_report(job, model, build, evaluation, reporting)
 
         store_build(job, build, building)
+        # A stored model is at once the default for `score`, so its build is published first.
+        job.record(building)
         store_model(job, model, "fit", fitting)
-        job.record(building, fitting)
+        job.record(fitting)
         store_scores(job, model, build, scoring)
         if evaluation:
             store_evaluation(job, evaluation, evaluating)
@@ -45,7 +47,7 @@ def check(job: Job) -> None:
     build = make_build(job, checking)
     built = build.built
     cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
-    prepare(cohort, config.label_specs, built.vocabulary, config.model, config.input.log_scale, checking.journal)
+    prepare(cohort, config.label_specs, built.vocabulary, config.model, False, checking.journal)
     try:
         check_gold(job, build, checking)
     except NothingReviewed as fault:

@@ -6,13 +6,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.build.result import Built
-from phenorm_spark.errors import InputError, plural
+from phenorm_spark.errors import plural
 from phenorm_spark.journal import progress
-from phenorm_spark.method.drift import find_drift, profile
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.model.passes import SparkCohort
 from phenorm_spark.model.scoring import score_rows
 from phenorm_spark.pipeline.building import changed_settings, make_build, store_build
+from phenorm_spark.pipeline.drift import check_drift, watches_drift
 from phenorm_spark.pipeline.fitting import (
     choose_model,
     keep_model_from_file,
@@ -24,36 +23,43 @@ from phenorm_spark.store.builds import Build, read_build
 from phenorm_spark.store.runs import Run
 
 
-def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> tuple[FittedModel, Build]:
+def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> None:
     """Every check comes before the first write."""
     with job.writing():
-        model = choose_model(job, wanted_model)
-        refuse_other_labels(job, model)
         run = job.begin("score")
+        model = choose_model(job, wanted_model)
+        build, building = current_build(job, model, run, reread=incremental)
         with run:
-            stored = read_build(job.store)
-        if stored is not None and changed_settings(stored, run):
-            stored = None
-        building = job.begin("build") if incremental or stored is None else None
-        build = make_build(job, building, stored.built if stored else None) if building else stored
-        assert build is not None
-        with run:
-            if building and stored and _is_same(build.built, stored.built):
-                run.details["inputs_checked"] = build.built.inputs
-                build, building = stored, None
-            match_model(job, model, build, run)
-            changes = _changes(job, model, build) if incremental and job.store.place.exists("scores") else None
-            _check_drift(job, model, build, changes, run)
+            needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
+            changes = _changes(job, model, build) if needs_changes else None
+            check_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
         if building:
             store_build(job, build, building)
             job.record(building)
-        if changes is None:
-            store_scores(job, model, build, run)
-        else:
+        if incremental and changes is not None:
             _merge_scores(job, model, build, changes, run)
+        else:
+            store_scores(job, model, build, run)
         job.record(run)
-    return model, build
+
+
+def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tuple[Build, Run | None]:
+    """A build that the model can score and, if it is yet to be stored, the run that made it."""
+    refuse_other_labels(job, model)
+    with run:
+        stored = read_build(job.store)
+    if stored is not None and changed_settings(job, stored):
+        stored = None
+    building = job.begin("build") if reread or stored is None else None
+    build = make_build(job, building, stored.built if stored else None) if building else stored
+    assert build is not None
+    with run:
+        if building and stored and _is_same(build.built, stored.built):
+            run.details["inputs_checked"] = build.built.inputs
+            build, building = stored, None
+        match_model(job, model, build, run)
+    return build, building
 
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
@@ -89,19 +95,25 @@ def _is_same(built: Built, stored: Built) -> bool:
 
 
 def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
-    """encounter_id and change (new, changed or removed), wherever the stored score is not the right one.
+    """Where a stored score is wrong: encounter_id, change (new, changed or removed), and what it was by this model.
 
     It is judged against the scores themselves, not the last build, so a run that was cut short is finished.
     """
     progress("Finding what changed")
     now = build.built.rows.select("encounter_id", F.col("fingerprint").alias("now"))
-    both = now.join(job.store.read("scores").select("encounter_id", "fingerprint", "model_id"), "encounter_id", "full")
+    before = job.store.read("scores").select("encounter_id", "fingerprint", "model_id", "score")
+    both = now.join(before, "encounter_id", "full")
     change = (
         F.when(F.col("model_id").isNull(), "new")
         .when(F.col("now").isNull(), "removed")
         .when((F.col("now") != F.col("fingerprint")) | (F.col("model_id") != model.model_id), "changed")
     )
-    return both.select("encounter_id", change.alias("change")).where("change IS NOT NULL").localCheckpoint()
+    was = F.when(F.col("model_id") == model.model_id, F.col("score"))
+    return (
+        both.select("encounter_id", change.alias("change"), was.alias("was"))
+        .where("change IS NOT NULL")
+        .localCheckpoint()
+    )
 
 
 def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame, run: Run) -> None:
@@ -116,25 +128,3 @@ def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame
     run.row_counts |= {"scores": written} | {f"scores {change}": number for change, number in counts.items()}
     tally = ", ".join(f"{number:,} {change}" for change, number in counts.items())
     job.say(f"Scores of model {model.model_id}: {tally}: {job.store.place.locate('scores')}")
-
-
-def _check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> None:
-    settings, built = job.config.drift, build.built
-    if settings.action == "ignore" or build.build_id == model.build_id:
-        return
-    progress("Checking for drift")
-    parts = {"the cohort": built.rows}
-    if changes is not None:
-        # A feed that stopped last night shows only in the newest encounters.
-        parts["the new encounters"] = built.rows.join(changes.where("change = 'new'"), "encounter_id", "left_semi")
-    for name, rows in parts.items():
-        cohort = SparkCohort(rows, [label.name for label in model.labels], len(built.vocabulary), built.row_count)
-        count, spreads = profile(cohort, model, built.vocabulary)
-        if findings := find_drift(model, count, spreads, settings.threshold):
-            message = f"Drift in {name} ({plural(count, 'row')}): {'; '.join(findings)}."
-            if settings.action == "fail":
-                raise InputError(
-                    f'{message} Nothing was written. If this is expected, refit or set drift.action = "warn".'
-                )
-            run.journal.warn(message)
-            return

@@ -15,10 +15,15 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.surelda import TopicModel, feature_weights, fit_topics
 from phenorm_spark.model.topics import SparkRecords
-from phenorm_spark.pipeline import running, scoring
+from phenorm_spark.pipeline import running
+from phenorm_spark.pipeline.building import store_build
+from phenorm_spark.pipeline.drift import check_drift
+from phenorm_spark.pipeline.fitting import choose_model
 from phenorm_spark.pipeline.job import Job
+from phenorm_spark.pipeline.scoring import current_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.models import new_model_id, read_model_json, write_model
+from phenorm_spark.store.runs import Run
 
 
 def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool = False) -> None:
@@ -28,7 +33,8 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     text = None if refit else read_model_json(lead.store, wanted_model, topics=True)
     topics = from_json(text, TopicModel) if text else None
     pinned = _pinned_models(jobs, topics, wanted_model) if wanted_model else [None] * len(jobs)
-    fitted = [_bring_up_to_date(job, model_id) for job, model_id in zip(jobs, pinned, strict=True)]
+    runs = [job.begin("surelda") for job in jobs]
+    fitted = list(map(_bring_up_to_date, jobs, pinned, runs))
     # A model from a file may have been fitted under another name.
     models = [replace(model, phenotype=job.config.phenotype) for job, (model, _) in zip(jobs, fitted, strict=True)]
     phenotypes = [(model, build.built) for model, (_, build) in zip(models, fitted, strict=True)]
@@ -36,8 +42,7 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
         topics = None
 
     is_new = topics is None
-    runs = [job.begin("surelda") for job in jobs]
-    with runs[0]:
+    with Run("surelda", lead.config_json) as together:
         progress("Gathering the records of every cohort")
         if topics is None:
             weights = [feature_weights(model, built.label_sources) for model, built in phenotypes]
@@ -51,10 +56,10 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
             records = SparkRecords.gather(phenotypes, topics.features)
         scored = records.score(topics)
 
-    shared_seconds, now = runs[0].seconds / len(jobs), datetime.now(UTC)
+    shared_seconds, now = together.seconds / len(jobs), datetime.now(UTC)
     summary = f"{plural(records.row_count, 'row')}; {', '.join(model.phenotype for model in models)}"
     for job, run, (_, build), scores in zip(jobs, runs, fitted, scored, strict=True):
-        run.seconds, run.model_id = shared_seconds, topics.model_id
+        run.seconds, run.model_id = run.seconds + shared_seconds, topics.model_id
         run.build_id, run.input_versions = build.build_id, build.built.inputs
         with job.writing():
             with run:
@@ -71,7 +76,7 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
 
 def _check_shared_settings(configs: Sequence[Config]) -> None:
     def shared(config: Config) -> dict[str, Any]:
-        keys = ("layout", "source", "sheet", "id", "tables", "meds", "log_scale")
+        keys = ("layout", "source", "sheet", "id", "tables", "meds")
         settings = {f"input.{key}": getattr(config.input, key) for key in keys}
         return settings | {"cohort.unit": config.cohort.unit, "output": config.output, "surelda": config.surelda}
 
@@ -93,11 +98,18 @@ def _pinned_models(jobs: Sequence[Job], topics: TopicModel | None, wanted: str) 
     return [phenotype.model_id for phenotype in topics.phenotypes]
 
 
-def _bring_up_to_date(job: Job, model_id: str | None) -> tuple[FittedModel, Build]:
+def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedModel, Build]:
     """The phenotype's model, fitted only if it has none, and a build of the input as it is now."""
     if model_id is None and read_model_json(job.store) is None:
         return running.run(job)
-    return scoring.score(job, model_id, incremental=True)
+    with job.writing():
+        model = choose_model(job, model_id)
+        build, building = current_build(job, model, run, reread=True)
+        check_drift(job, model, build, None, run)
+        if building:
+            store_build(job, build, building)
+            job.record(building)
+    return model, build
 
 
 def _suits(topics: TopicModel, models: Sequence[FittedModel], config: Config) -> bool:

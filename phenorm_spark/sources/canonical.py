@@ -35,6 +35,7 @@ class Canonical:
         Kind.PATIENT: "patients",
         Kind.ENROLLMENT: "enrollment",
     }
+    TEXT = "text"
 
     def __init__(self, settings: Input, reader: Reader) -> None:
         self.site = Site(settings, reader, self.RENAMABLE)
@@ -50,6 +51,13 @@ class Canonical:
 
     def has_column(self, kind: Kind, column: str) -> bool:
         return self.has(kind) and self.site.table(self.TABLES[kind]).has(column)
+
+    def doubts(self, domains: Collection[str]) -> list[str]:
+        """Warnings that only this layout can give. `domains` are those that the build uses."""
+        return []
+
+    def require_text(self) -> None:
+        self.site.table(self.TABLES[Kind.NOTE], self.TEXT)
 
     def descendants(self, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
         raise InputError('A code set has descendants = true, which needs layout = "omop".')
@@ -93,13 +101,13 @@ class Canonical:
         )
 
     def notes(self) -> DataFrame:
-        table = self.site.table("notes", "note_id", "patient_id", "time", "text")
+        table = self.site.table("notes", "note_id", "patient_id", "time")
         return parts(
             table,
             **self._placed(table),
             note_id=table.text("note_id"),
             text=table.text("text"),
-            flags=flags({Flag.NO_TEXT: table.text("text").isNull()}) + self.linking(table, "encounter_id"),
+            flags=text_flags(table, self.TEXT) + self.linking(table, "encounter_id"),
             rest=table.others(COLUMNS["notes"]),
         )
 
@@ -146,6 +154,10 @@ class Canonical:
 def joined(*pieces: Column) -> Column:
     """Null if any piece is."""
     return F.concat(*[part for piece in pieces for part in (F.lit(SEPARATOR), piece)][1:])
+
+
+def text_flags(table: SiteTable, column: str) -> Column:
+    return flags({Flag.NO_TEXT: table.text(column).isNull()} if table.has(column) else {})
 
 
 def group_values(table: SiteTable, groups: Sequence[str]) -> Column:

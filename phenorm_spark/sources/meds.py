@@ -60,8 +60,24 @@ class Meds(Canonical):
                 "MEDS has no encounters of its own. Say which codes open one, as in "
                 'input.meds.encounter_codes.inpatient = ["HOSPITAL_ADMISSION*"].'
             )
-        if not self.site.has("data"):
+        try:
+            is_the_data = not self.site.has("data")
+        except InputError:  # The source is one file or table, and no folder or schema.
+            is_the_data = True
+            self.site.has_no_others(self.RENAMABLE)
+        if is_the_data:
             self.site.point("data", settings.source)
+
+    def doubts(self, domains: Collection[str]) -> list[str]:
+        settings, code = self.site.settings.meds, self._data.text("code")
+        lists = {
+            f"input.meds.{key}.{setting}": codes
+            for key in ("encounter_codes", "end_codes")
+            for setting, codes in getattr(settings, key).items()
+        }
+        matches = self._data.select(*(F.count_if(_is_any(code, codes)) for codes in lists.values())).collect()[0]
+        advice = "matches no code. Letter case matters, and a prefix needs its *."
+        return [f"{key} {advice}" for key, rows in zip(lists, matches, strict=True) if not rows]
 
     def origin_of(self, kind: Kind) -> str:
         return {Kind.ENCOUNTER: "data (encounters)", Kind.PATIENT: "data (subjects)"}.get(kind, self.TABLES[kind])
@@ -89,12 +105,14 @@ class Meds(Canonical):
             for opens, by_setting in ((True, settings.encounter_codes), (False, settings.end_codes))
             for setting, codes in by_setting.items()
         ]
-        in_order = Window.partitionBy("patient_id", "setting").orderBy("time", "opens")
-        following = F.lead(F.struct("opens", "time")).over(in_order)
+        by_moment = united(moments).repartition("patient_id").groupBy("patient_id", "setting", "time")
         opened = (
-            united(moments)
-            .repartition("patient_id")
-            .withColumn("end", F.when(~following["opens"], following["time"]))
+            by_moment.agg(
+                F.max("opens").alias("opens"),
+                (~F.min("opens")).alias("ends"),
+                F.min(F.when(F.col("opens"), F.col("groups"))).alias("groups"),
+            )
+            .withColumn("end", _end_of_stay())
             .where("opens")
             .groupBy("patient_id", "time")
             .agg(F.min("setting").alias("setting"), F.max("end").alias("end"), F.min("groups").alias("groups"))
@@ -175,6 +193,14 @@ class Meds(Canonical):
             joined(F.lit("MEDS"), code)
         )
         return events.withColumn("code", joined(domain_of, split)).drop("first", "pieces")
+
+
+def _end_of_stay() -> Column:
+    """A moment that both opens and ends is a visit of its own, unless it lies between a lone opening and a lone end."""
+    in_order = Window.partitionBy("patient_id", "setting").orderBy("time")
+    following, after = (F.lead(F.struct("opens", "ends", "time"), step).over(in_order) for step in (1, 2))
+    is_transfer = ~F.col("ends") & following["ends"] & ~after["opens"]
+    return F.when(~following["opens"] | is_transfer, following["time"])
 
 
 def _describes_patient(code: Column) -> Column:

@@ -7,7 +7,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.sources.canonical import Canonical, group_values, is_bad_span, joined, lab_number, spans, spell_sex
+from phenorm_spark.sources.canonical import (
+    Canonical,
+    group_values,
+    is_bad_span,
+    joined,
+    lab_number,
+    spans,
+    spell_sex,
+    text_flags,
+)
 from phenorm_spark.sources.codes import Code
 from phenorm_spark.sources.records import SEPARATOR, Flag, Kind, flags, parts, united
 from phenorm_spark.sources.site import SiteTable
@@ -42,6 +51,19 @@ class Omop(Canonical):
     RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = dict.fromkeys(
         [*TABLES.values(), *(name for name, _ in _EVENT_TABLES.values()), "concept", "concept_ancestor"]
     )
+
+    TEXT = "note_text"
+
+    def has(self, kind: Kind) -> bool:
+        """Only its note says whose a mention is."""
+        return super().has(kind) and (kind != Kind.MENTION or super().has(Kind.NOTE))
+
+    def doubts(self, domains: Collection[str]) -> list[str]:
+        return [
+            f"There is no table {name}, so no {domain} is counted."
+            for domain, (name, _) in _EVENT_TABLES.items()
+            if domain in domains and not self.site.has(name)
+        ]
 
     def descendants(self, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
         table = self.site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")
@@ -93,7 +115,10 @@ class Omop(Canonical):
         names = [joined(F.lit("OMOP"), F.col(concept)) for concept in ("standard", "source")]
         if self.site.has("concept"):
             for concept in ("source", "standard"):
-                events = events.join(self._concepts().toDF(concept, f"{concept}_code"), concept, "left")
+                # Records with no concept are spread out, or one task would get them all.
+                key = F.coalesce(concept, F.concat(F.lit("none "), "patient_id"))
+                concepts = self._concepts().toDF(f"{concept}_id", f"{concept}_code")
+                events = events.join(concepts, key == F.col(f"{concept}_id"), "left")
                 names.append(F.col(f"{concept}_code"))
         unmapped = F.coalesce("standard", "source").isNull()
         names.append(F.when(unmapped, joined(F.lit("SOURCE"), _unless_empty(source_value))))
@@ -101,15 +126,14 @@ class Omop(Canonical):
         return events.withColumn("code", F.concat_ws(SEPARATOR, domain, *names)).select(tables[0].columns)
 
     def notes(self) -> DataFrame:
-        table = self.site.table("note", "note_id", "person_id", "note_text")
-        text = table.text("note_text")
+        table = self.site.table("note", "note_id", "person_id")
         return parts(
             table,
             **_ids(table),
             note_id=_id(table, "note_id"),
             time=_time(table, "note"),
-            text=text,
-            flags=flags({Flag.NO_TEXT: text.isNull()}) + self.linking(table, "visit_occurrence_id"),
+            text=table.text(self.TEXT),
+            flags=text_flags(table, self.TEXT) + self.linking(table, "visit_occurrence_id"),
             rest=F.lit(0),
             origin=table.origin,
         )

@@ -38,8 +38,10 @@ class SiteTable:
         for column in columns:
             if not self.has(column):
                 theirs = self._theirs(column)
+                # In a file with no header, a name with digits may be an id.
+                names = [name for name in self._table.columns if not any(map(str.isdigit, name))]
                 raise InputError(
-                    f"The table {self.name} has no column {theirs!r}.{suggest(theirs, self._table.columns)} "
+                    f"The table {self.name} has no column {theirs!r}.{suggest(theirs, names)} "
                     f"If it has another name, set input.tables.{self.name}.columns.{column}."
                 )
 
@@ -122,6 +124,10 @@ class Site:
         if name not in self.names:
             self.names.append(name)
         return F.lit(self.names.index(name))
+
+    def has_no_others(self, names: Collection[str]) -> None:
+        """Of these tables, only those with a source of their own are there."""
+        self._absent.update(names)
 
     def point(self, name: str, source: str) -> None:
         self._sources[name] = source

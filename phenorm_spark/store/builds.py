@@ -1,7 +1,7 @@
 """A build's three tables: written one at a time, published together, and read as one."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,8 @@ class Build:
     # The config that it was made with, as JSON holds it.
     config: dict[str, Any]
     journal: Journal
+    # A config key -> a digest of the list that it named.
+    lists: dict[str, str] = field(default_factory=dict)
 
 
 def write_build(store: Store, build: Build, run: Run) -> None:
@@ -41,7 +43,7 @@ def write_build(store: Store, build: Build, run: Run) -> None:
     for table, rows in zip(BUILD_TABLES, (built.rows, built.rows, names), strict=True):
         run.table_versions[table] = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
     run.row_counts |= dict(zip(BUILD_TABLES, (built.row_count, built.row_count, len(vocabulary)), strict=True))
-    run.details |= {"definitions": built.definitions, "label_sources": built.label_sources}
+    run.details |= {"definitions": built.definitions, "label_sources": built.label_sources, "lists": build.lists}
 
 
 def read_build(store: Store) -> Build | None:
@@ -66,7 +68,11 @@ def read_build(store: Store) -> Build | None:
         inputs=run.input_versions,
     )
     counts = {what: number for what, number in run.row_counts.items() if what not in BUILD_TABLES}
-    return Build(run.build_id, built, json.loads(run.config), Journal(run.warnings, counts))
+    return Build(run.build_id, built, json.loads(run.config), Journal(run.warnings, counts), details.get("lists", {}))
+
+
+def was_built(store: Store, build_id: str) -> bool:
+    return not store.read("runs").where(F.col("run_id") == build_id).isEmpty()
 
 
 def _as_published(store: Store, table: str, run: Any) -> DataFrame:

@@ -153,7 +153,8 @@ def test_another_site_evaluates_a_model_from_a_file(project, cohort, tmp_path):
         other.table("metrics").query("scorer == 'score' and metric == 'auc'")[["strategy", "value"]].values
     )
     assert (strategy, value) == ("no_split", pytest.approx(weighted_auc(there[:REVIEWED], scores_of(there, cohort))))
-    assert set(other.commits()) == {"metrics", "models", "runs"}
+    assert set(other.commits()) == {"metrics", "runs"}
+    other("calibrate", "--model", tmp_path / "model.json")
     assert "not refitted" in other("evaluate", "--strategy", "cv", expect=2).err
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.events.warehouses import build, save
 from tests.projects import Project
@@ -44,14 +45,18 @@ def test_omop_tables_in_any_case_with_descendants_source_codes_and_note_nlp(spar
     [labels]
     exact = { kind = "count", codes = "exact" }
     family = { kind = "count", codes = ["family", "icd"] }
+    below = { kind = "count", codes = "family" }
     icd = { kind = "count", codes = "icd" }
     ratio = { kind = "continuous", codes = "lipase", measure = "max_over_limit" }
     outside = { kind = "count", concepts = "777" }
     """
-    rows = build(spark, save(tmp_path, OMOP), text, "omop").rows
+    outcome = build(spark, save(tmp_path, OMOP), text, "omop")
+    rows, definitions = outcome.rows, outcome.built.definitions
+    assert "There is no table drug_exposure, so no drug is counted." in outcome.journal.warnings
+    assert definitions["labels.exact"] != definitions["labels.below"]
     assert {key: row["labels"] for key, row in rows.items()} == {
-        "10": {"exact": 1, "family": 1, "icd": 1, "ratio": 2, "outside": 2},
-        "20": {"exact": 0, "family": 1, "icd": 0, "ratio": 10, "outside": 0},
+        "10": {"exact": 1, "family": 1, "below": 1, "icd": 1, "ratio": 2, "outside": 2},
+        "20": {"exact": 0, "family": 1, "below": 1, "icd": 0, "ratio": 10, "outside": 0},
     }
     assert rows["10"]["features"] == {"age": 39, "sex=F": 1, "concept:fever": 1}
     assert rows["20"]["features"] == {"age": 30, "sex=M": 1, "condition:OMOP:555": 1}
@@ -77,7 +82,8 @@ def test_synthea_runs_to_scores_with_the_published_counts(spark, tmp_path, share
     assert np.isfinite(project.table("scores").score).sum() == 1791
 
 
-def test_meds_codes_open_and_close_encounters(spark, tmp_path):
+@pytest.mark.parametrize("source", [".", "data/0.parquet"])
+def test_meds_codes_open_and_close_encounters(spark, tmp_path, source):
     rows = [
         (1, None, "GENDER//F", None),
         (1, "1980-01-01", "MEDS_BIRTH", None),
@@ -86,6 +92,13 @@ def test_meds_codes_open_and_close_encounters(spark, tmp_path):
         (1, "2020-06-17 09:00", "DIAGNOSIS//ICD//10//K851", None),
         (1, "2020-06-18 12:00", "HOSPITAL_DISCHARGE//HOME", None),
         (1, "2020-06-20 09:00", "ICD10CM/K85.9", None),
+        (1, "2020-06-18 11:00", "ICD10CM/K85.2", None),
+        (1, "2020-06-18 20:00", "CLINIC", None),
+        (3, "2020-01-01", "HOSPITAL_ADMISSION", None),
+        (3, "2020-01-01", "HOSPITAL_DISCHARGE", None),
+        (3, "2020-09-01", "ICD10CM/K85.9", None),
+        (3, "2021-06-01", "HOSPITAL_ADMISSION", None),
+        (3, "2021-06-01", "HOSPITAL_DISCHARGE", None),
         (2, "2021-01-05 08:00", "CLINIC", None),
         (2, "2021-01-05 08:30", "ICD10CM//K85.9", None),
         (2, "2021-01-06 08:30", "ICD10CM//K85.9", None),
@@ -94,16 +107,21 @@ def test_meds_codes_open_and_close_encounters(spark, tmp_path):
     data["time"] = pd.to_datetime(data.time, format="ISO8601")
     text = """
     input.meds.encounter_codes = { inpatient = ["HOSPITAL_ADMISSION*"], outpatient = ["CLINIC"] }
-    input.meds.end_codes.inpatient = ["HOSPITAL_DISCHARGE*"]
+    input.meds.end_codes = { inpatient = ["HOSPITAL_DISCHARGE*"], outpatient = ["LEFT"] }
     code_sets.dx.condition.ICD10CM = ["K85*"]
     code_sets.lipase.measurement.LOINC = ["3040-3"]
     labels.dx = { kind = "count", codes = "dx" }
     labels.lipase = { kind = "continuous", codes = "lipase", measure = "max" }
     """
-    save(tmp_path / "data", {"0": data[:5], "1": data[5:]})
-    rows = build(spark, tmp_path, text, "meds").rows
+    save(tmp_path / "data", {"0": data[:5], "1": data[5:]} if source == "." else {"0": data})
+    outcome = build(spark, tmp_path / source, text, "meds")
+    rows = outcome.rows
+    assert [warning.split()[0] for warning in outcome.journal.warnings] == ["input.meds.end_codes.outpatient"]
     assert {key: row["labels"] for key, row in rows.items()} == {
-        "1@2020-06-15T10:00:00": {"dx": 1, "lipase": 200},
+        "1@2020-06-15T10:00:00": {"dx": 2, "lipase": 200},
+        "1@2020-06-18T20:00:00": {"dx": 0, "lipase": 0},
+        "3@2020-01-01T00:00:00": {"dx": 0, "lipase": 0},
+        "3@2021-06-01T00:00:00": {"dx": 0, "lipase": 0},
         "2@2021-01-05T08:00:00": {"dx": 1, "lipase": 0},
     }
     assert rows["1@2020-06-15T10:00:00"]["groups"] == {"sex": "F", "age": "40", "setting": "inpatient"}

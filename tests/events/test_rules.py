@@ -163,6 +163,18 @@ def test_faults_name_their_cause(spark, tmp_path, tables, text, message):
         build(spark, save(tmp_path, SMALL | tables), SETS + text)
 
 
+def test_unknown_settings_and_unlinked_rows_are_warned_of_and_unsearched_notes_need_no_text(spark, tmp_path):
+    tables = SMALL | {
+        "encounters": SMALL["encounters"] + "\nc,3,2020-06-15,ED",
+        "notes": "note_id,patient_id,encounter_id,time\nn,1,a,2020-06-15\no,1,,2020-06-15\np,2,,2020-06-15",
+    }
+    text = 'input.utilization = "notes"\ncohort.entry = [{ settings = ["inpatient", "emergency"] }]'
+    outcome = build(spark, save(tmp_path, tables), SETS + text)
+    assert {key: row["utilization"] for key, row in outcome.rows.items()} == {"a": 1, "b": 0}
+    assert "1 of the 3 rows of notes belong to an encounter" in outcome.journal.warnings[1]
+    assert "in 1 row of encounters the setting is none of" in outcome.journal.warnings[2]
+
+
 def test_an_unknown_code_set_is_refused_with_the_config(tmp_path):
     with pytest.raises(InputError, match=r"'lipas' is not in \[code_sets\]. Did you mean 'lipase'"):
         configure(tmp_path, SETS + 'cohort.entry = [{ same_day = [["dx", "lipas"]] }]')

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.drift import find_drift, profile
+from phenorm_spark.method.fitted import Spread
 from tests.cohorts import block_of, fit_table, vocabulary_of, wide_cohort
 
 MODEL = fit_table(wide_cohort(3000))
@@ -28,3 +31,14 @@ def test_a_lost_feed_is_named():
 def test_a_rare_label_that_vanishes_is_noticed():
     table = wide_cohort(5000).assign(drug=np.arange(5000) % 100 == 0)
     assert "label 'drug' is above 0 in 0.0%" in drift(table.assign(drug=0), fit_table(table))
+
+
+@pytest.mark.parametrize(
+    ("was", "rows", "positives", "is_drift"), [(0.05, 300, 0, True), (0.3, 35, 0, True), (0.005, 10, 1, False)]
+)
+def test_a_small_batch_is_judged_by_its_exact_chance(was, rows, positives, is_drift):
+    def spread(share):
+        return {"label 'drug'": Spread(share, (share * (1 - share)) ** 0.5, share)}
+
+    model = replace(MODEL, rows=100_000, profile=spread(was))
+    assert bool(find_drift(model, rows, spread(positives / rows), 0.25)) == is_drift

@@ -39,6 +39,15 @@ def test_phenotypes_that_share_a_warehouse_find_the_cohorts_that_the_generator_d
         assert pd.DataFrame(map(dict, rows.labels)).nunique().min() > 1
 
 
+def test_an_edited_list_makes_the_stored_build_stale(demo):
+    rules = demo.folder / "acute_event_rules.toml"
+    original = rules.read_text()
+    rules.write_text(original + '[negated]\nbefore = ["screen neg for"]\n')
+    refusal = phenorm("fit", demo.folder / "pancreatitis.toml", expect=2).err
+    rules.write_text(original)
+    assert "changed since the last build, in notes.rules_file" in refusal
+
+
 def test_late_notes_are_rescored_as_a_full_build_would_and_a_lost_feed_is_refused(spark, demo):
     path, folder = demo.folder / "pancreatitis.toml", demo.folder / "warehouse" / "notes"
     before, notes = demo.table("scores", "pancreatitis"), pd.read_parquet(folder)

@@ -56,10 +56,12 @@ def test_stages_alone_and_any_order_or_gold_give_the_same_scores(spark, project,
     assert {path.name for path in tmp_path.iterdir()} == {"p.toml", "cohort.csv", "out"}
 
 
-def test_a_run_with_nothing_reviewed_yet_scores_and_says_so(project):
-    project.save(TABLE.assign(truth=None))
-    assert "The score was not evaluated. No row is reviewed" in project("run", "--set", "gold.label=truth").out
-    assert project.table("scores")["score"].equals(project.scores["score"])
+def test_logged_counts_score_as_plain_ones_and_unfilled_gold_is_only_a_warning(spark, project, tmp_path):
+    logged = {name: np.log1p(TABLE[name]) for name in TABLE.filter(regex=r"^(c\d|icd|visits)")}
+    other = Project.make(spark, tmp_path, TABLE.assign(truth=None, **logged))
+    outcome = other("run", "--set", "gold.label=truth", "--set", "input.log_scale=true")
+    assert "The score was not evaluated. No row is reviewed" in outcome.out
+    np.testing.assert_allclose(other.table("scores")["score"], project.scores["score"], atol=1e-6)
 
 
 def test_one_encounter_alone_scores_exactly_as_in_the_cohort(project):
@@ -82,6 +84,7 @@ def test_one_encounter_alone_scores_exactly_as_in_the_cohort(project):
         ("score --model m123", TABLE, "neither a file nor a model"),
         ("fit --set labels.icd.column=c1", TABLE, "changed since the last build, in labels.icd"),
         ("fit --set gold.label=c1", TABLE, "belongs to [gold]"),
+        ("fit --set gold.label=Drug", TABLE, "belongs to [gold]"),
         ("score --incremental --set drift.action=fail", TABLE.assign(icd=0), "Drift in the cohort"),
     ],
 )

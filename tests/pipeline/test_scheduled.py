@@ -45,6 +45,13 @@ def test_a_feed_that_stops_for_new_encounters_is_reported(project):
     assert any("label 'icd'" in " ".join(warnings) for warnings in project.table("runs")["warnings"])
 
 
+def test_records_that_vanish_from_a_few_scored_encounters_are_refused(project):
+    project.save(TABLE.assign(icd=TABLE["icd"].mask(TABLE.index < 40, 0)))
+    project("build")
+    refusal = project("score", "--set", "drift.action=fail", expect=2).err
+    assert "Drift in the encounters whose records changed" in refusal
+
+
 def test_a_build_that_was_cut_short_is_not_read_and_compaction_loses_none(spark, project, monkeypatch):
     replace = Store.replace
 

@@ -33,9 +33,16 @@ def test_topics_are_fitted_stored_and_reused_for_new_records(two):
     project.save(pd.concat([TABLE[::-1], TABLE.assign(id="twin " + TABLE["id"])]))
     phenorm("surelda", other, project.config)
     again = project.table("topic_scores")
+    assert project.commits()["scores"] == 2
     assert project.table("models")["origin"].sort_values().tolist() == ["fit", "surelda"]
     for prefix in ("", "twin "):
         assert again.loc[prefix + first.index, SCORES].to_numpy().tolist() == first[SCORES].to_numpy().tolist()
+
+    assert "topic_count" in project("evaluate", "--set", "gold.label=truth").out
+    project("fit")
+    after_a_refit = project("evaluate", "--set", "gold.label=truth").out
+    assert "topic_count" not in after_a_refit
+    assert "sureLDA's scores come from another model" in after_a_refit
 
 
 def test_configs_that_do_not_belong_together(two):

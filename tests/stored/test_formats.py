@@ -21,7 +21,8 @@ def test_stored_tables_and_models_open_and_score_as_they_did(spark, tmp_path, ve
     columns = {"scores": ["score", "probability", "is_case"], "topic_scores": ["prior", "topic_count", "ensemble"]}
     stored = {table: project.table(table)[names].to_numpy(float) for table, names in columns.items()}
     project.save(pd.read_csv(tmp_path / "cohort.csv")[::-1].assign(c_new=1))
-    assert "60 changed" in project("surelda").out
+    assert "60 changed" in project("score", "--incremental").out
+    project("surelda")
     assert sorted(project.table("models")["origin"]) == ["calibrate", "fit", "surelda"]
     for table, names in columns.items():
         np.testing.assert_allclose(project.table(table)[names].to_numpy(float), stored[table], atol=1e-9)

@@ -18,11 +18,14 @@ def define(config: Config, design: Design) -> dict[str, str]:
     plan, definitions = design.plan, {}
     measured = {label.name: label for label in plan.labels}
     for name, label in config.labels.items():
-        made = canonical_text(label.expr, config.labels) if label.expr else _describe(measured[name], design)
+        made = canonical_text(label.expr, config.labels) if label.expr else _describe(measured[name], config, design)
         rules = "".join(f", {key} {value!r}" for key in ("above", "fill") if (value := getattr(label, key)))
         definitions[f"labels.{name}"] = f"{label.kind}: {made}{rules}"
     definitions["utilization"] = f"{plan.utilization} in {_where(plan.reach)}" if plan.utilization else "none"
-    concepts = _mentions(design, set(plan.terms)) if plan.features.concepts else None
+    has_concepts = plan.features.concepts or any(name.startswith("concept:") for name in plan.features.include)
+    concepts = _mentions(design, set(plan.terms)) if has_concepts else None
+    if config.input.layout == "meds":
+        definitions["input.meds"] = _digest(config.input.meds.model_dump())
     definitions["features"] = f"records in {_where(plan.reach)}, by the rules {_digest([plan.features, concepts])}"
     return definitions
 
@@ -32,11 +35,16 @@ def salt(definitions: dict[str, str], design: Design) -> int:
     return key_of(_digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds]))
 
 
-def _describe(label: Measured, design: Design) -> str:
+def _describe(label: Measured, config: Config, design: Design) -> str:
     if label.concepts:
         made_from = f"the concepts {_digest(_mentions(design, set(label.concepts)))}"
     else:
-        made_from = f"the codes {_digest({code for name in label.code_sets for code in design.listed_codes[name]})}"
+        codes = {
+            (*code, config.code_sets[name].descendants)
+            for name in label.code_sets
+            for code in design.listed_codes[name]
+        }
+        made_from = f"the codes {_digest(codes)}"
     return f"{label.measure} of {made_from} in {_where(label.reach)}"
 
 

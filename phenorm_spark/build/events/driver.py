@@ -16,7 +16,7 @@ from phenorm_spark.build.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.build.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
 from phenorm_spark.build.events.labels import Labels, label_order
 from phenorm_spark.build.events.planning import Design, design_build
-from phenorm_spark.build.result import ROW_COLUMNS, AttritionStep, Built
+from phenorm_spark.build.result import ROW_COLUMNS, Built
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.journal import Journal, progress
@@ -44,11 +44,14 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
     person_tables = {source.origin_of(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
     encounter_table = source.origin_of(Kind.ENCOUNTER)
     summary.note_dirty_rows(tallies, person_tables, journal)
-    attrition = _attrition(config, tallies, plan, encounter_table)
     summary.warn_of_gaps(tallies, plan, sorted(set(plan.tables) - {*person_tables, encounter_table}), journal)
+    domains = {*plan.features.domains, *(code.domain for codes in plan.code_sets.values() for code in codes)}
+    for doubt in source.doubts(domains):
+        journal.warn(doubt)
     if source.linked_by_date and config.input.layout != "meds":
         tables = " and ".join(dict.fromkeys(source.linked_by_date))
         journal.warn(f"With no column of encounter ids, rows of {tables} were given to encounters by date.")
+    attrition = summary.attrition(tallies, config.cohort, encounter_table, journal.warnings)
 
     vocabulary = _vocabulary(tallies, previous.vocabulary if previous else [])
     rows = _new_rows(labels, vocabulary, design)
@@ -64,15 +67,6 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
     return Built(
         rows.select(*ROW_COLUMNS), attrition[-1].remaining, vocabulary, sources, definitions, attrition, inputs
     )
-
-
-def _attrition(config: Config, tallies: summary.Tallies, plan: Plan, table: str) -> list[AttritionStep]:
-    try:
-        return summary.attrition(tallies, config.cohort, table)
-    except InputError as error:
-        causes = Journal()
-        summary.warn_of_gaps(tallies, plan, [name for name in plan.tables if name == "events"], causes)
-        raise InputError("\n".join([str(error), *causes.warnings[:5]])) from None
 
 
 def _vocabulary(tallies: summary.Tallies, kept: list[Feature]) -> list[Feature]:

@@ -78,12 +78,15 @@ def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[t
             raise InputError(f'notes.use = "{use}" needs terms: add [concepts] or notes.terms_file.')
     if use in ("mentions", "both"):
         require(Kind.MENTION, f'notes.use = "{use}"')
-    has_mentions = use != "terms" and source.has(Kind.MENTION)
     users = [f"labels.{name}" for name, label in config.labels.items() if label.concepts]
     users += ['utilization = "notes"'] * (utilization == "notes") + ["[concepts]"] * has_terms
+    are_used = bool(users or config.features.concepts or config.features.include or utilization == "days")
+    has_mentions = are_used and use != "terms" and source.has(Kind.MENTION)
     if users and not has_mentions:
         require(Kind.NOTE, users[0])
     reads_notes = has_terms and use != "mentions" and source.has(Kind.NOTE)
+    if reads_notes:
+        source.require_text()
     wanted = {
         Kind.EVENT: True,
         Kind.NOTE: reads_notes or (utilization in ("notes", "days") and source.has(Kind.NOTE)),

@@ -9,7 +9,7 @@ from phenorm_spark.build.result import MAX_VOCABULARY, AttritionStep
 from phenorm_spark.config.events import Cohort
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.journal import Journal
-from phenorm_spark.sources.records import REPEATED, SEPARATOR, UNKNOWN_PATIENT
+from phenorm_spark.sources.records import KEPT, REPEATED, SEPARATOR, SETTINGS, UNKNOWN_PATIENT, Flag
 
 Tallies = dict[str, dict[str, int]]
 
@@ -71,13 +71,25 @@ def warn_of_gaps(tallies: Tallies, plan: Plan, record_tables: list[str], journal
     if absent := sorted(plan.features.include - set(tallies[Topic.INCLUDED])):
         journal.warn(f"features.include names {some_of(absent)}, which no record has.")
     uses_ids = "encounter" in (plan.reach, *(label.reach for label in plan.labels))
-    uses_ids = uses_ids or any(entry.code_sets for entry in plan.cohort.entries)
+    enters_by_ids = any(entry.code_sets for entry in plan.cohort.entries)
     for table in record_tables:
-        if uses_ids and tallies[Topic.ROWS].get(table) and not tallies[Topic.LINKED].get(table):
-            journal.warn(f"No row of {table} belongs to an encounter, so they count only within a window.")
+        rows, linked = tallies[Topic.ROWS].get(table, 0), tallies[Topic.LINKED].get(table, 0)
+        if rows and ((uses_ids and linked < rows / 2) or (enters_by_ids and not linked)):
+            journal.warn(
+                f"{linked:,} of the {plural(rows, 'row')} of {table} belong to an encounter; the rest need a window."
+            )
+    for key, number in tallies[Topic.KEPT].items():
+        table, which = key.split(SEPARATOR)
+        is_used = which == KEPT[Flag.BAD_SETTING] and any(entry.settings for entry in plan.cohort.entries)
+        if is_used and number > _SHARE_WORTH_A_WARNING * tallies[Topic.ROWS][table]:
+            journal.warn(
+                f"The entry rules name settings, but in {plural(number, 'row')} of {table} the setting is none of "
+                f"{', '.join(SETTINGS)}."
+            )
 
 
-def attrition(tallies: Tallies, cohort: Cohort, encounter_table: str) -> list[AttritionStep]:
+def attrition(tallies: Tallies, cohort: Cohort, encounter_table: str, warnings: list[str]) -> list[AttritionStep]:
+    """Raises if no row is left, with the `warnings` that may say why."""
     read = tallies[Topic.ROWS].get(encounter_table, 0)
     steps = [AttritionStep("encounters in the input", 0, read)]
     removals = {"usable, and no repeat of another": read - tallies[Topic.COHORT].get("encounters", 0)}
@@ -88,7 +100,8 @@ def attrition(tallies: Tallies, cohort: Cohort, encounter_table: str) -> list[At
     if not steps[-1].remaining:
         emptied = next(step for step in steps if not step.remaining)
         cause = f"the rule {emptied.rule!r} removes the last {plural(emptied.removed, 'encounter')}"
-        raise InputError(f"The cohort is empty: {cause if read else f'{encounter_table} has 0 rows'}.")
+        cause = cause if read else f"{encounter_table} has 0 rows"
+        raise InputError("\n".join([f"The cohort is empty: {cause}.", *warnings[:5]]))
     return steps
 
 

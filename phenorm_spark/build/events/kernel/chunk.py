@@ -160,7 +160,10 @@ class Chunk:
         self.report(Topic.KEPT, "that belong to no encounter, kept for windows", alone[~has_id])
 
     def _under_way(self, records: np.ndarray) -> np.ndarray:
-        """The day's latest encounter so far; else the day's first; else, of earlier ones, the one that ends last."""
+        """The day's latest encounter so far; else an earlier day's that is still open; else the day's first.
+
+        For a record with no time of day, the day's first comes before an open one.
+        """
         encounters, at = self.encounters, self.at[records]
         firsts = self.at[encounters]
         lasts = np.maximum(
@@ -171,6 +174,5 @@ class Chunk:
         begun = np.searchsorted(self._moments(encounters), self._moments(records), "right")
         latest, following = (begun - 1).clip(min=0), begun.clip(max=len(encounters) - 1)
         is_open = (begun > 0) & (lasts[longest[latest]] >= at)
-        return np.select(
-            [firsts[latest] == at, firsts[following] == at, is_open], [latest, following, longest[latest]], -1
-        )
+        is_ahead = (firsts[following] == at) & ~(is_open & (self._clock[records] > 0))
+        return np.select([firsts[latest] == at, is_ahead, is_open], [latest, following, longest[latest]], -1)
