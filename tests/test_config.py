@@ -131,3 +131,10 @@ def test_init_writes_a_valid_config_and_never_overwrites(tmp_path, layout, capsy
     path.write_text("mine")
     assert main(["init", str(path)]) == 2
     assert (path.read_text(), "exists already" in capsys.readouterr().err) == ("mine", True)
+
+
+def test_a_path_from_the_working_folder_is_explained(load, tmp_path, monkeypatch):
+    (tmp_path / "elsewhere" / "data").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    with pytest.raises(InputError, match=r"relative to the config, not to here. Write .*elsewhere.data"):
+        load(WIDE, "input.source=data")

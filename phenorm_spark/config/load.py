@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import os
 import tomllib
 import typing
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,7 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     document = _parse(_read_text(path), path.name)
     for override in overrides:
         _apply(document, override)
+        _refuse_misplaced_path(override, path.absolute().parent)
     return config_from_dict(document, path.absolute().parent, path.name)
 
 
@@ -87,6 +89,13 @@ def _apply(document: dict[str, Any], override: str) -> None:
     section[path[-1]] = _override_value(text, path)
     if path[0] == "output" and path[1:] in (["root"], ["schema"]):
         section.pop("schema" if path[1] == "root" else "root", None)
+
+
+def _refuse_misplaced_path(override: str, folder: Path) -> None:
+    """A path typed in a shell is easily taken to start from the working folder."""
+    key, _, text = override.partition("=")
+    if key.strip().endswith(("source", "file")) and os.path.exists(text) and not os.path.exists(folder / text):  # noqa: PTH110
+        raise InputError(f"--set {key}: paths are relative to the config, not to here. Write {Path(text).absolute()}.")
 
 
 def _override_value(text: str, path: list[str]) -> Any:

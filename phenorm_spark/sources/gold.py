@@ -22,7 +22,8 @@ def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
         id_column = table.resolve(gold.id or config.input.id or "encounter_id")
     else:
         table = reader.table(gold.source, gold, "gold")
-        names = [gold.id] if gold.id else ["encounter_id", config.input.id or "encounter_id"]
+        own = "patient_id" if config.cohort.unit == "patient" else config.input.id or "encounter_id"
+        names = [gold.id] if gold.id else ["encounter_id", own]
         id_column = next(filter(table.has, names), None) or _missing_id(table, names[0])
     reviewed = _reviewed_rows(table, id_column, gold)
     _check(reviewed, table, id_column, gold)

@@ -111,7 +111,7 @@ def test_held_out_rows_shape_nothing(cohort, stored, monkeypatch, most_local_row
     monkeypatch.setattr(refits, "MOST_LOCAL_ROWS", most_local_rows)
     model, build = stored
     ids = cohort["id"].to_numpy()[:REVIEWED]
-    recipe = refits.Recipe(LABELS, model.options, model.seed, False)
+    recipe = refits.Recipe(LABELS, model.options, model.seed)
     refit = refits.Refitter(build.built, recipe.names).refit(recipe, ids, ids)
     assert refit.model.rows == len(cohort) - REVIEWED
     np.testing.assert_allclose(refit.scores[:, 0], scores_of(cohort, cohort[REVIEWED:])[:REVIEWED], atol=1e-5)

@@ -140,7 +140,7 @@ def test_folds_are_even_and_keep_a_patient_together():
 
 
 def test_a_label_set_keeps_only_its_own_weights_and_screen():
-    recipe = Recipe(LABELS, FitOptions(weights={"icd": 1, "drug": 3}, afep="icd"), 1, False).with_labels(["drug"])
+    recipe = Recipe(LABELS, FitOptions(weights={"icd": 1, "drug": 3}, afep="icd"), 1).with_labels(["drug"])
     assert (recipe.names, recipe.options.weights, recipe.options.afep) == (["drug"], {"drug": 3}, "drug")
 
 
