@@ -91,6 +91,7 @@ def show_scaling(folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
+    show_scaling(folder)
     if SOURCE.exists():
         configs = write_configs(folder / "count", SOURCE, 10, "count")
         one, ten = cold_run("run", configs[0], "--set", "output.root=one").seconds, cold_run("run", *configs).seconds
@@ -105,7 +106,6 @@ def main(folder: Path) -> None:
     overlapping_phenotypes().to_csv(source, index=False)
     for kind in LABELS:
         show_accuracy(f"shared features, {kind} labels", write_configs(folder / f"s{kind}", source, 4, kind), source)
-    show_scaling(folder)
 
 
 if __name__ == "__main__":
