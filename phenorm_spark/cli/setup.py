@@ -1,5 +1,7 @@
 """The commands that help a new user start."""
 
+import shutil
+import sys
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -47,7 +49,8 @@ def demo(
             running.run(job)
     print("\nThese data are synthetic: the figures say nothing about real patients.")
     print(f"The Delta tables are in {job.store.place.locate('*')}")
-    print(f"Try next: phenorm run {to / second.name}")
+    # After `make demo` the command is not on the PATH.
+    print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {to / second.name}")
 
 
 @app.command()
