@@ -63,6 +63,7 @@ def test_two_executors_give_the_same_scores(spark, submit, tmp_path):
     np.testing.assert_allclose(project.table("scores")["score"], expected_scores(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_phenotypes_share_a_new_root_and_two_runs_of_one_take_turns(spark, tmp_path):
     project = Project.make(spark, tmp_path, TABLE)
     processes = [project.start("run", "--set", f"phenotype={name}") for name in ("gout", "other", "gout")]
