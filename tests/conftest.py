@@ -20,6 +20,14 @@ def spark():
     return session
 
 
+@pytest.fixture(params=["true", "false"], ids=["ansi", "not ansi"])
+def any_mode(spark, request):
+    before = spark.conf.get("spark.sql.ansi.enabled")
+    spark.conf.set("spark.sql.ansi.enabled", request.param)
+    yield
+    spark.conf.set("spark.sql.ansi.enabled", before)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():

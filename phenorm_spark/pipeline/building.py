@@ -20,8 +20,7 @@ _BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort"
 def build(job: Job) -> None:
     with job.writing():
         run = job.begin("build")
-        store_build(job, make_build(job, run), run)
-        job.record(run)
+        publish_build(job, make_build(job, run), run)
 
 
 def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
@@ -48,9 +47,10 @@ def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
     return Build(run.run_id, built, json.loads(run.config), run.journal, lists)
 
 
-def store_build(job: Job, made: Build, run: Run) -> None:
+def publish_build(job: Job, made: Build, run: Run) -> None:
     with run:
         write_build(job.store, made, run)
+    job.record(run)
 
 
 def published_build(job: Job, run: Run) -> Build:

@@ -4,7 +4,7 @@ from phenorm_spark.evaluate.reviewed import NothingReviewed
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.model.passes import SparkCohort
-from phenorm_spark.pipeline.building import make_build, store_build
+from phenorm_spark.pipeline.building import make_build, publish_build
 from phenorm_spark.pipeline.evaluating import check_gold, make_evaluation, store_evaluation
 from phenorm_spark.pipeline.fitting import make_model, store_model
 from phenorm_spark.pipeline.job import Job
@@ -29,9 +29,8 @@ def run(job: Job) -> tuple[FittedModel, Build]:
             reporting.journal.warn(f"The score was not evaluated. {fault}")
         page = make_report(job, model, build, evaluation, reporting)
 
-        store_build(job, build, building)
         # A stored model is at once the default for `score`, so its build is published first.
-        job.record(building)
+        publish_build(job, build, building)
         store_model(job, model, "fit", fitting)
         job.record(fitting)
         store_scores(job, model, build, scoring)

@@ -10,7 +10,7 @@ from phenorm_spark.errors import plural
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.model.scoring import score_rows
-from phenorm_spark.pipeline.building import changed_settings, make_build, store_build
+from phenorm_spark.pipeline.building import changed_settings, make_build, publish_build
 from phenorm_spark.pipeline.drift import check_drift, watches_drift
 from phenorm_spark.pipeline.fitting import (
     choose_model,
@@ -35,8 +35,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
             check_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
         if building:
-            store_build(job, build, building)
-            job.record(building)
+            publish_build(job, build, building)
         if incremental and changes is not None:
             _merge_scores(job, model, build, changes, run)
         else:

@@ -16,7 +16,7 @@ from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.surelda import TopicModel, feature_weights, fit_topics
 from phenorm_spark.model.topics import SparkRecords
 from phenorm_spark.pipeline import running
-from phenorm_spark.pipeline.building import store_build
+from phenorm_spark.pipeline.building import publish_build
 from phenorm_spark.pipeline.drift import check_drift
 from phenorm_spark.pipeline.fitting import choose_model
 from phenorm_spark.pipeline.job import Job
@@ -107,8 +107,7 @@ def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedM
         build, building = current_build(job, model, run, reread=True)
         check_drift(job, model, build, None, run)
         if building:
-            store_build(job, build, building)
-            job.record(building)
+            publish_build(job, build, building)
     return model, build
 
 

@@ -30,14 +30,6 @@ def label(expr, **keys):
     return {"x": {"kind": "continuous", "expr": expr, **keys}}
 
 
-@pytest.fixture(params=["true", "false"], ids=["ansi", "not ansi"])
-def any_mode(spark, request):
-    before = spark.conf.get("spark.sql.ansi.enabled")
-    spark.conf.set("spark.sql.ansi.enabled", request.param)
-    yield
-    spark.conf.set("spark.sql.ansi.enabled", before)
-
-
 def test_each_column_is_read_as_its_expression_needs(build, any_mode):
     built = build(COHORT, {expr: {"kind": "continuous", "expr": expr} for expr in EXPRESSIONS})
     labels = dict(built.rows.select("encounter_id", "labels").collect())

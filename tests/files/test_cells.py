@@ -44,14 +44,6 @@ DATES = {
 }
 
 
-@pytest.fixture(params=["true", "false"], ids=["ansi", "not ansi"])
-def any_mode(spark, request):
-    before = spark.conf.get("spark.sql.ansi.enabled")
-    spark.conf.set("spark.sql.ansi.enabled", request.param)
-    yield
-    spark.conf.set("spark.sql.ansi.enabled", before)
-
-
 @pytest.fixture
 def column_of(read, tmp_path):
     def make(cells, delimiter=",", other="a", **options):

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.build.blame import blaming_expressions
 from phenorm_spark.build.expressions import canonical_text
-from phenorm_spark.build.result import ROW_SCHEMA, AttritionStep, Built
+from phenorm_spark.build.result import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Built
 from phenorm_spark.build.wide.measures import Measures
 from phenorm_spark.build.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.build.wide.roles import Roles, assign_roles
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
 MAX_LEVELS = 100_000
 _MOST_FAULTS_SHOWN = 5
-_CONTENT = ["encounter_id", "patient_id", "utilization", "labels", "indices", "values", "label_counts", "groups"]
 
 
 def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
@@ -52,7 +51,7 @@ def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
 
     definitions = _definitions(config, source)
     fingerprint = _fingerprint(definitions, roles)
-    rows = kept.select(*_CONTENT, fingerprint.alias("fingerprint"), "levels")
+    rows = kept.withColumn("fingerprint", fingerprint).select(*ROW_COLUMNS, "levels")
     vocabulary = [Feature(column, roles.covariates[column], column) for column in roles.packed]
     rows, vocabulary = _add_levels(rows, vocabulary, roles) if roles.categorical else (rows.drop("levels"), vocabulary)
     attrition = [AttritionStep("rows in the input", 0, totals.total)]

@@ -5,6 +5,7 @@ import numpy as np
 from phenorm_spark.build.events.kernel.chunk import Chunk
 from phenorm_spark.build.events.kernel.mentions import Mentions
 from phenorm_spark.build.events.kernel.plan import Measured, Plan, Reach
+from phenorm_spark.method.hashing import scramble
 
 VALUE_MEASURES = ("max", "max_over_limit")
 
@@ -61,16 +62,9 @@ def fingerprints(
 ) -> np.ndarray:
     """`own` holds the rows' whole-number attributes, and `feeds` the records that each reach draws on."""
     # A record that is linked by date changes when its encounter does.
-    digests = _mixed(chunk.digest.view(np.uint64) ^ _mixed(chunk.encounter_key.view(np.uint64)))
+    digests = scramble(chunk.digest.view(np.uint64) ^ scramble(chunk.encounter_key.astype(np.uint64)))
     sums = [chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]) for reach, places in feeds]
     result = np.full(len(rows), salt, dtype=np.int64).view(np.uint64)
     for part in (*own, *sums):
-        result = _mixed(result + part.astype(np.uint64))
+        result = scramble(result + part.astype(np.uint64))
     return result.view(np.int64)
-
-
-def _mixed(numbers: np.ndarray) -> np.ndarray:
-    """The SplitMix64 finalizer."""
-    numbers = (numbers ^ (numbers >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    numbers = (numbers ^ (numbers >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return numbers ^ (numbers >> np.uint64(31))
