@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 from threadpoolctl import threadpool_limits
 
+from phenorm_spark.method.active_set import solve_by_active_set
 from phenorm_spark.method.fitted import PenaltyPath
 from phenorm_spark.method.options import FitOptions
 
@@ -73,7 +74,7 @@ class Standardized:
         if self.l1 == 0 or not penalties.any():
             standard = self._ridge(label, penalties)
         else:
-            standard = self._descend(label, penalties, tolerance)
+            standard = self._path(label, penalties, tolerance)
         slopes = standard * self.inverse_sd[: self.width, None] * self.sd[target]
         return np.vstack([slopes, self.mean[target] - self.mean[: self.width] @ slopes])
 
@@ -107,7 +108,18 @@ class Standardized:
         values, vectors = self._eigen
         return vectors @ ((self.with_label[label] @ vectors)[:, None] / (values[:, None] + penalties))
 
-    def _descend(self, label: int, penalties: np.ndarray, tolerance: float) -> np.ndarray:
+    def _path(self, label: int, penalties: np.ndarray, tolerance: float) -> np.ndarray:
+        path = [np.zeros(self.width)]
+        for step, penalty in enumerate(penalties):
+            lasso, ridge = penalty * self.l1, penalty * (1 - self.l1)
+            exact = solve_by_active_set(self.gram, self.with_label[label], lasso, ridge, path[-1])
+            if exact is None:
+                path += list(self._descend(label, penalties[step:], tolerance, path[-1]).T)
+                break
+            path.append(exact)
+        return np.array(path[1:]).T
+
+    def _descend(self, label: int, penalties: np.ndarray, tolerance: float, start: np.ndarray) -> np.ndarray:
         # Given the Gram matrix, scikit-learn reads only the shape of X and the norm of y: one row does.
         with _without_convergence_warnings():
             return enet_path(
@@ -117,6 +129,7 @@ class Standardized:
                 alphas=penalties,
                 precompute=self.gram,
                 Xy=self.with_label[label],
+                coef_init=start.copy(),
                 check_input=False,
                 tol=tolerance,
                 max_iter=2000,
