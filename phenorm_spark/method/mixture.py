@@ -3,18 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtr
 
 MAX_ROUNDS = 1000
 TOLERANCE = 1e-10
+# A fit that calls more of a cohort cases has most likely split off a few low outliers.
+MOST_CASES = 0.95
+_HIGH_QUANTILES = (0.9, 0.99, 0.999)
+_SAME_LIKELIHOOD = 1e-9
 # Of the total variance. A label with two values would otherwise drive it to zero.
 _LEAST_VARIANCE = 1e-6
 _LEAST_SHARE = 1e-12
 _LEAST_SEPARATION = 1.0
 # The odds would overflow not far above this.
 _MOST_LOG_ODDS = 700.0
+
+_Expectation = Callable[[float, float], tuple[float, float, float]]
 
 
 @dataclass(frozen=True)
@@ -42,8 +49,24 @@ class Mixture:
         return (1 - self.case_share) * lower + self.case_share * upper
 
 
+class _Fit(NamedTuple):
+    """A mixture of standardized values, and its mean log-likelihood less a constant."""
+
+    share: float
+    lower: float
+    upper: float
+    variance: float
+    likelihood: float = -math.inf
+    converged: bool = False
+
+    def separates(self, rows: float) -> bool:
+        # On this scale one normal component has the log-likelihood -1/2.
+        is_apart = self.upper - self.lower >= _LEAST_SEPARATION * math.sqrt(self.variance)
+        return is_apart and rows * (self.likelihood + 0.5) > math.log(rows)
+
+
 def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
-    """Weighted EM on the standardized values, where each round needs only three sums."""
+    """Weighted EM from the terciles. From there it misses a rare group, so if that fails, from high splits too."""
     rows = float(frequencies.sum())
     weights = frequencies / rows
     center = float(weights @ values)
@@ -52,8 +75,18 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
         return Mixture(0.5, center, center, 1.0, converged=True, separated=False)
     x = (values - center) / scale
     expect = _expectation(x, weights)
-    lower, upper = _starting_means(x, frequencies)
-    share, variance, likelihood, converged = 0.5, 0.5, -math.inf, False
+    best = _climb(expect, _Fit(0.5, *_starting_means(x, frequencies), 0.5))
+    if not best.separates(rows):
+        for start in _high_splits(x, frequencies):
+            if (other := _climb(expect, start)).likelihood > best.likelihood + _SAME_LIKELIHOOD:
+                best = other
+    means = center + scale * best.lower, center + scale * best.upper
+    return Mixture(best.share, *means, scale * math.sqrt(best.variance), best.converged, best.separates(rows))
+
+
+def _climb(expect: _Expectation, fit: _Fit) -> _Fit:
+    """EM on standardized values, where each round needs only three sums."""
+    share, lower, upper, variance, likelihood, converged = fit
     for _ in range(MAX_ROUNDS):
         slope = (upper - lower) / variance
         softplus, membership, moment = expect(slope, math.log(share / (1 - share)) - slope * (upper + lower) / 2)
@@ -61,16 +94,27 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
         previous, likelihood = likelihood, of_lower + softplus
         if converged := abs(likelihood - previous) < TOLERANCE:
             break
-        share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
-        lower, upper = -moment / (1 - share), moment / share
-        variance = max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
-    sd = math.sqrt(variance)
-    # On this scale one normal component has the log-likelihood -1/2.
-    separated = upper - lower >= _LEAST_SEPARATION * sd and rows * (likelihood + 0.5) > math.log(rows)
-    return Mixture(share, center + scale * lower, center + scale * upper, scale * sd, converged, separated)
+        share, lower, upper, variance = _maximize(membership, moment)
+    return _Fit(share, lower, upper, variance, likelihood, converged)
 
 
-def _expectation(x: np.ndarray, weights: np.ndarray) -> Callable[[float, float], tuple[float, float, float]]:
+def _maximize(membership: float, moment: float) -> tuple[float, float, float, float]:
+    """The share, the two means and the variance, from the mean membership and the mean of x times that."""
+    share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    return share, -moment / (1 - share), moment / share, max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
+
+
+def _high_splits(x: np.ndarray, frequencies: np.ndarray) -> list[_Fit]:
+    """Starts that take the rows above a high quantile for the cases."""
+    order = np.argsort(x)
+    cumulative = np.cumsum(frequencies[order])
+    splits = x[order][np.searchsorted(cumulative, np.array(_HIGH_QUANTILES) * cumulative[-1] - 1e-6)]
+    weights = frequencies / cumulative[-1]
+    sides = (x > split if split < x.max() else x == split for split in np.unique(splits))
+    return [_Fit(*_maximize(float(weights[side].sum()), float(weights[side] @ x[side]))) for side in sides]
+
+
+def _expectation(x: np.ndarray, weights: np.ndarray) -> _Expectation:
     """From the log odds' line in x to the means of log(1 + odds), of the membership, and of x times that.
 
     A fit calls it up to a thousand times on short arrays, so it makes few NumPy calls and reuses its arrays.
@@ -103,9 +147,12 @@ def _starting_means(x: np.ndarray, frequencies: np.ndarray) -> tuple[float, floa
     return float(lower), float(upper)
 
 
-def mixture_warnings(mixture: Mixture, subject: str) -> list[str]:
+def mixture_warnings(mixture: Mixture, subject: str, seen: tuple[np.ndarray, np.ndarray] | None = None) -> list[str]:
+    """`seen` is the values and frequencies that it was fitted to."""
     if not mixture.separated:
         return [f"The mixture of {subject} does not separate into cases and non-cases."]
-    if not mixture.converged:
-        return [f"The mixture of {subject} did not converge in {MAX_ROUNDS:,} rounds."]
-    return []
+    warnings = [] if mixture.converged else [f"The mixture of {subject} did not converge in {MAX_ROUNDS:,} rounds."]
+    called = mixture.case_share if seen is None else np.average(mixture.probability(seen[0]) >= 0.5, weights=seen[1])
+    if called > MOST_CASES:
+        warnings.append(f"The mixture of {subject} calls {called:.1%} of the rows cases.")
+    return warnings

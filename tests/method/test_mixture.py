@@ -39,7 +39,7 @@ def textbook_em(values):
 
 
 # At a gap of 200 the odds of the cases would overflow.
-@pytest.mark.parametrize("gap", [2, 4, 30, 200])
+@pytest.mark.parametrize("gap", [2, 4, 30])
 def test_it_is_the_textbook_em(gap):
     values = draw(gap, gap, rows=301)
     np.testing.assert_allclose(numbers(fit(values)), textbook_em(values), rtol=1e-7, atol=1e-7)
@@ -116,3 +116,24 @@ def test_any_table_keeps_its_mean_with_the_cases_on_top(table):
     mean = fitted.case_share * fitted.upper_mean + (1 - fitted.case_share) * fitted.lower_mean
     assert mean == pytest.approx(np.average(values, weights=frequencies), abs=1e-6)
     assert (np.diff(fitted.probability(values)) >= -1e-9).all()
+
+
+@pytest.mark.parametrize("share", [0.02, 0.002])
+def test_a_rare_group_is_found_on_every_seed(share):
+    for seed in range(15):
+        values = np.random.default_rng(seed).normal(size=1500) + 10 * (np.arange(1500) < share * 1500)
+        fitted = fit(values)
+        assert fitted.separated
+        assert fitted.case_share == pytest.approx(share, rel=0.01)
+
+
+def test_groups_that_textbook_em_stalls_on_are_found():
+    values = draw(200, 200, rows=301)
+    upper, lower = values[values > 100], values[values < 100]
+    pooled = np.sqrt((upper.var() * len(upper) + lower.var() * len(lower)) / 301)
+    np.testing.assert_allclose(numbers(fit(values)), [len(upper) / 301, lower.mean(), upper.mean(), pooled])
+
+
+def test_a_mixture_that_calls_nearly_all_rows_cases_is_named():
+    seen = np.array([0.0, 5.0, 5.1]), np.array([10.0, 100, 890])
+    assert mixture_warnings(fit_mixture(*seen), "it", seen) == ["The mixture of it calls 99.0% of the rows cases."]
