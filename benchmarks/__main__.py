@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("notes", "phecap", "sparse", "warehouse", "topics")
+NAMES = ("notes", "panel", "phecap", "sparse", "warehouse", "topics")
 
 
 def main() -> int:

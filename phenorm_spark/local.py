@@ -44,6 +44,7 @@ class LocalPheNorm(BaseEstimator):
         patient_id: str | None = None,
         utilization: str | None = None,
         log_scale: bool = False,
+        method: str = FitOptions.method,
         seed: int = 1,
         corruption: Corruption = FitOptions.corruption,
         corruption_rate: float = FitOptions.corruption_rate,
@@ -53,13 +54,13 @@ class LocalPheNorm(BaseEstimator):
         reg_param: float | Literal["cv"] = FitOptions.reg_param,
         solver: Solver = FitOptions.solver,
         fit_intercept: bool = FitOptions.fit_intercept,
-        adjust_features: bool = FitOptions.adjust_features,
+        adjust_features: bool | None = FitOptions.adjust_features,
         alpha: float | None = FitOptions.alpha,
         max_features: int = FitOptions.max_features,
         min_prevalence: float = FitOptions.min_prevalence,
         afep: str | None = FitOptions.afep,
         afep_threshold: float = FitOptions.afep_threshold,
-        binary_scale: BinaryScale = FitOptions.binary_scale,
+        binary_scale: BinaryScale | None = FitOptions.binary_scale,
         combine: Combine = FitOptions.combine,
         weights: dict[str, float] | None = FitOptions.weights,
     ) -> None:
@@ -71,6 +72,7 @@ class LocalPheNorm(BaseEstimator):
         self.patient_id = patient_id
         self.utilization = utilization
         self.log_scale = log_scale
+        self.method = method
         self.seed = seed
         self.corruption = corruption
         self.corruption_rate = corruption_rate

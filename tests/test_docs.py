@@ -39,7 +39,7 @@ def test_the_config_reference_has_exactly_the_keys_and_model_defaults_of_the_sch
     assert set(defaults) - {"labels.NAME.window"} == all_keys(Config)
     for section, options in (("model", FitOptions()), ("surelda", TopicOptions())):
         for key, value in vars(options).items():
-            assert value is None or defaults[f"{section}.{key}"] == str(value).lower()
+            assert value is None or defaults[f"{section}.{key}"].split(";")[0].strip('`"') == str(value).lower()
 
 
 def test_the_tables_page_names_every_column():

@@ -76,7 +76,8 @@ def test_it_beats_its_labels(model):
 
 def test_it_follows_scikit_learn(model):
     expected = model.decision_function(TABLE).tolist()
-    assert dataclasses.asdict(FitOptions()).items() <= LocalPheNorm().get_params().items()
+    defaults = {key.name: key.default for key in dataclasses.fields(FitOptions)}
+    assert defaults.items() <= LocalPheNorm().get_params().items()
     assert pickle.loads(pickle.dumps(model)).decision_function(TABLE).tolist() == expected
     with pytest.raises(NotFittedError):
         clone(model).decision_function(TABLE)

@@ -32,9 +32,13 @@ def simulate(
     intercept: Annotated[
         bool, typer.Option(help="The paper's figures come out with --no-intercept --copies 1.")
     ] = True,
+    method: Annotated[str, typer.Option(metavar="paper|robust", help="As model.method in a config.")] = "paper",
     master: Master = None,
 ) -> None:
     """Rerun one of the paper's simulation studies."""
+    from phenorm_spark.method.options import check_method
+
+    check_method(method)
     if to is not None:
         _check_destination(to)
     with showing_progress():
@@ -45,11 +49,14 @@ def simulate(
         from phenorm_spark.sources.files import write_csv
 
         reps = reps or STUDIES[study].published_replicates
-        table = run_study(open_session(master, brief=True), STUDIES[study], reps, seed, Reading(copies, intercept))
+        table = run_study(
+            open_session(master, brief=True), STUDIES[study], reps, seed, Reading(copies, intercept, method)
+        )
     header, rows = list(table.columns), table.to_numpy().tolist()
     title = (
         f"The {study} study: means of {plural(reps, 'replicate')}, "
-        f"{'one copy' if copies == 1 else f'{copies:,} copies'}, {'with' if intercept else 'no'} intercept"
+        f"{'one copy' if copies == 1 else f'{copies:,} copies'}, {'with' if intercept else 'no'} intercept, "
+        f"method {method}"
     )
     print_table(TextTable(title, header, [[_shown(cell) for cell in row] for row in rows]))
     if to is not None:

@@ -23,11 +23,11 @@ def _resolve(location: str, info: ValidationInfo) -> str:
     return os.path.normpath(folder / os.path.expanduser(location))  # noqa: PTH111
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
 # An absolute local path (written relative to the config), a URL, or "table:catalog.schema.name".
 Location = Annotated[str, AfterValidator(_resolve)]
 # A list of strings; one string stands for a list of one.
-Names = Annotated[list[str], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(as_list)]

@@ -1,14 +1,16 @@
-"""The sections on gold labels: where they are, evaluation, sampling and calibration."""
+"""The sections on gold labels: where they are, evaluation and the report."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from phenorm_spark.config.base import Location, Names, Section
+from phenorm_spark.config.base import Location, Names, Section, as_list
 from phenorm_spark.config.files import ReadOptions
+from phenorm_spark.method.options import check_method
 
 Strategy = Literal["no_split", "train_test", "cv"]
+MethodName = Annotated[str, AfterValidator(check_method)]
 AGE_BANDS = [18.0, 45.0, 65.0, 80.0]
 MAX_SEEDS = 100
 
@@ -28,6 +30,11 @@ class Gold(ReadOptions):
         return self
 
 
+class Report(ReadOptions):
+    # A list that says in words what the features are.
+    descriptions: Location | None = None
+
+
 class Evaluate(Section):
     strategy: list[Strategy] = Field(default=["no_split"], min_length=1)
     cutoff: float | None = None
@@ -38,6 +45,7 @@ class Evaluate(Section):
     # A numeric group -> where each of its bands after the first begins.
     bands: dict[str, list[float]] = Field(default_factory=dict)
     label_sets: dict[str, Names] = Field(default_factory=dict)
+    methods: Annotated[list[MethodName], BeforeValidator(as_list)] = Field(default_factory=list)
     seeds: list[Annotated[int, Field(ge=0, lt=2**63)]] = Field(default_factory=list, max_length=MAX_SEEDS)
 
     @property
@@ -47,7 +55,7 @@ class Evaluate(Section):
 
     @property
     def refits(self) -> bool:
-        return set(self.strategy) != {"no_split"} or bool(self.label_sets or self.seeds)
+        return set(self.strategy) != {"no_split"} or bool(self.label_sets or self.methods or self.seeds)
 
     def column_of(self, subgroup: str) -> str:
         banded = subgroup.removesuffix("_band")

@@ -1,12 +1,12 @@
 """The config's top level, and the checks that span its sections."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section
 from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, TableSource, Window
-from phenorm_spark.config.evidence import Evaluate, Gold
+from phenorm_spark.config.evidence import Evaluate, Gold, Report
 from phenorm_spark.config.files import ReadOptions
 from phenorm_spark.errors import suggest
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
@@ -112,7 +112,22 @@ class Config(Section):
     surelda: TopicOptions = TopicOptions()
     gold: Gold | None = None
     evaluate: Evaluate = Evaluate()
+    report: Report = Report()
     output: Output
+    _names_method: bool = PrivateAttr(default=False)
+
+    @property
+    def names_method(self) -> bool:
+        """Whether model.method was written out, and is not just the default."""
+        return self._names_method
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _note_method(cls, document: Any, validate: ModelWrapValidatorHandler["Config"]) -> "Config":
+        config = validate(document)
+        if isinstance(document, dict) and isinstance(document.get("model"), dict):
+            config._names_method = "method" in document["model"]
+        return config
 
     @property
     def label_specs(self) -> list[LabelSpec]:

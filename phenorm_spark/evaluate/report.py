@@ -1,6 +1,6 @@
 """The report: one HTML file with no script, no link to anything, and nothing about any one row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import resources
@@ -11,7 +11,7 @@ import numpy as np
 from phenorm_spark import __version__
 from phenorm_spark.build.result import Built
 from phenorm_spark.evaluate import charts
-from phenorm_spark.evaluate.results import METRIC_TITLES, Evaluation, figure, interval
+from phenorm_spark.evaluate.results import AVERAGE, METRIC_TITLES, Evaluation, figure, interval
 from phenorm_spark.evaluate.survey import Survey, survey
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.fitted import FittedLabel, FittedModel
@@ -40,10 +40,14 @@ def render_report(
     model: FittedModel,
     evaluation: Evaluation | None,
     topic_features: Mapping[str, Ranking],
+    describe: Callable[[Collection[str]], Mapping[str, str]],
     earlier: Sequence[Journal],
     journal: Journal,
 ) -> str:
-    """The warnings and counts of the `earlier` stages are shown with the report's own."""
+    """The warnings and counts of the `earlier` stages are shown with the report's own.
+
+    `describe` gives the words for those features that have any.
+    """
     names = [label.name for label in model.labels]
     found = survey(SparkCohort(built.rows, names, len(built.vocabulary), built.row_count), model, built.vocabulary)
     sections = [_label_section(model, place, found) for place in range(len(names))]
@@ -53,6 +57,8 @@ def render_report(
                 f"Label {section.label.name!r} agrees with no other: apart from utilization, its highest correlation "
                 f"with another label is {section.closest[1]:.2f}. Check its definition, or remove it."
             )
+    rankings = [*(section.top_features for section in sections), *topic_features.values()]
+    descriptions = describe({name for ranking in rankings for name, _ in ranking})
     journals = [*earlier, journal]
     scores = charts.distribution("The score", "score", found.histograms["score"])
     overview = [scores]
@@ -72,6 +78,7 @@ def render_report(
         overview=overview,
         sections=sections,
         topic_features=topic_features,
+        descriptions=descriptions,
         warnings=list(dict.fromkeys(warning for journal in journals for warning in journal.warnings)),
         counts={what: number for journal in journals for what, number in journal.counts.items()},
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by phenorm-spark {__version__}",
@@ -104,12 +111,7 @@ def _label_section(model: FittedModel, place: int, found: Survey) -> LabelSectio
     if label.kind != "binary":
         drawn += [
             charts.distribution("Before normalizing", "log(1 + label)", raw),
-            charts.distribution(
-                "Normalized",
-                f"log(1 + label) - {label.alpha:g} log(1 + utilization)",
-                normalized,
-                label.normalized_mixture,
-            ),
+            charts.distribution("Normalized", model.method.formula(label), normalized, label.normalized_mixture),
         ]
     drawn.append(charts.distribution("Denoised", "denoised value", denoised, label.mixture))
     if label.penalty_path and (path := charts.penalty_path(label.penalty_path, label.reg_param)):
@@ -139,10 +141,11 @@ def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.
         curves = [(f"{name}, {auc(is_case, values[name], weights):.3f}", styles[name], values[name]) for name in styles]
         return charts.roc(title, is_case, weights, curves)
 
+    raw = [name for name in values if name.startswith("raw:")]
     drawn = [
-        roc("ROC and AUC, beside the raw labels", [name for name in values if name.startswith("raw:")], "dashed"),
+        roc("ROC and AUC, beside the raw labels and their average", [AVERAGE, *raw], "dashed"),
         charts.against_cutoff(is_case, weights, values["score"], span, evaluation.cutoff),
     ]
-    if topics := [name for name in values if name != "score" and ":" not in name]:
+    if topics := [name for name in values if name not in ("score", AVERAGE) and ":" not in name]:
         drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))
     return drawn

@@ -19,6 +19,9 @@ METRIC_TITLES = {
     "accuracy": "acc.",
     "f1": "F1",
 }
+AVERAGE = "average"
+# The paired difference of a score's AUC from the plain average's.
+AUC_GAIN = "auc_over_average"
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,16 @@ class Evaluation:
                     tables.append(ResultTable(f"{title}, {strategy}", kind, rows))
         return tables
 
-    def seed_lines(self) -> list[str]:
+    def lines(self) -> list[str]:
+        """What the tables do not show."""
+        gains = [
+            f"AUC of {result.scorer} less the plain average's, {result.strategy}: {difference(gain)}."
+            for result in self.results
+            if result.is_overall and (gain := result.estimates.get(AUC_GAIN))
+        ]
+        return gains + self._seed_lines()
+
+    def _seed_lines(self) -> list[str]:
         lines = []
         for strategy in self.strategies:
             seeded = [result for result in self.results if result.seed is not None and result.strategy == strategy]
@@ -87,6 +99,11 @@ class Evaluation:
 
 def figure(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.3f}"
+
+
+def difference(estimate: Estimate) -> str:
+    ends = "" if math.isnan(estimate.lower) else f" (95% CI {estimate.lower:+.3f} to {estimate.upper:+.3f})"
+    return f"{estimate.value:+.3f}{ends}"
 
 
 def interval(estimate: Estimate) -> str:

@@ -13,10 +13,11 @@ from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.evaluate.quantiles import quantile_cutoffs
 from phenorm_spark.evaluate.refits import Recipe, Refitter
-from phenorm_spark.evaluate.results import Evaluation, Result
+from phenorm_spark.evaluate.results import AUC_GAIN, AVERAGE, Evaluation, Result, difference
 from phenorm_spark.evaluate.reviewed import Reviewed, by_id, with_ids
 from phenorm_spark.evaluate.subgroups import find_subgroups
 from phenorm_spark.journal import Journal, progress
+from phenorm_spark.method.average import PlainAverage
 from phenorm_spark.method.cohort import Cohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.metrics import Bootstrap, auc
@@ -72,19 +73,21 @@ class Evaluator:
         settings, reviewed = self.settings, self.reviewed
         subgroups = find_subgroups(reviewed, settings, self.journal)
         own = self._own_scores()
-        raw = self._raw_labels(own["score"])
+        raw = self._average(own["score"]) | self._raw_labels(own["score"])
         unsplit = own | raw | (self._topic_scores(topics, own["score"]) if topics is not None else {})
         strategies = list(dict.fromkeys(settings.strategy))
         everyone = np.arange(len(reviewed))
         results: list[Result] = []
         for strategy in strategies:
             scorers = unsplit if strategy == "no_split" else self._refitted(self.recipe, strategy) | raw
+            scorers = {"score": scorers["score"], **self._by_method(scorers["score"], strategy), **scorers}
             results += self._measure(strategy, scorers, everyone)
             for subgroup, rows in subgroups.items():
                 results += self._measure(strategy, scorers, rows, subgroup=subgroup)
             for name, labels in settings.label_sets.items():
                 is_whole = set(labels) == set(self.recipe.names)
-                refit = scorers if is_whole else self._refitted(self.recipe.with_labels(labels), strategy, name)
+                variant = f"the label set {name!r}"
+                refit = scorers if is_whole else self._refitted(self.recipe.with_labels(labels), strategy, variant)
                 shown = ["score", *(f"denoised:{label}" for label in labels)]
                 results += self._measure(strategy, {key: refit[key] for key in shown}, everyone, label_set=name)
             for seed in dict.fromkeys(settings.seeds):
@@ -94,6 +97,7 @@ class Evaluator:
                 results += self._measure(strategy, {"score": refit["score"]}, everyone, seed=seed)
         values = {name: scored.values for name, scored in unsplit.items()}
         self._warn(values)
+        self._warn_of_losses(results)
         cutoff = float(np.mean(own["score"].cutoffs))
         return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff)
 
@@ -109,6 +113,8 @@ class Evaluator:
             estimates = bootstrap.estimates(values, cutoff)
             if np.ptp(cutoffs):
                 estimates = bootstrap.estimates((values >= cutoffs).astype(float), 1) | {"auc": estimates["auc"]}
+            if AVERAGE in scorers and (name == "score" or name.startswith("method:")):
+                estimates[AUC_GAIN] = bootstrap.auc_difference(values, scorers[AVERAGE].values[rows])
             yield Result(strategy, name, cutoff, len(rows), int(is_case.sum()), estimates, **which)
 
     def _own_scores(self) -> dict[str, Scored]:
@@ -120,11 +126,14 @@ class Evaluator:
                 "The score's cutoff is the one that `phenorm calibrate` chose. On the gold labels that chose it, "
                 "the metrics at that cutoff are optimistic."
             )
-        return _named(self.recipe, self.reviewed.scores, cutoffs)
+        return self._named(self.recipe, self.reviewed.scores, cutoffs)
 
     def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
         if self.settings.cutoff_quantile is None:
-            return np.full(scores.shape[1], self._fixed_cutoff)
+            cutoffs = np.full(scores.shape[1], self._fixed_cutoff)
+            if model.method.label_cutoff is None:
+                cutoffs[1:] = np.nan
+            return cutoffs
         scorer = Scorer(model, self.built.vocabulary)
         return quantile_cutoffs(
             training, lambda block: np.column_stack(scorer.score(block)), scores, self.settings.cutoff_quantile
@@ -138,11 +147,11 @@ class Evaluator:
     def _refitter(self) -> Refitter:
         return Refitter(self.built, self.recipe.names)
 
-    def _refitted(self, recipe: Recipe, strategy: str, label_set: str | None = None) -> dict[str, Scored]:
+    def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
         ids = self.reviewed.ids
         folds = self.reviewed.folds(self.config.seed) if strategy == "cv" else np.zeros(len(ids), dtype=int)
         scores, cutoffs = np.empty((2, len(ids), 1 + len(recipe.labels)))
-        what = strategy if label_set is None else f"{strategy} with the label set {label_set!r}"
+        what = strategy if variant is None else f"{strategy} with {variant}"
         for fold in range(folds.max() + 1):
             progress(f"Refitting for {what}, seed {recipe.seed}: {fold + 1} of {folds.max() + 1}")
             rows = folds == fold
@@ -154,7 +163,37 @@ class Evaluator:
             for warning in refit.model.warnings:
                 if warning not in self.model.warnings:
                     self.journal.warn(f"In a refit for {what}: {warning}")
-        return _named(recipe, scores, cutoffs)
+        return self._named(recipe, scores, cutoffs)
+
+    def _named(self, recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray) -> dict[str, Scored]:
+        """A label's score whose cutoff is NaN has no natural one, and flags as much as the score does."""
+        score, *of_labels = map(Scored, scores.T, cutoffs.T)
+        return {"score": score} | {
+            f"denoised:{name}": Scored(own.values, self._as_selective_as(score, own.values))
+            if np.isnan(own.cutoffs).any()
+            else own
+            for name, own in zip(recipe.names, of_labels, strict=True)
+        }
+
+    def _by_method(self, score: Scored, strategy: str) -> dict[str, Scored]:
+        scorers = {}
+        for method in dict.fromkeys(self.settings.methods):
+            recipe = replace(self.recipe, options=self.recipe.options.with_method(method))
+            is_own = method == self.recipe.options.method
+            variant = f"the method {method!r}"
+            scorers[f"method:{method}"] = score if is_own else self._refitted(recipe, strategy, variant)["score"]
+        return scorers
+
+    def _average(self, score: Scored) -> dict[str, Scored]:
+        average, quantile = PlainAverage.of(self.cohort), self.settings.cutoff_quantile
+        values = average.apply(np.column_stack([self.reviewed.raw[name] for name in self.recipe.names]))
+        if quantile is None:
+            cutoff = self._as_selective_as(score, values)
+        else:
+            cutoff = quantile_cutoffs(
+                self.cohort, lambda block: average.apply(block.labels)[:, None], values[:, None], quantile
+            )[0]
+        return {AVERAGE: Scored(values, _above_lowest(values, cutoff))}
 
     def _raw_labels(self, score: Scored) -> dict[str, Scored]:
         values = np.column_stack([self.reviewed.raw[name] for name in self.recipe.names])
@@ -193,6 +232,15 @@ class Evaluator:
             cutoffs = [quantiles[0] for quantiles in found]
         return dict(zip(TOPIC_SCORERS, map(Scored, values, cutoffs), strict=True))
 
+    def _warn_of_losses(self, results: list[Result]) -> None:
+        for result in results:
+            if result.is_overall and result.scorer == "score" and round(result.estimates[AUC_GAIN].value, 3) < 0:
+                gain = result.estimates[AUC_GAIN]
+                self.journal.warn(
+                    f"The score loses to the plain average of the labels ({result.strategy}): the difference in AUC "
+                    f"is {difference(gain)}{', which chance could explain' * (gain.upper >= 0)}."
+                )
+
     def _warn(self, values: dict[str, np.ndarray]) -> None:
         is_case, warn = self.reviewed.is_case, self.journal.warn
         aucs = {name: auc(is_case, column, self.reviewed.weights) for name, column in values.items()}
@@ -210,11 +258,6 @@ class Evaluator:
             warn(
                 f"Under {_FEW_OF_A_CLASS} reviewed rows are cases, or non-cases: the intervals are too narrow to trust."
             )
-
-
-def _named(recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray) -> dict[str, Scored]:
-    names = ["score", *(f"denoised:{name}" for name in recipe.names)]
-    return dict(zip(names, map(Scored, scores.T, cutoffs.T), strict=True))
 
 
 def _above_lowest(values: np.ndarray, cutoff: float) -> float:

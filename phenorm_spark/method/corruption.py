@@ -108,7 +108,7 @@ class ExpectedCorruption:
         """(1, u, labels, numeric covariates), centered lest an offset swamp them; and the other covariates."""
         design = self.design
         covariates = design.covariates(block)
-        values = design.scale.labels(block)
+        values = design.labels(block)
         if design.is_numeric.any():
             values = np.hstack([values, covariates[:, design.is_numeric].toarray()])
             covariates = covariates[:, ~design.is_numeric]

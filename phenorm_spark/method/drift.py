@@ -7,58 +7,69 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
-from phenorm_spark.method.fitted import FittedModel, Spread
+from phenorm_spark.method.fitted import FittedFeature, FittedModel, Spread
 from phenorm_spark.method.options import Feature
-from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.method.scoring import Denoiser, Scorer
 
 # A difference must be this many standard errors, so that a small batch does not raise alarms by chance.
 _STANDARD_ERRORS = 4
 _CHANCE = 1e-4
 _ROWS_FOR_A_MEAN = 10
+SCORE = "the score"
+
+
+class Profiler:
+    """Sums up what drift watches apart from the score: utilization, the labels, and each family of features."""
+
+    def __init__(self, denoiser: Denoiser, features: Sequence[FittedFeature]) -> None:
+        self._scale, self._columns = denoiser.scale, denoiser.columns
+        families = sorted({_family(feature) for feature in features})
+        self._membership = np.array(
+            [[_family(feature) == family for family in families] for feature in denoiser.features], dtype=float
+        ).reshape(len(denoiser.features), len(families))
+        self._names = [
+            "utilization",
+            *(f"label {label.name!r}" for label in denoiser.labels),
+            *(f"the number of {family}" for family in families),
+        ]
+
+    def sums(self, block: Block) -> np.ndarray:
+        raw, scale = block.features, self._scale
+        known = sparse.csr_array(((np.abs(raw.data) > 0).astype(float), raw.indices, raw.indptr), shape=raw.shape)
+        by_family = np.zeros((raw.shape[1], self._membership.shape[1]))
+        by_family[self._columns] = self._membership
+        values = np.column_stack([scale.utilization(block), scale.labels(block), np.log1p(known @ by_family)])
+        return power_sums(values, np.ones(len(block)))
+
+    def spreads(self, of_score: np.ndarray, of_others: np.ndarray) -> dict[str, Spread]:
+        """From the `power_sums` of the score, and the total of `sums`."""
+        return {
+            name: Spread(total / rows, math.sqrt(max(squares / rows - (total / rows) ** 2, 0)), nonzero / rows)
+            for name, (rows, total, squares, nonzero) in zip(
+                [SCORE, *self._names], np.hstack([of_score, of_others]).T.tolist(), strict=True
+            )
+        }
+
+
+def power_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each column: the rows, their sum, the sum of their squares, and how many are not 0."""
+    return np.array([weights @ part for part in (np.ones_like(values), values, values**2, values != 0)])
 
 
 def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> tuple[int, dict[str, Spread]]:
     """The number of rows, and the spread of everything that drift watches, on the regression's scale."""
     scorer = Scorer(model, vocabulary)
-    families = sorted({_family(feature) for feature in model.vocabulary})
-    membership = np.array(
-        [[_family(feature) == family for family in families] for feature in scorer.features], dtype=float
-    ).reshape(len(scorer.features), len(families))
-    names = [
-        "the score",
-        "utilization",
-        *(f"label {label.name!r}" for label in model.labels),
-        *(f"the number of {family}" for family in families),
-    ]
+    profiler = Profiler(scorer, model.features)
 
     def summarize(block: Block) -> Sums:
-        raw = block.features
-        known = sparse.csr_array(((np.abs(raw.data) > 0).astype(float), raw.indices, raw.indptr), shape=raw.shape)
-        by_family = np.zeros((raw.shape[1], len(families)))
-        by_family[scorer.columns] = membership
-        scale = scorer.scale
-        values = np.column_stack(
-            [
-                scorer.score(block)[0],
-                scale.utilization(block),
-                scale.labels(block),
-                np.log1p(known @ by_family),
-            ]
-        )
-        sums = np.array([values.sum(axis=0), (values**2).sum(axis=0), np.count_nonzero(values, axis=0)])
-        return {"rows": len(block), "sums": sums}
+        of_score = power_sums(scorer.score(block)[0][:, None], np.ones(len(block)))
+        return {"rows": len(block), "score": of_score, "others": profiler.sums(block)}
 
     totals = cohort.total(by_block(summarize))
-    if not totals:
-        return 0, {}
-    spreads = {
-        name: Spread(mean, math.sqrt(max(square - mean**2, 0)), nonzero)
-        for name, (mean, square, nonzero) in zip(names, (totals["sums"].T / totals["rows"]).tolist(), strict=True)
-    }
-    return totals["rows"], spreads
+    return (totals["rows"], profiler.spreads(totals["score"], totals["others"])) if totals else (0, {})
 
 
-def _family(feature: Feature) -> str:
+def _family(feature: Feature | FittedFeature) -> str:
     """Features that one feed supplies, and that vanish together if it stops."""
     prefix, colon, _ = feature.name.partition(":")
     return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
@@ -75,7 +86,7 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
         is_beyond_chance = _chance_of_shares(round(was * model.rows), model.rows, round(share * rows), rows) < _CHANCE
         shift = after.mean - before.mean
         # A rare label can vanish altogether without moving its mean by much of an SD.
-        if name != "the score" and is_beyond_chance and min(was, share) < max(was, share) / (1 + 4 * threshold):
+        if name != SCORE and is_beyond_chance and min(was, share) < max(was, share) / (1 + 4 * threshold):
             findings.append(f"{name} is above 0 in {share:.1%} of encounters, against {was:.1%} in the fit")
         elif rows >= _ROWS_FOR_A_MEAN and abs(shift) > max(threshold * before.sd, noise) + 1e-9:
             size = f"{abs(shift) / before.sd:.2f} SD " if before.sd > 1e-9 else ""
@@ -85,7 +96,7 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
 
 def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: float) -> list[str]:
     """From how far the same encounters' scores fell. A rise is what late records should bring."""
-    before = model.profile.get("the score")
+    before = model.profile.get(SCORE)
     if before is None or not before.sd or rows < _ROWS_FOR_A_MEAN:
         return []
     if mean <= max(threshold * before.sd, _STANDARD_ERRORS * sd / math.sqrt(rows)):

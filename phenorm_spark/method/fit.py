@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.corruption import ExpectedCorruption, SeededCorruption
-from phenorm_spark.method.drift import profile
-from phenorm_spark.method.fitted import FittedLabel, FittedModel, PenaltyPath
-from phenorm_spark.method.histogram import Histogram
-from phenorm_spark.method.mixture import fit_mixture, mixture_warnings
+from phenorm_spark.method.diagnostics import score_warnings, summarize_combined
+from phenorm_spark.method.drift import Profiler, power_sums
+from phenorm_spark.method.fitted import FittedFeature, FittedLabel, FittedModel, PenaltyPath, Spread
+from phenorm_spark.method.learned import Link
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.prepare import Prepared, prepare
 from phenorm_spark.method.regression import Standardized, cross_validate, shifted
-from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.method.scoring import Denoiser
 
 FOLDS = 10
 _MOST_OPTIMALITY_GAP = 1e-4
@@ -63,7 +63,7 @@ def fit_model(
     progress("Fitting the regressions")
     solutions = solve(regressions)
     problem = Standardized(regressions.moments, len(labels), options)
-    warnings = list(prepared.warnings)
+    warnings = [warning for learned in prepared.normalizations for warning in learned.warnings]
     fitted = []
     for position, (label, solution) in enumerate(zip(labels, solutions, strict=True)):
         reg_param = regressions.reg_params[position]
@@ -75,15 +75,15 @@ def fit_model(
             warnings.append(f"Every coefficient of label {label.name!r} is 0, so its score is the same for all.")
         fitted.append(_freeze(prepared, labels, position, regressions, solution, paths[position]))
 
-    # Until its mixture is fitted, a label borrows that of its normalized values.
-    model = FittedModel(seed, options, log_scale, prepared.rows, fitted, prepared.features)
-    model = _with_mixtures(cohort, model, vocabulary)
-    for denoised in model.labels:
-        if denoised.mixture is not None:
-            warnings += mixture_warnings(denoised.mixture, f"label {denoised.name!r}, once denoised,")
+    def denoiser() -> Denoiser:
+        return Denoiser(fitted, prepared.features, options, log_scale, vocabulary)
+
+    progress("Scaling the scores")
+    fitted = _with_scales(cohort, denoiser(), warnings)
+    link, profile = _survey_scores(cohort, denoiser(), prepared.features, warnings)
     for warning in warnings:
         journal.warn(warning)
-    return replace(model, warnings=warnings, profile=profile(cohort, model, vocabulary)[1])
+    return FittedModel(seed, options, log_scale, prepared.rows, fitted, prepared.features, profile, warnings, link)
 
 
 def pose_regressions(
@@ -133,10 +133,12 @@ def _freeze(
     design, count, slopes = prepared.design, len(labels), solution[:-1]
     # A column of the regression was value - slope * u - origin.
     origins = design.value_means - design.slopes * design.mean_utilization - regressions.offset[: design.width]
+    learned = prepared.normalizations[position]
     return FittedLabel(
         name=labels[position].name,
         kind=labels[position].kind,
-        alpha=float(design.slopes[position]),
+        alpha=learned.alpha,
+        utilization_origin=learned.origin,
         reg_param=regressions.reg_params[position],
         intercept=float(solution[-1] + origins[position] - origins @ slopes),
         utilization_coefficient=float(-design.slopes[count:] @ slopes[count:]),
@@ -146,24 +148,41 @@ def _freeze(
             for feature, slope in zip(prepared.features, slopes[count:].tolist(), strict=True)
             if slope
         },
-        normalized_mixture=prepared.mixtures[position],
-        mixture=prepared.mixtures[position],
+        normalized_mixture=learned.mixture,
+        mixture=None,
         penalty_path=path,
     )
 
 
-def _with_mixtures(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> FittedModel:
-    counts = [position for position, label in enumerate(model.labels) if label.kind != "binary"]
-    if not counts:
-        return model
-    progress("Fitting the mixtures")
-    scorer = Scorer(model, vocabulary)
+def _with_scales(cohort: Cohort, denoiser: Denoiser, warnings: list[str]) -> list[FittedLabel]:
+    """The labels, with what the method needs to turn their denoised values into scores."""
+    method, labels = denoiser.method, list(denoiser.labels)
+    scaled = [position for position, label in enumerate(labels) if method.scales(label.kind)]
 
     def summarize(block: Block) -> Sums:
-        denoised = scorer.denoised(block)
-        return {position: Histogram.of(denoised[:, position]) for position in counts}
+        denoised = denoiser.denoised(block)
+        return {position: method.summarize_denoised(denoised[:, position]) for position in scaled}
 
-    labels = list(model.labels)
-    for position, histogram in cohort.total(by_block(summarize)).items():
-        labels[position] = replace(labels[position], mixture=fit_mixture(histogram.points[0], histogram.weights))
-    return replace(model, labels=labels)
+    summaries = cohort.total(by_block(summarize)) if scaled else {}
+    for position in scaled:
+        labels[position], doubts = method.learn_scale(labels[position], summaries[position])
+        warnings += doubts
+    return labels
+
+
+def _survey_scores(
+    cohort: Cohort, denoiser: Denoiser, features: Sequence[FittedFeature], warnings: list[str]
+) -> tuple[Link | None, dict[str, Spread]]:
+    """The last pass: it learns the link, takes the profile that drift is judged by, and looks for a bad fit."""
+    profiler = Profiler(denoiser, features)
+
+    def summarize(block: Block) -> Sums:
+        sums = summarize_combined(denoiser.combined(block)[0], denoiser.scale.labels(block))
+        return sums | {"profile": profiler.sums(block)}
+
+    sums = cohort.total(by_block(summarize))
+    histogram = sums["histogram"]
+    link = denoiser.method.learn_link(histogram, float(sums["covariance"].sd[0]))
+    scores = link.apply(histogram.points[0]) if link else histogram.points[0]
+    warnings += score_warnings(sums, scores)
+    return link, profiler.spreads(power_sums(scores[:, None], histogram.weights), sums["profile"])

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.learned import Link, Standardization
+from phenorm_spark.method.methods import METHODS, Method
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.options import Feature, FeatureKind, FitOptions, LabelKind, LabelSpec
 
@@ -44,10 +46,13 @@ class FittedLabel:
     label_coefficients: dict[str, float]
     # Only those that are not 0.
     feature_coefficients: dict[str, float]
-    # Of the normalized label and of the denoised one; None for a binary label.
+    # The paper's method: of the normalized label and of the denoised one; None for a binary label.
     normalized_mixture: Mixture | None
     mixture: Mixture | None
     penalty_path: PenaltyPath | None
+    # The robust method: the log utilization at which the label is left unchanged, and the denoised label's scale.
+    utilization_origin: float = 0.0
+    standardization: Standardization | None = None
 
 
 @dataclass(frozen=True)
@@ -68,14 +73,20 @@ class FittedModel:
     # The fit's cohort, for drift: what is measured -> how it was spread.
     profile: dict[str, Spread] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    # From the combined label scores to the score. None where they are the score.
+    link: Link | None = None
     calibration: Calibration | None = None
     kind: Literal["phenorm"] = "phenorm"
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     # The pipeline sets the rest when it stores the model.
     model_id: str = ""
     phenotype: str = ""
     build_id: str = ""
     definitions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.options.method]
 
     @property
     def label_specs(self) -> list[LabelSpec]:
@@ -97,5 +108,7 @@ class FittedModel:
         for label in self.labels:
             if set(label.label_coefficients) != labels or not features.issuperset(label.feature_coefficients):
                 raise ValueError(f"label {label.name!r} has coefficients that do not fit its labels and features")
-            if (label.mixture is None) != (label.kind == "binary"):
-                raise ValueError(f"label {label.name!r} has a mixture that does not suit its kind")
+            if not self.method.has_scale(label):
+                raise ValueError(f"label {label.name!r} has a mixture or a scale that does not suit its kind")
+        if (self.link is not None) != self.method.uses_link:
+            raise ValueError("its link does not suit its method")

@@ -80,21 +80,34 @@ class Bootstrap:
         values = _all_metrics(others, cases, np.searchsorted(levels, cutoff))
         if not self._times.size or len(self._times) < 2:
             return {name: Estimate(float(value)) for name, value in values.items()}
+        resampled = self._resampled(scores, cutoff)
+        return {name: _with_interval(float(values[name]), resampled[name]) for name in METRICS}
+
+    def auc_difference(self, scores: np.ndarray, baseline: np.ndarray) -> Estimate:
+        """How much higher the AUC of `scores` is than that of `baseline`, on the same resamples."""
+        value = auc(self._labels, scores, self._weights) - auc(self._labels, baseline, self._weights)
+        if not self._times.size or len(self._times) < 2:
+            return Estimate(value)
+        ours, theirs = (self._resampled(values, values.min())["auc"] for values in (scores, baseline))
+        return _with_interval(value, ours - theirs)
+
+    def _resampled(self, scores: np.ndarray, cutoff: float) -> dict[str, np.ndarray]:
+        levels = np.unique(scores)
         edges = np.union1d(levels[:: -(-len(levels) // _MOST_LEVELS)], [cutoff])
         cell = np.searchsorted(edges, scores, side="right") - 1 + len(edges) * (self._labels == 1)
         cells = sparse.csr_array((self._weights, (cell, self._cluster)), shape=(2 * len(edges), len(self._times)))
         others, cases = np.split(cells @ self._times, 2)
         resampled = _all_metrics(others, cases, np.searchsorted(edges, cutoff))
         # Pooled scores tie, which moves the AUC a little: put that back.
-        resampled["auc"] += values["auc"] - _auc(*np.split(cells.sum(axis=1), 2))
-        return {name: _with_interval(float(values[name]), resampled[name]) for name in METRICS}
+        pooling = auc(self._labels, scores, self._weights) - _auc(*np.split(cells.sum(axis=1), 2))
+        return resampled | {"auc": np.clip(resampled["auc"] + pooling, 0, 1)}
 
 
 def _with_interval(value: float, resampled: np.ndarray) -> Estimate:
     defined = resampled[~np.isnan(resampled)]
     if np.isnan(value) or not len(defined):
         return Estimate(value)
-    return Estimate(value, *np.clip(np.quantile(defined, [0.025, 0.975]), 0, 1).tolist())
+    return Estimate(value, *np.quantile(defined, [0.025, 0.975]).tolist())
 
 
 def _all_metrics(others: np.ndarray, cases: np.ndarray, first_positive: np.ndarray | np.intp) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from phenorm_spark.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Model = TypeVar("Model")
 
@@ -32,6 +32,9 @@ def from_json(text: str | bytes, kind: type[Model], origin: str = "The model") -
         raise InputError(f"{origin} is not a model's JSON, as `phenorm export --model` writes it.") from None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{origin} has format_version {version}, from a later release. Upgrade phenorm-spark.")
+    if version == 1 and document.get("kind", "phenorm") == "phenorm":
+        # Format 2 only added fields, whose defaults describe a model of format 1.
+        document["format_version"] = 2
     try:
         return TypeAdapter(kind).validate_python(document)
     except ValidationError as error:

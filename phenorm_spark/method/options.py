@@ -2,10 +2,11 @@
 
 import math
 import unicodedata
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
-from phenorm_spark.errors import InputError
+from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.method.methods import METHODS
 
 LabelKind = Literal["count", "continuous", "binary"]
 FeatureKind = Literal["count", "numeric", "categorical"]
@@ -14,6 +15,8 @@ Solver = Literal["moments", "rows"]
 BinaryScale = Literal["raw", "truncate", "logistic"]
 Combine = Literal["mean", "median"]
 
+# The options whose default, or whose having any meaning, depends on the method.
+METHOD_OPTIONS = ("adjust_features", "binary_scale")
 MAX_LABELS = 50
 # With the labels, this stays under the 4,096 columns of Spark ML's exact solver.
 MAX_MODEL_FEATURES = 4000
@@ -46,6 +49,7 @@ class LabelSpec:
 class FitOptions:
     __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
 
+    method: str = "paper"
     corruption: Corruption = "seeded"
     corruption_rate: float = 0.3
     min_train_rows: int = 100_000
@@ -54,23 +58,23 @@ class FitOptions:
     reg_param: float | Literal["cv"] = "cv"
     solver: Solver = "moments"
     fit_intercept: bool = True
-    adjust_features: bool = True
+    # For each of METHOD_OPTIONS, None becomes the method's default.
+    adjust_features: bool | None = None
     alpha: float | None = None
     max_features: int = 2000
     min_prevalence: float = 0.0
     afep: str | None = None
     afep_threshold: float = 0.15
-    binary_scale: BinaryScale = "raw"
+    binary_scale: BinaryScale | None = None
     combine: Combine = "mean"
     weights: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
-        choices = {
-            "corruption": Corruption,
-            "solver": Solver,
-            "binary_scale": BinaryScale,
-            "combine": Combine,
-        }
+        self._settle_method_options()
+        _require(self.adjust_features in (True, False), "adjust_features must be true or false")
+        choices = {"corruption": Corruption, "solver": Solver, "combine": Combine}
+        if self.binary_scale is not None:
+            choices["binary_scale"] = BinaryScale
         for key, allowed in choices.items():
             _require(getattr(self, key) in get_args(allowed), f"{key} must be one of {get_args(allowed)}")
         _require(0 <= self.corruption_rate < 1, "corruption_rate must be at least 0 and under 1")
@@ -99,6 +103,29 @@ class FitOptions:
                 all(0 <= weight < math.inf for weight in weights) and sum(weights) > 0,
                 "weights must be 0 or more, and not all 0",
             )
+
+    def with_method(self, method: str) -> "FitOptions":
+        """The same options under another method, whose defaults take the place of this one's."""
+        own, other = METHODS[self.method].defaults, METHODS[method].defaults
+        reset: dict[str, Any] = {
+            key: None for key in METHOD_OPTIONS if key not in other or getattr(self, key) == own.get(key)
+        }
+        return replace(self, method=method, **reset)
+
+    def _settle_method_options(self) -> None:
+        check_method(self.method)
+        defaults = METHODS[self.method].defaults
+        for key in METHOD_OPTIONS:
+            if getattr(self, key) is None:
+                object.__setattr__(self, key, defaults.get(key))
+            else:
+                _require(key in defaults, f'{key} means nothing under method = "{self.method}". Remove it.')
+
+
+def check_method(name: str) -> str:
+    is_known = isinstance(name, str) and name in METHODS
+    _require(is_known, f"method must be one of {tuple(METHODS)}.{suggest(str(name), METHODS)}")
+    return name
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import numpy as np
 from phenorm_spark.errors import InputError, plural, suggest
 from phenorm_spark.journal import Journal
 from phenorm_spark.method import screen
-from phenorm_spark.method.alpha import choose_alpha
 from phenorm_spark.method.cohort import Cohort, by_block
 from phenorm_spark.method.design import Design
 from phenorm_spark.method.fitted import FittedFeature
 from phenorm_spark.method.hashing import hash_text
-from phenorm_spark.method.mixture import Mixture, mixture_warnings
+from phenorm_spark.method.learned import Normalization
+from phenorm_spark.method.methods import METHODS
 from phenorm_spark.method.options import MAX_LABELS, Feature, FitOptions, LabelSpec, folded
-from phenorm_spark.method.scale import Scale
-from phenorm_spark.method.summary import ColumnStats, summarize
+from phenorm_spark.method.scale import Normalizer, Scale
+from phenorm_spark.method.summary import ColumnStats, LabelSummary, summarize
 
 MIN_ROWS = 20
 # log(1 + x) of any real count is far below this.
@@ -31,9 +31,7 @@ class Prepared:
     # The mean of each column of x. An adjusted covariate is a residual, so its mean is 0.
     means: np.ndarray
     features: list[FittedFeature]
-    # Of each normalized label; None for a binary one.
-    mixtures: list[Mixture | None]
-    warnings: list[str]
+    normalizations: list[Normalization]
 
 
 def prepare(
@@ -54,30 +52,11 @@ def prepare(
     targets: ColumnStats = sums["targets"]
     stats: ColumnStats = sums["features"]
 
-    alphas = np.zeros(len(labels))
-    mixtures: list[Mixture | None] = [None] * len(labels)
-    warnings = []
-    for position, label in enumerate(labels):
-        values, utilization = sums[position].points
-        if log_scale and max(values.max(), utilization.max()) > _MOST_ON_LOG_SCALE:
-            raise InputError(
-                f"log_scale is true, but label {label.name!r} or the utilization has values over "
-                f"{_MOST_ON_LOG_SCALE}, which look like plain counts."
-            )
-        if np.ptp(values) < 1e-9:
-            raise InputError(
-                f"Label {label.name!r} is constant: all {rows:,} rows have the same value. Remove it, or "
-                "change its definition."
-            )
-        if label.kind != "binary":
-            fixed = options.alpha if label.alpha is None else label.alpha
-            alphas[position], mixture = choose_alpha(sums[position], fixed if utilization.any() else 0.0)
-            if np.ptp(values - alphas[position] * utilization) < 1e-9:
-                raise InputError(f"Label {label.name!r} only repeats the utilization, in all {rows:,} rows.")
-            mixtures[position] = mixture
-            warnings += mixture_warnings(mixture, f"label {label.name!r}, once normalized,")
+    normalizations, label_means = zip(
+        *(_normalize(label, sums[position], options, log_scale) for position, label in enumerate(labels)), strict=True
+    )
 
-    adjusts = options.adjust_features and not screen.is_constant(targets.squares, targets)[0]
+    adjusts = bool(options.adjust_features) and not screen.is_constant(targets.squares, targets)[0]
     slopes = screen.utilization_slopes(stats, targets) * adjusts
     squares = stats.squares - slopes**2 * targets.squares[0]
     if not np.isfinite(squares).all():
@@ -110,20 +89,49 @@ def prepare(
     chosen = [vocabulary[index] for index in columns]
     design = Design(
         scale=Scale.of(labels, chosen, log_scale),
+        normalizer=Normalizer(METHODS[options.method], [(learned.alpha, learned.origin) for learned in normalizations]),
         columns=columns,
         is_numeric=(kinds == "numeric")[columns],
         name_keys=hash_text([f"label:{label.name}" for label in labels] + [f"feature:{keys[i]}" for i in columns]),
-        slopes=np.concatenate([alphas, slopes[columns]]),
-        value_means=np.concatenate([targets.mean[1:], stats.mean[columns]]),
+        slopes=np.concatenate([np.zeros(len(labels)), slopes[columns]]),
+        value_means=np.concatenate([label_means, stats.mean[columns]]),
         mean_utilization=float(targets.mean[0]),
     )
-    means = np.concatenate([targets.mean[1:] - alphas * targets.mean[0], stats.mean[columns] * (not adjusts)])
+    means = np.concatenate([label_means, stats.mean[columns] * (not adjusts)])
     measures = np.column_stack([stats.mean[columns], slopes[columns], np.sqrt(squares[columns] / rows)])
     features = [
         FittedFeature(feature.name, feature.kind, feature.column, *row)
         for feature, row in zip(chosen, measures.tolist(), strict=True)
     ]
-    return Prepared(rows, design, means, features, mixtures, warnings)
+    return Prepared(rows, design, means, features, list(normalizations))
+
+
+def _normalize(
+    label: LabelSpec, summary: LabelSummary, options: FitOptions, log_scale: bool
+) -> tuple[Normalization, float]:
+    """How the label is to be normalized, and its mean once it is."""
+    (values, utilization), weights, method = summary.pairs.points, summary.pairs.weights, METHODS[options.method]
+    rows = round(weights.sum())
+    if log_scale and max(values.max(), utilization.max()) > _MOST_ON_LOG_SCALE:
+        raise InputError(
+            f"log_scale is true, but label {label.name!r} or the utilization has values over "
+            f"{_MOST_ON_LOG_SCALE}, which look like plain counts."
+        )
+    if np.ptp(values) < 1e-9:
+        raise InputError(
+            f"Label {label.name!r} is constant: all {rows:,} rows have the same value. Remove it, or "
+            "change its definition."
+        )
+    learned = Normalization()
+    if label.kind != "binary":
+        fixed = options.alpha if label.alpha is None else label.alpha
+        learned = method.learn_normalization(label.name, summary, fixed if utilization.any() else 0.0)
+    normalized = method.normalize(values, utilization, learned.alpha, learned.origin)
+    if not np.isfinite(normalized).all():
+        raise InputError(f"Label {label.name!r} cannot be normalized with an alpha as large as {learned.alpha:g}.")
+    if np.ptp(normalized) < 1e-9:
+        raise InputError(f"Label {label.name!r} only repeats the utilization, in all {rows:,} rows.")
+    return learned, float(np.average(normalized, weights=weights))
 
 
 def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:

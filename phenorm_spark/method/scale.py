@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.method.cohort import Block
+from phenorm_spark.method.methods import Method
 from phenorm_spark.method.options import Feature, LabelSpec
 
 
@@ -45,6 +46,21 @@ class Scale:
                 missing = np.flatnonzero(np.isnan(values))
                 values[missing] = fill[raw.indices[missing]]
         return sparse.csr_array((values, raw.indices, raw.indptr), shape=raw.shape)
+
+
+@dataclass(frozen=True)
+class Normalizer:
+    """Takes utilization out of every label, as the method learned to."""
+
+    method: Method
+    # Each label's alpha and origin.
+    settings: list[tuple[float, float]]
+
+    def apply(self, scale: Scale, block: Block) -> np.ndarray:
+        utilization, labels = scale.utilization(block), scale.labels(block)
+        for values, (alpha, origin) in zip(labels.T, self.settings, strict=True):
+            values[:] = self.method.normalize(values, utilization, alpha, origin)
+        return labels
 
 
 def select_columns(matrix: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:

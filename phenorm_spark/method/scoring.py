@@ -4,39 +4,47 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.method.cohort import Block
-from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.options import Feature, folded
-from phenorm_spark.method.scale import Scale, select_columns
+from phenorm_spark.method.fitted import FittedFeature, FittedLabel, FittedModel
+from phenorm_spark.method.methods import METHODS
+from phenorm_spark.method.options import Feature, FitOptions, LabelSpec, folded
+from phenorm_spark.method.scale import Normalizer, Scale, select_columns
 
 
-class Scorer:
-    """A model, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
+class Denoiser:
+    """The regressions of a model, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
 
-    def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
-        position = {feature.name: index for index, feature in enumerate(respelled(vocabulary, model))}
-        self.features = [feature for feature in model.vocabulary if feature.name in position]
-        self.columns = np.array([position[feature.name] for feature in self.features], dtype=np.intp)
-        self.scale = Scale.of(model.label_specs, self.features, model.log_scale)
-        self.fill = np.array([feature.mean for feature in model.features if feature.name in position])
-        self.labels, self.options, self.calibration = model.labels, model.options, model.calibration
-        self.feature_coefficients = np.array(
-            [[label.feature_coefficients.get(feature.name, 0.0) for feature in self.features] for label in model.labels]
+    def __init__(
+        self,
+        labels: Sequence[FittedLabel],
+        features: Sequence[FittedFeature],
+        options: FitOptions,
+        log_scale: bool,
+        vocabulary: Sequence[Feature],
+    ) -> None:
+        position = {feature.name: index for index, feature in enumerate(respelled(vocabulary, features))}
+        present = [feature for feature in features if feature.name in position]
+        self.labels, self.options, self.method = labels, options, METHODS[options.method]
+        self.features = [Feature(feature.name, feature.kind, feature.column) for feature in present]
+        self.columns = np.array([position[feature.name] for feature in present], dtype=np.intp)
+        self.scale = Scale.of([LabelSpec(label.name, label.kind) for label in labels], self.features, log_scale)
+        self._normalizer = Normalizer(self.method, [(label.alpha, label.utilization_origin) for label in labels])
+        self._fill = np.array([feature.mean for feature in present])
+        self._feature_coefficients = np.array(
+            [[label.feature_coefficients.get(feature.name, 0.0) for feature in present] for label in labels]
         ).T.copy()
 
     def covariates(self, block: Block) -> sparse.csr_array:
-        return self.scale.features(select_columns(block.features, self.columns), self.fill)
+        return self.scale.features(select_columns(block.features, self.columns), self._fill)
 
     def normalized(self, block: Block) -> np.ndarray:
-        alphas = [label.alpha for label in self.labels]
-        return self.scale.labels(block) - np.outer(self.scale.utilization(block), alphas)
+        return self._normalizer.apply(self.scale, block)
 
     def denoised(self, block: Block) -> np.ndarray:
         """Each label's linear score."""
-        linear = self.covariates(block) @ self.feature_coefficients
+        linear = self.covariates(block) @ self._feature_coefficients
         linear += [label.intercept for label in self.labels]
         linear += np.outer(self.scale.utilization(block), [label.utilization_coefficient for label in self.labels])
         # Not a matrix product, whose rounding would depend on the block's size.
@@ -44,16 +52,11 @@ class Scorer:
             linear += np.outer(values, [label.label_coefficients[source.name] for label in self.labels])
         return linear
 
-    def score(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The phenotype score, and one column of scores for each label."""
+    def combined(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The mean or median of the labels' scores, and one column of those for each label."""
         scores = self.denoised(block)
         for column, label in zip(scores.T, self.labels, strict=True):
-            if label.mixture is not None:
-                column[:] = label.mixture.probability(column)
-            elif self.options.binary_scale == "truncate":
-                column[:] = np.clip(column, 0, 1)
-            elif self.options.binary_scale == "logistic":
-                column[:] = expit(column)
+            column[:] = self.method.label_score(label, self.options, column)
         if self.options.combine == "median":
             return np.median(scores, axis=1), scores
         weights = [(self.options.weights or {}).get(label.name, 1.0) for label in self.labels]
@@ -63,10 +66,23 @@ class Scorer:
         return total / sum(weights), scores
 
 
-def respelled(vocabulary: Sequence[Feature], model: FittedModel) -> list[Feature]:
+class Scorer(Denoiser):
+    """A whole model, matched by name to a vocabulary."""
+
+    def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
+        super().__init__(model.labels, model.features, model.options, model.log_scale, vocabulary)
+        self.link, self.calibration = model.link, model.calibration
+
+    def score(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The phenotype score, and one column of scores for each label."""
+        combined, by_label = self.combined(block)
+        return self.link.apply(combined) if self.link else combined, by_label
+
+
+def respelled(vocabulary: Sequence[Feature], features: Sequence[FittedFeature]) -> list[Feature]:
     """The vocabulary, with a wide table's columns spelled as the model has them."""
     present = {feature.column for feature in vocabulary}
-    fitted = {feature.column for feature in model.features}
+    fitted = {feature.column for feature in features}
     lacking = {folded(column): column for column in fitted - present if column}
     renamed = {column: lacking[folded(column)] for column in present - fitted if column and folded(column) in lacking}
     return [
@@ -84,7 +100,7 @@ def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[s
 
     A code or a level that never occurs is simply 0 throughout; a column that is absent is not.
     """
-    vocabulary = respelled(vocabulary, model)
+    vocabulary = respelled(vocabulary, model.features)
     kinds = {feature.name: feature.kind for feature in vocabulary}
     columns = {feature.column for feature in vocabulary}
     absent = dict.fromkeys(

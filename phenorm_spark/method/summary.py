@@ -9,6 +9,9 @@ from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.scale import Scale
 
+# Keeps a sum of counts finite.
+_MOST_LOG_COUNT = 300
+
 
 @dataclass(frozen=True)
 class ColumnStats:
@@ -67,6 +70,32 @@ class ColumnStats:
         )
 
 
+@dataclass(frozen=True)
+class LabelSummary:
+    """One label beside the log utilization, which is all that a normalization learns from."""
+
+    # Of (the label on the log scale, the log utilization).
+    pairs: Histogram
+    # The rows above 0 and their log utilization; then the same with each row weighted by its count.
+    sums: np.ndarray
+
+    @staticmethod
+    def of(values: np.ndarray, utilization: np.ndarray) -> "LabelSummary":
+        weights = np.array([values > 0, np.expm1(np.minimum(values, _MOST_LOG_COUNT))])
+        return LabelSummary(Histogram.of(values, utilization), np.array([weights.sum(axis=1), weights @ utilization]))
+
+    def __add__(self, other: "LabelSummary") -> "LabelSummary":
+        return LabelSummary(self.pairs + other.pairs, self.sums + other.sums)
+
+    @property
+    def utilization_where_positive(self) -> float:
+        return float(self.sums[1, 0] / self.sums[0, 0])
+
+    @property
+    def utilization_of_counts(self) -> float:
+        return float(self.sums[1, 1] / self.sums[0, 1])
+
+
 def summarize(block: Block, scale: Scale) -> Sums:
     """The targets are the log utilization, then each label before normalization."""
     utilization, labels = scale.utilization(block), scale.labels(block)
@@ -75,4 +104,4 @@ def summarize(block: Block, scale: Scale) -> Sums:
         "targets": ColumnStats.of(sparse.csr_array(targets), targets),
         "features": ColumnStats.of(scale.features(block.features), targets),
     }
-    return sums | {position: Histogram.of(label, utilization) for position, label in enumerate(labels.T)}
+    return sums | {position: LabelSummary.of(label, utilization) for position, label in enumerate(labels.T)}

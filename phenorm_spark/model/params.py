@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partialmethod
 from typing import Any
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from phenorm_spark.method.options import FitOptions
+from phenorm_spark.method.methods import METHODS
+from phenorm_spark.method.options import METHOD_OPTIONS, FitOptions, check_method
 
 _TEXT, _TEXTS = TypeConverters.toString, TypeConverters.toListString
 
@@ -48,9 +50,14 @@ class FittingParams(ScoringParams):
     """Also the columns that only a fit reads, and the keys of the config's [model] in camel case."""
 
     def fit_options(self) -> FitOptions:
-        return FitOptions(
-            **{key.name: self.getOrDefault(_camel_case(key.name)) for key in dataclasses.fields(FitOptions)}
-        )
+        options = {key.name: self.getOrDefault(_camel_case(key.name)) for key in dataclasses.fields(FitOptions)}
+        return FitOptions(**options | {key: self.method_option(key) for key in METHOD_OPTIONS})
+
+    def method_option(self, key: str) -> Any:
+        """The value that was set, else the method's default. A saved estimator's own defaults are the paper's."""
+        if self.isSet(_camel_case(key)):
+            return self.getOrDefault(_camel_case(key))
+        return METHODS[check_method(self.getOrDefault("method"))].defaults.get(key)
 
 
 _declare(ScoringParams, "utilizationCol", "the column of health care utilization, if any", None, _TEXT)
@@ -67,3 +74,5 @@ _declare(FittingParams, "logScale", "counts and utilization are already log(1 + 
 _declare(FittingParams, "seed", "the seed of every random draw", 1, TypeConverters.toInt)
 for _key in dataclasses.fields(FitOptions):
     _declare(FittingParams, _camel_case(_key.name), f"as model.{_key.name} in a config", _key.default)
+for _name in METHOD_OPTIONS:
+    setattr(FittingParams, _camel_case(f"get_{_name}"), partialmethod(FittingParams.method_option, _name))

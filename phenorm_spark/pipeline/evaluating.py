@@ -74,7 +74,7 @@ def store_evaluation(job: Job, evaluation: Evaluation, run: Run) -> None:
     )
     for table in evaluation.tables():
         job.say(_for_terminal(table))
-    for line in evaluation.seed_lines():
+    for line in evaluation.lines():
         job.say(line)
 
 
@@ -167,9 +167,9 @@ def settings_for(
         raise InputError(f"Model {model.model_id} comes from a file, so it is not refitted: use --strategy no_split.")
     run.journal.warn(
         f"Model {model.model_id} comes from a file, so it was evaluated with no split only: other strategies, "
-        "label sets and seeds need a refit."
+        "methods, label sets and seeds need a refit."
     )
-    return settings.model_copy(update={"strategy": ["no_split"], "label_sets": {}, "seeds": []})
+    return settings.model_copy(update={"strategy": ["no_split"], "methods": [], "label_sets": {}, "seeds": []})
 
 
 def _is_from_file(job: Job, model: FittedModel, wanted_model: str | None) -> bool:

@@ -59,13 +59,14 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
         (
             label.name,
             label.kind,
-            "" if label.kind == "binary" else f"{label.alpha:g}",
+            "" if label.kind == "binary" else f"{label.alpha:.3g}",
             f"{label.reg_param:.3g}",
             f"{len(label.feature_coefficients):,} of {len(model.features):,}",
         )
         for label in model.labels
     ]
-    job.say(TextTable(f"Model {model.model_id}", ("label", "kind", "alpha", "penalty", "features used"), labels))
+    title = f"Model {model.model_id}, by {model.method.title}"
+    job.say(TextTable(title, ("label", "kind", "alpha", "penalty", "features used"), labels))
     return model
 
 
@@ -140,6 +141,8 @@ def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     refuse_other_labels(job, model)
     if model.uses_utilization and not job.config.input.utilization:
         raise InputError(f"Model {model.model_id} adjusts for utilization, so input.utilization must be set.")
+    if job.config.names_method and job.config.model.method != model.options.method:
+        job.say(f"Model {model.model_id} scores by {model.method.title}. model.method applies only to a new fit.")
     now = build.built.definitions
     if changed := [name for name, definition in model.definitions.items() if now.get(name) != definition]:
         fault = f"The config's definitions do not match those of model {model.model_id}, in {some_of(changed)}."

@@ -1,6 +1,6 @@
 """`report`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from phenorm_spark.errors import InputError
@@ -12,6 +12,7 @@ from phenorm_spark.pipeline.evaluating import make_evaluation, model_and_build, 
 from phenorm_spark.pipeline.export import replacing
 from phenorm_spark.pipeline.job import Job
 from phenorm_spark.pipeline.topics import read_topics
+from phenorm_spark.sources.descriptions import describe_features
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.reports import read_fit_counts, report_place, write_to_url
 from phenorm_spark.store.runs import Run
@@ -51,9 +52,13 @@ def make_report(
     progress("Making the report")
     run.model_id, run.build_id = model.model_id, build.build_id
     earlier = [build.journal, Journal(model.warnings, fit_counts or {}), *(stage.journal for stage in job.runs)]
+
+    def describe(features: Collection[str]) -> dict[str, str]:
+        return describe_features(features, job.config, job.reader(run), run.journal)
+
     with run:
         return render_report(
-            job.config.phenotype, build.built, model, evaluation, topic_features or {}, earlier, run.journal
+            job.config.phenotype, build.built, model, evaluation, topic_features or {}, describe, earlier, run.journal
         )
 
 

@@ -10,7 +10,13 @@ from phenorm_spark.pipeline.fitting import make_model, store_model
 from phenorm_spark.pipeline.job import Job
 from phenorm_spark.pipeline.reporting import make_report, store_report
 from phenorm_spark.pipeline.scoring import store_scores
+from phenorm_spark.sources.descriptions import listed_descriptions
 from phenorm_spark.store.builds import Build
+
+_BETTER_METHOD = (
+    'Tip: model.method = "robust" is usually more accurate than the default, the paper\'s. '
+    'Set it, or "paper" to keep these scores and drop this line.'
+)
 
 
 def run(job: Job) -> tuple[FittedModel, Build]:
@@ -38,6 +44,8 @@ def run(job: Job) -> tuple[FittedModel, Build]:
             store_evaluation(job, evaluation, evaluating)
         store_report(job, page, reporting)
         job.record(scoring, *([evaluating] if evaluation else []), reporting)
+    if not job.config.names_method:
+        job.say(_BETTER_METHOD)
     return model, build
 
 
@@ -51,4 +59,5 @@ def check(job: Job) -> None:
         check_gold(job, build, checking)
     except NothingReviewed as fault:
         checking.journal.warn(str(fault))
+    listed_descriptions(config)
     job.say("The config and the input are fine. Nothing was written.")

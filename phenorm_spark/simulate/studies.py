@@ -26,10 +26,11 @@ Figures = dict[tuple[str, ...], list[float]]
 
 @dataclass(frozen=True)
 class Reading:
-    """What the paper leaves open."""
+    """What the paper leaves open, and the method."""
 
     copies: int
     intercept: bool
+    method: str = "paper"
 
     def fit(
         self, table: pd.DataFrame, labels: Mapping[str, LabelKind], rng: np.random.Generator, **options: Any
@@ -39,6 +40,7 @@ class Reading:
             labels,
             numeric="z*",
             utilization="utilization",
+            method=self.method,
             seed=int(rng.integers(2**63)),
             corruption_rate=CORRUPTION_RATE,
             min_train_rows=self.copies * len(table),

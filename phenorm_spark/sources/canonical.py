@@ -62,6 +62,10 @@ class Canonical:
     def descendants(self, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
         raise InputError('A code set has descendants = true, which needs layout = "omop".')
 
+    def code_descriptions(self) -> DataFrame | None:
+        """system, code and description, and the domain where it matters; None if the site has no such table."""
+        return None
+
     def encounters(self, groups: Sequence[str]) -> DataFrame:
         """Ask for these after the records: an encounter's end matters only if some are linked by date."""
         table = self.site.table("encounters", "encounter_id", "patient_id", "start", "setting")

@@ -11,8 +11,9 @@ from pyspark.sql import functions as F
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.sources.canonical import COLUMNS, Canonical, group_values, joined, lab_number, spell_sex
+from phenorm_spark.sources.codes import Code
 from phenorm_spark.sources.files import Reader
-from phenorm_spark.sources.records import SETTINGS, Flag, Kind, parts, united
+from phenorm_spark.sources.records import SEPARATOR, SETTINGS, Flag, Kind, parts, united
 from phenorm_spark.sources.site import SiteTable
 
 _DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
@@ -45,9 +46,10 @@ _BIRTH = "MEDS_BIRTH"
 class Meds(Canonical):
     """Notes, mentions and enrollment are no part of the standard; canonical tables of them are used if present."""
 
-    RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = {"data": _DATA_COLUMNS} | {
-        name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")
-    }
+    RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = {
+        "data": _DATA_COLUMNS,
+        "codes": ("code", "description"),
+    } | {name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")}
     TABLES: ClassVar[Mapping[Kind, str]] = {
         **Canonical.TABLES,
         **dict.fromkeys((Kind.ENCOUNTER, Kind.EVENT, Kind.PATIENT), "data"),
@@ -78,6 +80,23 @@ class Meds(Canonical):
         matches = self._data.select(*(F.count_if(_is_any(code, codes)) for codes in lists.values())).collect()[0]
         advice = "matches no code. Letter case matters, and a prefix needs its *."
         return [f"{key} {advice}" for key, rows in zip(lists, matches, strict=True) if not rows]
+
+    def code_descriptions(self) -> DataFrame | None:
+        """From metadata/codes, which lies beside the folder `data`."""
+        settings, reader = self.site.settings, self.site.reader
+        if "codes" not in map(str.lower, settings.tables):
+            root = settings.source.rstrip("/").removesuffix("/data")
+            metadata = reader.find(root, "metadata") if reader.is_folder(root) else None
+            codes = reader.find(metadata, "codes") if metadata and reader.is_folder(metadata) else None
+            if codes is None:
+                return None
+            self.site.point("codes", codes)
+        table = self.site.table("codes", "code")
+        split = self._with_codes_split(
+            table.select(table.text("code").alias("code"), table.text("description").alias("description"))
+        )
+        pieces = F.split("code", SEPARATOR)
+        return split.select(*(pieces[place].alias(name) for place, name in enumerate(Code._fields)), "description")
 
     def origin_of(self, kind: Kind) -> str:
         return {Kind.ENCOUNTER: "data (encounters)", Kind.PATIENT: "data (subjects)"}.get(kind, self.TABLES[kind])

@@ -79,6 +79,14 @@ class Omop(Canonical):
             below.setdefault(ancestor, []).append(descendant)
         return {code: [code._replace(code=lower) for lower in below.get(code.code, [])] for code in ancestors}
 
+    def code_descriptions(self) -> DataFrame | None:
+        """Each concept twice: by its id, and by its own vocabulary and code."""
+        if not self.site.has("concept") or not (table := self.site.table("concept")).has("concept_name"):
+            return None
+        names = [(F.lit("OMOP"), _id(table, "concept_id")), (table.text("vocabulary_id"), table.text("concept_code"))]
+        structs = [F.struct(system.alias("system"), code.alias("code")) for system, code in names]
+        return table.select(F.inline(F.array(*structs)), table.text("concept_name").alias("description"))
+
     def encounters(self, groups: Sequence[str]) -> DataFrame:
         table = self.site.table("visit_occurrence", "visit_occurrence_id", "person_id", "visit_concept_id")
         start, bad_setting = _time(table, "visit_start"), F.lit(True)

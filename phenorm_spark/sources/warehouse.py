@@ -12,13 +12,13 @@ from phenorm_spark.sources.meds import Meds
 from phenorm_spark.sources.omop import Omop
 from phenorm_spark.sources.records import Kind, as_records, previous_records, united
 
-_LAYOUTS = {"events": Canonical, "omop": Omop, "meds": Meds}
+LAYOUTS = {"events": Canonical, "omop": Omop, "meds": Meds}
 
 
 class Warehouse:
     def __init__(self, settings: Input, reader: Reader, *, is_shared: bool = False) -> None:
         """Where several phenotypes share it, the records are read and brought together once."""
-        self.source = _LAYOUTS[settings.layout](settings, reader)
+        self.source = LAYOUTS[settings.layout](settings, reader)
         self._is_shared = is_shared
         self._gathered: dict[tuple[object, ...], DataFrame] = {}
 

@@ -264,3 +264,30 @@ def test_the_review_loop_from_sample_to_is_case(project, cohort):
         sheet.assign(label=1 - sheet["label"]).to_csv(path, index=False)
         out = project("calibrate", "--method", "isotonic", "--ppv", "0.9", *settings("gold.source=review.csv")).out
         assert "No cutoff reaches a PPV of 0.9" in out
+
+
+def test_methods_and_the_plain_average_stand_side_by_side(project, cohort, stored, tmp_path):
+    (tmp_path / "words.csv").write_text("feature,description\nc0,Swollen <joint>\n")
+    job, run = job_with(project, 'evaluate.methods=["robust", "paper"]', f"report.descriptions={tmp_path}/words.csv")
+    evaluation = make_evaluation(job, *stored, run)
+    found = {result.scorer: result.estimates for result in evaluation.results}
+    gold, logged = cohort[:REVIEWED], np.log1p(cohort[["icd"]]).assign(drug=cohort["drug"])
+    average = weighted_auc(gold, ((logged - logged.mean()) / logged.std()).mean(axis=1))
+    robust = Scorer(fit_table(cohort, method="robust"), vocabulary_of(cohort)).score(block_of(cohort))[0]
+    assert found["average"]["auc"].value == pytest.approx(average)
+    assert found["method:paper"] == found["score"]
+    gain = found["method:robust"]["auc_over_average"]
+    assert gain.value == pytest.approx(weighted_auc(gold, pd.Series(robust)) - average)
+    assert gain.lower < gain.value < gain.upper
+    page = make_report(job, *stored, evaluation, run)
+    assert "AUC of method:robust less the plain average" in page
+    assert "Swollen &lt;joint&gt;<small>c0</small>" in page
+    assert not any("loses to the plain average" in warning for warning in run.journal.warnings)
+
+
+def test_a_score_that_loses_to_the_plain_average_is_warned_of(project, stored):
+    model, build = stored
+    weak = replace(model, options=replace(model.options, weights={"icd": 0, "drug": 1}))
+    job, run = job_with(project)
+    make_evaluation(job, weak, build, run)
+    assert any("loses to the plain average" in warning for warning in run.journal.warnings)

@@ -174,7 +174,7 @@ def test_a_model_survives_its_json_and_holds_no_id():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda model: model.update(format_version=2), "later release"),
+        (lambda model: model.update(format_version=3), "later release"),
         (lambda model: model.pop("labels"), "damaged at labels"),
         (lambda model: model["features"].clear(), "do not fit"),
         (lambda model: model["labels"][0].update(intercept=float("nan")), "not a model's JSON"),

@@ -64,7 +64,7 @@ def test_a_pipeline_with_a_vector_saves_and_loads(model, frame, tmp_path):
 
 
 def test_a_model_is_its_json(model, frame):
-    assert json.loads(model.getModelJson())["format_version"] == 1
+    assert json.loads(model.getModelJson())["format_version"] == 2
     copy = PheNormModel(modelJson=model.getModelJson(), utilizationCol="visits")
     assert scores(copy, frame).tolist() == scores(model, frame).tolist()
     with pytest.raises(InputError, match="utilizationCol"):
@@ -96,3 +96,10 @@ def test_params_follow_spark_ml():
     assert (tuned.getRegParam(), tuned.getElasticNetParam()) == (0.1, 1.0)
     with pytest.raises(TypeError, match="regparam"):
         PheNorm(regparam=1)
+
+
+def test_the_robust_method_on_spark_gives_the_scores_of_the_fit_in_memory(frame):
+    expected = Scorer(fit_table(TABLE, method="robust"), vocabulary_of(TABLE)).score(block_of(TABLE))[0]
+    robust = estimator(method="robust")
+    assert (robust.getAdjustFeatures(), estimator().getAdjustFeatures()) == (False, True)
+    np.testing.assert_allclose(scores(robust.fit(frame.repartition(3)), frame), expected, atol=1e-6)

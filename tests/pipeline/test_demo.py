@@ -22,6 +22,8 @@ def demo(spark, tmp_path_factory):
 
 def test_the_demo_beats_the_raw_counts_and_says_that_it_is_synthetic(demo):
     assert "These data are synthetic" in demo.outcome.out
+    assert "by the robust method" in demo.outcome.out
+    assert "Tip:" not in demo.outcome.out
     assert "washout of 365 days" in demo.outcome.out
     auc = demo.table("metrics", "pancreatitis").query("metric == 'auc'").set_index("scorer")["value"]
     assert auc["score"] > max(0.7, auc["raw:dx_nlp"])

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from phenorm_spark.config import load_config
 from phenorm_spark.method.scoring import Scorer
 from tests.cohorts import block_of, fit_table, vocabulary_of, wide_cohort
 from tests.projects import CONFIG, Project, phenorm
@@ -148,3 +149,8 @@ def test_phecap(spark, shared_data, tmp_path):
         scores = Project(spark, tmp_path).table("scores", name)
         assert len(scores) == 10_000
         assert roc_auc_score(gold["label"], scores.loc[gold["patient_id"], "score"]) >= auc
+
+
+def test_run_points_to_the_better_method_only_where_the_config_names_none(finished_run):
+    assert finished_run.outcome.out.count('model.method = "robust"') == 1
+    assert load_config(finished_run.config, ["model.method=paper"]).names_method

@@ -1,6 +1,8 @@
-"""What each format version stored still opens. An archive is never remade: a new format adds one.
+"""What each release stored still opens. An archive is never remade: a new format adds its own.
 
-Each holds a generated cohort, its config, and the output root after run, calibrate, score and surelda.
+format_N holds a generated cohort, its config, and the output root after run, calibrate, score and surelda.
+format_N_events is the same for a generated warehouse, without surelda. format_N_spark_ml holds a saved pipeline,
+its fitted model, and the scores that it gave.
 """
 
 import shutil
@@ -9,14 +11,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.ml import Pipeline, PipelineModel
 
-from phenorm_spark.method.model_json import FORMAT_VERSION
+from phenorm_spark.method.options import FitOptions
 from tests.projects import Project
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_stored_tables_and_models_open_and_score_as_they_did(spark, tmp_path, version):
-    shutil.unpack_archive(Path(__file__).with_name(f"format_{version}.zip"), tmp_path)
+def archives(kind=""):
+    return pytest.mark.parametrize(
+        "archive", sorted(Path(__file__).parent.glob(f"format_?{kind}.zip")), ids=lambda path: path.stem
+    )
+
+
+@archives()
+def test_stored_tables_and_models_open_and_score_as_they_did(spark, tmp_path, archive):
+    shutil.unpack_archive(archive, tmp_path)
     project = Project(spark, tmp_path)
     columns = {"scores": ["score", "probability", "is_case"], "topic_scores": ["prior", "topic_count", "ensemble"]}
     stored = {table: project.table(table)[names].to_numpy(float) for table, names in columns.items()}
@@ -26,3 +35,25 @@ def test_stored_tables_and_models_open_and_score_as_they_did(spark, tmp_path, ve
     assert sorted(project.table("models")["origin"]) == ["calibrate", "fit", "surelda"]
     for table, names in columns.items():
         np.testing.assert_allclose(project.table(table)[names].to_numpy(float), stored[table], atol=1e-9)
+
+
+@archives("_events")
+def test_a_stored_warehouse_model_still_scores_with_its_config(spark, tmp_path, archive):
+    shutil.unpack_archive(archive, tmp_path)
+    project = Project(spark, tmp_path)
+    stored = project.table("scores", "pancreatitis")
+    project("score", "--incremental")
+    scores = project.table("scores", "pancreatitis")
+    assert scores["model_id"].to_dict() == stored["model_id"].to_dict()
+    np.testing.assert_allclose(scores[["score", "probability"]], stored[["score", "probability"]], atol=1e-9)
+
+
+@archives("_spark_ml")
+def test_a_saved_spark_ml_pipeline_loads_and_scores_as_it_did(spark, tmp_path, archive):
+    shutil.unpack_archive(archive, tmp_path)
+    table = pd.read_csv(tmp_path / "scored.csv")
+    scored = PipelineModel.load(str(tmp_path / "pipeline_model")).transform(spark.createDataFrame(table).drop("score"))
+    np.testing.assert_allclose([row.score for row in scored.select("score").collect()], table["score"], atol=1e-12)
+    estimator = Pipeline.load(str(tmp_path / "pipeline")).getStages()[1]
+    assert estimator.fit_options() == FitOptions(min_train_rows=2000)
+    assert estimator.setMethod("robust").fit_options() == FitOptions(method="robust", min_train_rows=2000)

@@ -48,6 +48,10 @@ class Reader:
             raise InputError(f"{folder} holds {name} more than once: {names}. Remove one, or name the table's source.")
         return found[0] if found else None
 
+    def is_folder(self, location: str) -> bool:
+        entry = None if location.startswith(_CATALOG) else storage.stat(location)
+        return entry is not None and entry.is_folder
+
     def _list(self, folder: str) -> list[tuple[str, str]]:
         if folder.startswith(_CATALOG):
             return list(warehouse.catalog_tables(self.spark, folder.removeprefix(_CATALOG)).items())

@@ -1,0 +1,63 @@
+"""Signs of a bad fit that show without any gold label."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from phenorm_spark.method.cohort import Sums
+from phenorm_spark.method.covariance import Covariance
+from phenorm_spark.method.histogram import Histogram
+from phenorm_spark.method.mixture import MOST_CASES
+
+_MANY_TIED = 0.1
+_LEAST_AGREEMENT = 0.5
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The highest value, and how many rows have it."""
+
+    value: float
+    rows: int
+
+    @staticmethod
+    def of(values: np.ndarray) -> "Peak":
+        return Peak(float(values.max()), int(np.count_nonzero(values == values.max())))
+
+    def __add__(self, other: "Peak") -> "Peak":
+        if self.value == other.value:
+            return Peak(self.value, self.rows + other.rows)
+        return self if self.value > other.value else other
+
+
+def summarize_combined(combined: np.ndarray, labels: np.ndarray) -> Sums:
+    """What the link and the warnings need of one block's combined scores. `labels` are on the log scale."""
+    return {
+        "histogram": Histogram.of(combined),
+        "covariance": Covariance.of(np.column_stack([combined, labels])),
+        "highest": Peak.of(combined),
+        "lowest": Peak.of(-combined),
+    }
+
+
+def score_warnings(sums: Sums, scores: np.ndarray) -> list[str]:
+    """`scores` has the score of each bin of the histogram."""
+    covariance: Covariance = sums["covariance"]
+    if not covariance.sd[0]:
+        return ["Every row has the same score, so it ranks nothing."]
+    warnings = [
+        f"{share:.0%} of the rows tie at the {end} score, so it cannot rank them."
+        for end in ("highest", "lowest")
+        if (share := sums[end].rows / covariance.rows) > _MANY_TIED
+    ]
+    if (share := np.average(scores >= 0.5, weights=sums["histogram"].weights)) > MOST_CASES:
+        warnings.append(f"The score is 0.5 or more for {share:.1%} of the rows, so that cutoff calls nearly all cases.")
+    correlations = covariance.correlations
+    # The plain average is the sum of the standardized labels, to a factor.
+    spread = np.sqrt(max(correlations[1:, 1:].sum(), 1e-12))
+    if (agreement := correlations[0, 1:].sum() / spread) < _LEAST_AGREEMENT:
+        warnings.append(
+            f"The score barely agrees with the plain average of the labels (correlation {agreement:.2f}). "
+            "Check it against reviewed charts before you use it."
+        )
+    return warnings

@@ -1,0 +1,63 @@
+"""The published method: subtract log utilization, and turn count labels into probabilities by a mixture."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from scipy.special import expit
+
+from phenorm_spark.method.alpha import choose_alpha
+from phenorm_spark.method.histogram import Histogram
+from phenorm_spark.method.learned import Normalization
+from phenorm_spark.method.mixture import fit_mixture, mixture_warnings
+
+if TYPE_CHECKING:
+    from phenorm_spark.method.fitted import FittedLabel
+    from phenorm_spark.method.options import FitOptions, LabelKind
+    from phenorm_spark.method.summary import LabelSummary
+
+
+class PaperMethod:
+    title = "the paper's method"
+    defaults: ClassVar[Mapping[str, Any]] = {"adjust_features": True, "binary_scale": "raw"}
+    label_cutoff: float | None = 0.5
+    uses_link = False
+
+    def learn_normalization(self, name: str, summary: "LabelSummary", alpha: float | None) -> Normalization:
+        pairs = summary.pairs
+        alpha, mixture = choose_alpha(pairs, alpha)
+        values, utilization = pairs.points
+        seen = self.normalize(values, utilization, alpha, 0.0), pairs.weights
+        warnings = mixture_warnings(mixture, f"label {name!r}, once normalized,", seen)
+        return Normalization(alpha, mixture=mixture, warnings=warnings)
+
+    def normalize(self, values: np.ndarray, utilization: np.ndarray, alpha: float, origin: float) -> np.ndarray:
+        return values - utilization * alpha
+
+    def formula(self, label: "FittedLabel") -> str:
+        return f"log(1 + label) - {label.alpha:g} log(1 + utilization)"
+
+    def scales(self, kind: "LabelKind") -> bool:
+        return kind != "binary"
+
+    def summarize_denoised(self, denoised: np.ndarray) -> Histogram:
+        return Histogram.of(denoised)
+
+    def learn_scale(self, label: "FittedLabel", summary: Histogram) -> tuple["FittedLabel", list[str]]:
+        seen = summary.points[0], summary.weights
+        mixture = fit_mixture(*seen)
+        return replace(label, mixture=mixture), mixture_warnings(mixture, f"label {label.name!r}, once denoised,", seen)
+
+    def has_scale(self, label: "FittedLabel") -> bool:
+        return (label.mixture is not None) == self.scales(label.kind) and label.standardization is None
+
+    def label_score(self, label: "FittedLabel", options: "FitOptions", denoised: np.ndarray) -> np.ndarray:
+        if label.mixture is not None:
+            return label.mixture.probability(denoised)
+        if options.binary_scale == "truncate":
+            return np.clip(denoised, 0, 1)
+        return expit(denoised) if options.binary_scale == "logistic" else denoised
+
+    def learn_link(self, combined: Histogram, sd: float) -> None:
+        return None
