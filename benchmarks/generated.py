@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
-from phenorm_spark.build.result import Built
+from phenorm_spark.estimators.blocks import dense_lists
+from phenorm_spark.features.dataset import Built
 from phenorm_spark.method.options import Feature
-from phenorm_spark.model.blocks import dense_lists
 
 FEATURES, NONZEROS = 2000, 30
 CONFIG = {

@@ -15,14 +15,14 @@ from sklearn.model_selection import PredefinedSplit
 
 from benchmarks.measuring import REFERENCE_DATA, cold_run, seconds, show, show_ratio
 from phenorm_spark.config import load_config
+from phenorm_spark.estimators.distributed_fit import corrupted_rows
+from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
-from phenorm_spark.method.fit import pose_regressions
+from phenorm_spark.method.fitting import pose_regressions
 from phenorm_spark.method.prepare import prepare
-from phenorm_spark.model.fitting import corrupted_rows
-from phenorm_spark.model.passes import SparkCohort
-from phenorm_spark.pipeline import fitting
-from phenorm_spark.pipeline.job import Job
 from phenorm_spark.session import get_session
+from phenorm_spark.stages import fit as fitting
+from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import read_build
 
 SOURCE = REFERENCE_DATA / "phecap_ehr.csv.gz"

@@ -7,14 +7,15 @@ from pathlib import Path
 from benchmarks.generated import CONFIG, sparse_build
 from benchmarks.measuring import seconds, show, show_ratio
 from phenorm_spark.config import config_from_dict
+from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.corruption import ExpectedCorruption
-from phenorm_spark.method.fit import FOLDS
+from phenorm_spark.method.fitting import FOLDS
 from phenorm_spark.method.prepare import prepare
-from phenorm_spark.model.passes import SparkCohort
-from phenorm_spark.pipeline import fitting, scoring
-from phenorm_spark.pipeline.job import Job
 from phenorm_spark.session import get_session
+from phenorm_spark.stages import fit as fitting
+from phenorm_spark.stages import score as scoring
+from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build, read_build, write_build
 
 ROWS = 2_000_000

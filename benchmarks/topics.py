@@ -11,14 +11,14 @@ from sklearn.metrics import roc_auc_score
 from benchmarks.generated import CONFIG, NONZEROS, sparse_build
 from benchmarks.measuring import REFERENCE_DATA, cold_run, seconds, show, show_ratio
 from phenorm_spark.config import config_from_dict, load_config
+from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.distributed_topics import SparkRecords
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import TopicOptions
-from phenorm_spark.method.surelda import SCORES, feature_weights, fit_topics
-from phenorm_spark.model.fitting import fit_rows
-from phenorm_spark.model.topics import SparkRecords
-from phenorm_spark.pipeline.job import Job
-from phenorm_spark.pipeline.surelda import surelda
+from phenorm_spark.method.topic_model import SCORES, feature_weights, fit_topics
 from phenorm_spark.session import get_session
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.surelda import surelda
 
 SOURCE = REFERENCE_DATA / "surelda_simdata.csv"
 LABELS = {"count": '{{ kind = "count", column = "{}" }}', "binary": '{{ kind = "binary", expr = "{} >= 3" }}'}

@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measuring import cold_run, show, show_ratio
-from phenorm_spark.pipeline.demo import prepare_demo
 from phenorm_spark.session import get_session
+from phenorm_spark.stages.demo import prepare_demo
 
 SHAPES = {
     "plain": {},

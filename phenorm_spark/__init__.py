@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from phenorm_spark.errors import InputError
 
 if TYPE_CHECKING:
-    from phenorm_spark.local import LocalPheNorm
-    from phenorm_spark.model.estimator import PheNorm, PheNormModel
+    from phenorm_spark.estimators.local import LocalPheNorm
+    from phenorm_spark.estimators.spark_ml import PheNorm, PheNormModel
     from phenorm_spark.session import get_session
 
 __version__ = "0.1.0"
@@ -15,9 +15,9 @@ __all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "get_session
 
 # Loaded on first use, so that executors and pandas users import only what they need.
 _HOMES = {
-    "LocalPheNorm": "local",
-    "PheNorm": "model.estimator",
-    "PheNormModel": "model.estimator",
+    "LocalPheNorm": "estimators.local",
+    "PheNorm": "estimators.spark_ml",
+    "PheNormModel": "estimators.spark_ml",
     "get_session": "session",
 }
 

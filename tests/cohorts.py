@@ -6,7 +6,7 @@ from scipy import sparse
 
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block, LocalCohort
-from phenorm_spark.method.fit import fit_model
+from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 

@@ -5,8 +5,11 @@ import re
 import sys
 from collections.abc import Sequence
 
-from phenorm_spark.cli import evidence, setup, stages, studies  # noqa: F401
-from phenorm_spark.cli.shared import app
+from phenorm_spark.cli import review_commands as evidence  # noqa: F401
+from phenorm_spark.cli import setup_commands as setup  # noqa: F401
+from phenorm_spark.cli import stage_commands as stages  # noqa: F401
+from phenorm_spark.cli import study_commands as studies  # noqa: F401
+from phenorm_spark.cli.arguments import app
 from phenorm_spark.errors import InputError, SetupError
 
 

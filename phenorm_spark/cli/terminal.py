@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from phenorm_spark.pipeline.job import Job, TextTable
+    from phenorm_spark.stages.shared.job import Job, TextTable
 
 _NUMBERS = re.compile(r"[-+\d.,%e ()\[\]]*( of [\d,]+)?")
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section
-from phenorm_spark.config.files import ReadOptions
+from phenorm_spark.config.read_options import ReadOptions
 
 Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
 Setting = Literal["inpatient", "emergency", "outpatient", "other"]

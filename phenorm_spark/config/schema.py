@@ -6,8 +6,8 @@ from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_valida
 
 from phenorm_spark.config.base import Location, Names, Section
 from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, TableSource, Window
-from phenorm_spark.config.evidence import Evaluate, Gold, Report
-from phenorm_spark.config.files import ReadOptions
+from phenorm_spark.config.read_options import ReadOptions
+from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import suggest
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
 

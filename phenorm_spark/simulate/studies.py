@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
-from phenorm_spark.local import LocalPheNorm
-from phenorm_spark.method.metrics import THRESHOLD_METRICS, auc, threshold_metrics
+from phenorm_spark.estimators.local import LocalPheNorm
 from phenorm_spark.method.options import LabelKind
+from phenorm_spark.review.metrics import THRESHOLD_METRICS, auc, threshold_metrics
 from phenorm_spark.simulate.cohorts import main_cohort, sparse_cohort
 
 CORRUPTION_RATE = 0.4

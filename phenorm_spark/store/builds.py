@@ -9,8 +9,8 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.build.result import AttritionStep, Built
 from phenorm_spark.errors import InputError
+from phenorm_spark.features.dataset import AttritionStep, Built
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.store.runs import Run

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import Any, Self
 
 from phenorm_spark import __version__
-from phenorm_spark.build.result import AttritionStep
+from phenorm_spark.features.dataset import AttritionStep
 from phenorm_spark.journal import Journal
 
 

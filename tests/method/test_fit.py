@@ -11,8 +11,8 @@ from sklearn.metrics import roc_auc_score
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
-from phenorm_spark.method.fit import pose_regressions
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.fitting import pose_regressions
 from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.prepare import prepare

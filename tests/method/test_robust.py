@@ -14,8 +14,8 @@ from phenorm_spark.method.active_set import solve_by_active_set
 from phenorm_spark.method.cohort import add_up
 from phenorm_spark.method.diagnostics import score_warnings, summarize_combined
 from phenorm_spark.method.drift import profile
-from phenorm_spark.method.fit import fit_model
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.learned import Link
 from phenorm_spark.method.model_json import from_json, to_json

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from phenorm_spark.cli import main, studies
+from phenorm_spark.cli import main
+from phenorm_spark.cli import study_commands as studies
 from phenorm_spark.simulate.cohorts import main_cohort, sparse_cohort
 from phenorm_spark.simulate.replicates import run_study
 from phenorm_spark.simulate.studies import STUDIES, Reading

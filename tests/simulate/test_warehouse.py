@@ -3,7 +3,9 @@ import pyarrow as pa
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.simulate.warehouse import events, synthetic_warehouse, tables
+from phenorm_spark.simulate.warehouse import arrow_tables as tables
+from phenorm_spark.simulate.warehouse import coded_events as events
+from phenorm_spark.simulate.warehouse import synthetic_warehouse
 from phenorm_spark.simulate.warehouse.population import Population, Recipe
 
 RECIPE = Recipe(encounters=2600, seed=3, events_per_encounter=4, vocabulary=60, heavy_patient_events=500)

@@ -9,7 +9,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.simulate.warehouse import events, tables
+from phenorm_spark.simulate.warehouse import arrow_tables as tables
+from phenorm_spark.simulate.warehouse import coded_events as events
 from phenorm_spark.simulate.warehouse.population import Recipe
 
 __all__ = ["synthetic_warehouse"]

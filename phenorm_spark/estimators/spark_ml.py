@@ -1,0 +1,145 @@
+"""PheNorm as a Spark ML estimator and model."""
+
+import warnings
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+from pyspark.ml import Estimator, Model
+from pyspark.ml.param import Param, Params
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.estimators.blocks import sparse_rows
+from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.distributed_score import output_columns, output_names, score_block
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.estimators.spark_ml_columns import feature_columns, number_sql, quoted, vector_features
+from phenorm_spark.estimators.spark_ml_params import FittingParams, ScoringParams
+from phenorm_spark.journal import Journal
+from phenorm_spark.method.cohort import Block, by_block
+from phenorm_spark.method.faults import count_faults, raise_faults
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.model_json import from_json, to_json
+from phenorm_spark.method.options import Feature, LabelKind, LabelSpec
+from phenorm_spark.method.scoring import Scorer, unseen_features
+
+
+class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, DefaultParamsWritable):
+    """Fits Original, Binary or Combined PheNorm to one row for each encounter.
+
+    >>> PheNorm(labelCols={"icd": "count", "drug": "binary"}, countCols=["cough"], utilizationCol="notes")
+    """
+
+    # Saved pipelines record the class by this name, so it must outlast any move of this file.
+    __module__ = "phenorm_spark"
+
+    def _fit(self, dataset: DataFrame) -> "PheNormModel":
+        param = self.getOrDefault
+        options, labels = self.fit_options(), [LabelSpec(*label) for label in param("labelCols").items()]
+        if not labels or any(label.kind not in get_args(LabelKind) for label in labels):
+            raise InputError(f"labelCols must map each silver label's column to one of {get_args(LabelKind)}.")
+        vocabulary = [
+            *(Feature(name, "count", name) for name in param("countCols")),
+            *(Feature(name, "numeric", name) for name in param("numericCols")),
+            *vector_features(dataset, param("featuresCol"), param("featureNames")),
+        ]
+        indices, values = feature_columns(dataset, vocabulary, param("featuresCol"))
+        entries = [part for label in labels for part in (F.lit(label.name), F.expr(number_sql(dataset, label.name)))]
+        rows = dataset.select(
+            F.col(quoted(dataset, param("idCol"))).cast("string").alias("encounter_id"),
+            F.col(quoted(dataset, param("patientCol") or param("idCol"))).cast("string").alias("patient_id"),
+            _utilization(self, dataset).alias("utilization"),
+            F.create_map(*entries).alias("labels"),
+            indices.alias("indices"),
+            values.alias("values"),
+        ).persist()
+        try:
+            row_count = self._check_ids(rows)
+            cohort = SparkCohort(rows, [label.name for label in labels], len(vocabulary), row_count)
+            raise_faults(cohort.total(by_block(partial(count_faults, labels=labels, vocabulary=vocabulary))))
+            fitted = fit_rows(
+                rows, row_count, labels, vocabulary, options, param("seed"), Journal(), log_scale=param("logScale")
+            )
+        finally:
+            rows.unpersist()
+        for message in fitted.warnings:
+            warnings.warn(message, stacklevel=3)
+        return self._copyValues(PheNormModel(modelJson=to_json(fitted)))
+
+    def _check_ids(self, rows: DataFrame) -> int:
+        def known(name: str) -> Column:
+            return F.count(F.when(F.trim(name) != "", 1))
+
+        counts = rows.select(F.count("*"), known("encounter_id"), known("patient_id"), F.countDistinct("encounter_id"))
+        total, with_id, with_patient, distinct = counts.collect()[0]
+        for param, fault, number in [
+            ("idCol", "is empty", total - with_id),
+            ("patientCol", "is empty", total - with_patient),
+            ("idCol", "repeats an id", total - distinct),
+        ]:
+            if number:
+                raise InputError(f"Column {self.getOrDefault(param)!r} {fault} in {plural(number, 'row')}.")
+        return total
+
+
+class PheNormModel(ScoringParams, Model, DefaultParamsReadable, DefaultParamsWritable):
+    """Adds scoreCol and labelScoresCol; once calibrated, probability and is_case too.
+
+    Labels and covariates are found by name. `PheNormModel(modelJson=text)` takes an exported model.
+    """
+
+    __module__ = "phenorm_spark"
+
+    modelJson: Param[str] = Param(Params._dummy(), "modelJson", "everything that was learned, as JSON")
+
+    def getModelJson(self) -> str:
+        return self.getOrDefault(self.modelJson)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        param, model = self.getOrDefault, from_json(self.getModelJson(), FittedModel)
+        if model.uses_utilization and param("utilizationCol") is None:
+            raise InputError("This model adjusts for utilization, so utilizationCol must be set.")
+        in_vector = vector_features(dataset, param("featuresCol"), param("featureNames"))
+        taken = {feature.name for feature in in_vector}
+        vocabulary = [
+            Feature(feature.name, feature.kind, feature.name)
+            for feature in model.features
+            if feature.name not in taken and (feature.column or not in_vector or feature.name in dataset.columns)
+        ] + in_vector
+        if unseen := unseen_features(model, vocabulary):
+            message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
+            warnings.warn(message, stacklevel=3)
+        scored = _scoring_udf(model, vocabulary)(
+            _utilization(self, dataset),
+            F.array(*(F.expr(number_sql(dataset, label.name)) for label in model.labels)),
+            *feature_columns(dataset, vocabulary, param("featuresCol")),
+        )
+        outputs = output_columns(model, [F.col(self.uid)[name] for name in output_names(model)])
+        wanted = {param("scoreCol"): outputs["score"], param("labelScoresCol"): outputs["label_scores"]}
+        if model.calibration:
+            wanted |= {name: outputs[name] for name in ("probability", "is_case")}
+        if clashing := [name for name in wanted if name.lower() in map(str.lower, dataset.columns)]:
+            raise InputError(f"The DataFrame already has {some_of(clashing)}. Drop it, or name another output column.")
+        return dataset.withColumn(self.uid, scored).withColumns(wanted).drop(self.uid)
+
+
+def _utilization(stage: Params, dataset: DataFrame) -> Column:
+    name = stage.getOrDefault("utilizationCol")
+    return F.lit(0.0) if name is None else F.expr(number_sql(dataset, name))
+
+
+def _scoring_udf(model: FittedModel, vocabulary: list[Feature]) -> Any:
+    scorer, names, specs = Scorer(model, vocabulary), output_names(model), model.label_specs
+
+    def score(utilization: pd.Series, labels: pd.Series, indices: pd.Series, values: pd.Series) -> pd.DataFrame:
+        offsets = np.concatenate([[0], np.cumsum(indices.map(len))])
+        features = sparse_rows(offsets, np.concatenate(list(indices)), np.concatenate(list(values)), len(vocabulary))
+        block = Block(utilization.to_numpy(), np.stack(list(labels)), features)
+        raise_faults(count_faults(block, specs, vocabulary))
+        return pd.DataFrame(dict(zip(names, score_block(scorer, block), strict=True)))
+
+    return F.pandas_udf(score, ", ".join(f"{name} double" for name in names))  # type: ignore[call-overload]

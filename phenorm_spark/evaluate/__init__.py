@@ -1,1 +1,0 @@
-"""Evaluation strategies, chart review, calibration and the report."""

@@ -1,0 +1,64 @@
+"""What gives a build's values their meaning, as text that a model keeps and compares."""
+
+import hashlib
+import json
+from dataclasses import asdict, is_dataclass, replace
+from typing import Any
+
+from phenorm_spark import __version__
+from phenorm_spark.config import Config
+from phenorm_spark.features.events.kernel.plan import Measured, Reach, key_of
+from phenorm_spark.features.events.planning import Design
+from phenorm_spark.features.expressions import canonical_text
+from phenorm_spark.layouts.records import Kind
+
+
+def define(config: Config, design: Design) -> dict[str, str]:
+    """The cohort's rules are left out: one model may score other cohorts."""
+    plan, definitions = design.plan, {}
+    measured = {label.name: label for label in plan.labels}
+    for name, label in config.labels.items():
+        made = canonical_text(label.expr, config.labels) if label.expr else _describe(measured[name], config, design)
+        rules = "".join(f", {key} {value!r}" for key in ("above", "fill") if (value := getattr(label, key)))
+        definitions[f"labels.{name}"] = f"{label.kind}: {made}{rules}"
+    definitions["utilization"] = f"{plan.utilization} in {_where(plan.reach)}" if plan.utilization else "none"
+    has_concepts = plan.features.concepts or any(name.startswith("concept:") for name in plan.features.include)
+    concepts = _mentions(design, set(plan.terms)) if has_concepts else None
+    if config.input.layout == "meds":
+        definitions["input.meds"] = _digest(config.input.meds.model_dump())
+    definitions["features"] = f"records in {_where(plan.reach)}, by the rules {_digest([plan.features, concepts])}"
+    return definitions
+
+
+def salt(definitions: dict[str, str], design: Design) -> int:
+    """Changes with anything but the records that could change a row, the release included."""
+    return key_of(_digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds]))
+
+
+def _describe(label: Measured, config: Config, design: Design) -> str:
+    if label.concepts:
+        made_from = f"the concepts {_digest(_mentions(design, set(label.concepts)))}"
+    else:
+        codes = {
+            (*code, config.code_sets[name].descendants)
+            for name in label.code_sets
+            for code in design.listed_codes[name]
+        }
+        made_from = f"the codes {_digest(codes)}"
+    return f"{label.measure} of {made_from} in {_where(label.reach)}"
+
+
+def _mentions(design: Design, concepts: set[str]) -> list[Any]:
+    terms = {name: {term.casefold() for term in design.plan.terms[name]} for name in concepts}
+    return [terms, design.rules.digest() if design.plan.finder else None, Kind.MENTION in design.kinds]
+
+
+def _where(reach: Reach) -> str:
+    return f"the {reach}" if isinstance(reach, str) else f"days -{reach[0]} to +{reach[1]}"
+
+
+def _digest(value: Any) -> str:
+    def plain(odd: Any) -> Any:
+        return asdict(odd) if is_dataclass(odd) and not isinstance(odd, type) else sorted(odd)
+
+    return hashlib.sha256(json.dumps(value, default=plain, sort_keys=True).encode()).hexdigest()[:16]

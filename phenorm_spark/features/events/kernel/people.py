@@ -1,0 +1,59 @@
+"""What the patients and enrollment tables say of each encounter."""
+
+import numpy as np
+
+from phenorm_spark.features.events.kernel.chunk import Chunk
+from phenorm_spark.features.events.kernel.plan import Topic
+from phenorm_spark.features.events.kernel.ranges import starts_run
+from phenorm_spark.layouts.records import Flag, Kind
+
+# Later than any date, with any window after it.
+_STILL_ENROLLED = 3_100_000
+
+
+class People:
+    """Each array has a place for every encounter of the chunk."""
+
+    def __init__(self, chunk: Chunk, has_table: bool) -> None:
+        rows, encounters = chunk.places(Kind.PATIENT), chunk.encounters
+        is_sole = np.bincount(chunk.patient[rows], minlength=chunk.patient_count)[chunk.patient[rows]] == 1
+        chunk.report(Topic.LEFT_OUT, "that disagree with another of the same patient", rows[~is_sole])
+        by_patient = np.full(chunk.patient_count, -1)
+        by_patient[chunk.patient[rows[is_sole]]] = rows[is_sole]
+        # The place of the patient's own record, or -1.
+        self.place = by_patient[chunk.patient[encounters]]
+        self.is_known = self.place >= 0
+        self.digest = np.where(self.is_known, chunk.digest[self.place], 0)
+        self.sex = np.where(self.is_known, np.array(chunk.codes, dtype=object)[chunk.code[self.place]], "")
+        years = (_as_digits(chunk.day[encounters]) - _as_digits(chunk.day[self.place])) // 10_000
+        has_birth = self.is_known & ~chunk.has_flag(Flag.NO_BIRTH)[self.place]
+        self.age = np.where(has_birth & (years >= 0), years, np.nan)
+        chunk.report(Topic.KEPT, "before their patient's birth, kept with no age", encounters[has_birth & (years < 0)])
+        if has_table:
+            which = "of patients that the patients table lacks, kept with no age or sex"
+            chunk.report(Topic.KEPT, which, encounters[~self.is_known])
+
+
+def is_enrolled(chunk: Chunk, before: int, after: int) -> np.ndarray:
+    """Whether one span, once those that touch or overlap are merged, covers these days around each encounter."""
+    spans, at = chunk.places(Kind.ENROLLMENT), chunk.at[chunk.encounters]
+    if not len(spans):
+        return np.zeros(len(at), dtype=bool)
+    spans = spans[np.argsort(chunk.at[spans])]
+    firsts = chunk.at[spans]
+    lasts = np.maximum.accumulate(
+        chunk.on_line(chunk.patient[spans], chunk.numbers("last_day", _STILL_ENROLLED)[spans])
+    )
+    opens = starts_run(chunk.patient[spans])
+    opens[1:] |= firsts[1:] > lasts[:-1] + 1
+    firsts, lasts = firsts[opens], lasts[np.append(opens[1:], True)]
+    span = np.searchsorted(firsts, at - before, "right") - 1
+    return (span >= 0) & (lasts[span] >= at + after)
+
+
+def _as_digits(days: np.ndarray) -> np.ndarray:
+    """As YYYYMMDD, less a constant."""
+    dates = days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    years, month = np.divmod(months.astype(np.int64), 12)
+    return years * 10_000 + month * 100 + (dates - months).astype(np.int64)

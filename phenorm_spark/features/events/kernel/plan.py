@@ -1,0 +1,104 @@
+"""What the kernel is told, and what it tells the driver beside its rows."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal
+
+from phenorm_spark.layouts.codes import Code
+from phenorm_spark.text import MentionFinder
+
+# Which records are a row's: those that carry its encounter id, all its patient's, or (days before, days after).
+Reach = Literal["encounter", "record"] | tuple[int, int]
+
+AGE = "age"
+
+
+class Topic(StrEnum):
+    """What a tally is about. Its name is given after the colon."""
+
+    ROWS = "rows"  # table: rows read
+    LEFT_OUT = "left out"  # table, SEPARATOR, which rows
+    KEPT = "kept"  # the same
+    LINKED = "linked"  # table: rows that belong to an encounter
+    REFUSED = "refused"  # the error's message, with {rows} for the number
+    RULE = "rule"  # an attrition rule: rows removed
+    COHORT = "cohort"  # "encounters", "rows" or "reused"
+    CODE_SET = "code set"  # code set: records matched
+    CONCEPT = "concept"  # concept: outside mentions
+    FEATURE = "feature"  # a covariate that some new row has
+    INCLUDED = "included"  # an entry of features.include that names something
+    SOURCE = "source"  # label, SEPARATOR, a feature that it is made from
+    UNMEASURED = "unmeasured"  # label: its records that have nothing to measure
+    MEASURED = "measured"  # label: its records that have
+
+
+Tally = Counter[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A label that is measured from records."""
+
+    name: str
+    code_sets: frozenset[str]
+    concepts: frozenset[str]
+    measure: str
+    reach: Reach
+
+
+@dataclass(frozen=True)
+class Entry:
+    settings: tuple[str, ...]
+    code_sets: frozenset[str]
+    same_day: tuple[frozenset[str], ...]
+
+
+@dataclass(frozen=True)
+class CohortRules:
+    entries: tuple[Entry, ...]
+    # Each of these is a pair of limits, either of which may be None. Days count from 1970.
+    days: tuple[int | None, int | None]
+    ages: tuple[int | None, int | None]
+    # Days before and after.
+    enrolled: tuple[int, int] | None
+    washout_sets: frozenset[str]
+    washout_days: int
+    by_patient: bool
+
+
+@dataclass(frozen=True)
+class FeatureRules:
+    domains: frozenset[str]
+    rollup: dict[str, int]
+    concepts: bool
+    age: bool
+    sex: bool
+    include: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Plan:
+    code_sets: dict[str, list[Code]]
+    # Every concept that the config names, with its terms if it has any.
+    terms: dict[str, list[str]]
+    # None where no note is to be read.
+    finder: MentionFinder | None
+    cohort: CohortRules
+    reach: Reach
+    labels: tuple[Measured, ...]
+    utilization: str | None
+    features: FeatureRules
+    has_patients: bool
+    # For each of the config's groups, whether it is a column of patients and not of encounters.
+    groups_of_patients: tuple[bool, ...]
+    # A digest of all the above; every fingerprint starts from it.
+    salt: int = 0
+    # The name of each origin.
+    tables: tuple[str, ...] = ()
+
+
+def key_of(name: str) -> int:
+    """A text's 64-bit key. Features go by theirs until the whole vocabulary is known."""
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little", signed=True)

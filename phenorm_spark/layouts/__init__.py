@@ -1,0 +1,1 @@
+"""Event tables, OMOP and MEDS, each turned into records of one shape."""

@@ -1,0 +1,64 @@
+"""Code sets and terms, from the config and from the lists that it names."""
+
+from collections.abc import Iterator
+
+from phenorm_spark.config import Config
+from phenorm_spark.config.events import CodeSet
+from phenorm_spark.config.read_options import ReadOptions
+from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.layouts.codes import Code, spell
+from phenorm_spark.layouts.records import DOMAINS
+from phenorm_spark.readers import read_list
+
+
+def load_code_sets(config: Config) -> dict[str, list[Code]]:
+    return {name: _load_code_set(f"code_sets.{name}", code_set) for name, code_set in config.code_sets.items()}
+
+
+def load_terms(config: Config) -> dict[str, list[str]]:
+    """Concept -> its terms. A concept of the list joins one of the config that differs only in letter case."""
+    terms = {concept: set(listed) for concept, listed in config.concepts.items()}
+    spellings = {concept.casefold(): concept for concept in terms}
+    if config.notes.terms_file:
+        for concept, term in _rows(config.notes.terms_file, config.notes, "notes.terms_file", ("concept", "term")):
+            name = concept if concept in terms else spellings.setdefault(concept.casefold(), concept)
+            terms.setdefault(name, set()).add(term)
+    return {concept: sorted(terms[concept]) for concept in sorted(terms)}
+
+
+def _load_code_set(where: str, code_set: CodeSet) -> list[Code]:
+    codes = {
+        spell(domain, system, code)
+        for domain in DOMAINS
+        for system, listed in getattr(code_set, domain).items()
+        for code in listed
+    }
+    if code_set.file:
+        codes |= {spell(*row) for row in _rows(code_set.file, code_set, f"{where}.file", Code._fields)}
+    if not codes:
+        raise InputError(f'{where} has no codes. List some, as in condition.ICD10CM = ["K85*"], or give a file.')
+    for domain, system, code in sorted(codes):
+        if domain not in DOMAINS:
+            raise InputError(
+                f"{where}: the domain {domain!r} is none of {', '.join(DOMAINS)}.{suggest(domain, DOMAINS)}"
+            )
+        if not code or not system:
+            raise InputError(f"{where} has an empty code or system.")
+        if "*" in code[:-1]:
+            raise InputError(f"{where}: in {code!r}, a * can only come last, where it matches a prefix.")
+    return sorted(codes)
+
+
+def _rows(source: str, options: ReadOptions, where: str, columns: tuple[str, ...]) -> Iterator[list[str]]:
+    table = read_list(source, options, where)
+    for column in columns:
+        if column not in table.columns:
+            raise InputError(
+                f"{where} has no column {column!r}; it needs {', '.join(columns)}.{suggest(column, table.columns)}"
+            )
+    for line, *row in table[list(columns)].fillna("").itertuples():
+        cells = [cell.strip() for cell in row]
+        if all(cells):
+            yield cells
+        elif any(cells):
+            raise InputError(f"{where}: line {line:,} has no {columns[cells.index('')]}.")

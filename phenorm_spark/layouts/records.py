@@ -1,0 +1,155 @@
+"""The one shape that every row of every warehouse table takes. Executors import this module."""
+
+from collections.abc import Iterable
+from enum import IntEnum, IntFlag
+from functools import reduce
+from typing import TYPE_CHECKING
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+if TYPE_CHECKING:
+    from phenorm_spark.layouts.site import SiteTable
+
+# Joins a domain, a system and a code, and any further systems and codes that the same record goes by.
+SEPARATOR = "\x1f"
+SECONDS_A_DAY = 86_400
+DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
+SETTINGS = ("inpatient", "emergency", "outpatient", "other")
+
+_FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
+
+
+class Kind(IntEnum):
+    ENCOUNTER = 0
+    EVENT = 1
+    NOTE = 2
+    MENTION = 3
+    PATIENT = 4
+    ENROLLMENT = 5
+    # A row of the last build: only its fingerprint, in `digest`.
+    PREVIOUS = 6
+
+
+class Flag(IntFlag):
+    NO_PATIENT = 1
+    NO_ID = 2
+    NO_TIME = 4
+    NO_CODE = 8
+    BAD_DOMAIN = 16
+    BAD_SPAN = 32
+    BAD_NEGATION = 64
+    BOUND = 128
+    BAD_VALUE = 256
+    BAD_LIMIT = 512
+    BAD_SETTING = 1024
+    BAD_END = 2048
+    NO_BIRTH = 4096
+    NO_TEXT = 8192
+    # The rest are no faults.
+    NEGATED = 16384
+    LINK_BY_DATE = 32768
+
+
+# A row with several of these is counted under the first.
+LEFT_OUT = {
+    Flag.NO_PATIENT: "with no patient",
+    Flag.NO_ID: "with no encounter id",
+    Flag.NO_TIME: "with a missing or unreadable date",
+    Flag.NO_CODE: "with no code, system or concept",
+    Flag.BAD_DOMAIN: "with an unknown domain",
+    Flag.BAD_SPAN: "whose end is unreadable or before their start",
+    Flag.BAD_NEGATION: "whose negation is unreadable",
+}
+REPEATED = "that repeat another exactly"
+UNKNOWN_PATIENT = "of unknown patients (with no encounter)"
+KEPT = {
+    Flag.BOUND: "with a bound such as >600, read as its number",
+    Flag.BAD_VALUE: "with an unreadable value, kept without it",
+    Flag.BAD_LIMIT: "with an unreadable upper limit, kept without it",
+    Flag.BAD_SETTING: "with a missing or unknown setting, taken as other",
+    Flag.BAD_END: "whose end is unreadable or before their start, taken to last one day",
+    Flag.NO_BIRTH: "with a missing or unreadable birth date, kept with no age",
+    Flag.NO_TEXT: "with no text, kept",
+}
+
+_PARTS = {
+    "patient_id": "string",
+    "encounter_id": "string",
+    "note_id": "string",
+    "time": "timestamp_ntz",
+    "end": "timestamp_ntz",
+    # An event's code, a mention's concept, an encounter's setting or a patient's sex.
+    "code": "string",
+    "value": "double",
+    "upper_limit": "double",
+    "text": "string",
+    "groups": "array<string>",
+    "flags": "int",
+    # What else tells two rows apart. Where it is null, no row is a duplicate.
+    "rest": "bigint",
+    # The row's table, as a position in Site.names.
+    "origin": "int",
+}
+
+
+def flags(conditions: dict[Flag, Column]) -> Column:
+    return sum((F.when(holds, int(flag)).otherwise(0) for flag, holds in conditions.items()), F.lit(0))
+
+
+def parts(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
+    """The columns that `as_records` takes; those not given are null."""
+    return table.select(*(given.get(name, F.lit(None)).cast(kind).alias(name) for name, kind in _PARTS.items()))
+
+
+def united(tables: Iterable[DataFrame]) -> DataFrame:
+    return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), tables)
+
+
+def as_records(table: DataFrame, kind: Kind) -> DataFrame:
+    """Ids become hashes, times become seconds, and each row gains a digest of its content."""
+    patient, encounter, code = F.col("patient_id"), F.col("encounter_id"), F.col("code")
+    faults = {Flag.NO_PATIENT: patient.isNull()}
+    faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = _day("time").isNull()
+    if kind == Kind.ENCOUNTER:
+        faults[Flag.NO_ID] = encounter.isNull()
+    if kind in (Kind.EVENT, Kind.MENTION):
+        faults[Flag.NO_CODE] = code.isNull()
+    # Spark's hash skips nulls, and would not tell a value with no limit from a limit with no value.
+    content = [F.coalesce(name, F.lit("")) for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
+    content += [F.coalesce(name, F.lit(float("nan"))) for name in ("value", "upper_limit")]
+    content += [F.col("time"), F.col("end"), F.transform("groups", lambda group: F.coalesce(group, F.lit("")))]
+    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(Flag.NEGATED))
+    table = table.withColumn("digest", F.xxhash64(F.lit(int(kind)), meaning, *content))
+    has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
+    strings = F.concat(F.array(encounter, patient), "groups") if has_strings else F.lit(None)
+    clock = F.hour("time") * 3600 + F.minute("time") * 60 + F.second("time")
+    return table.select(
+        # Rows with no patient are spread out, so that they cannot pile up in one task.
+        F.when(patient.isNull(), F.col("digest")).otherwise(F.xxhash64(patient)).alias("patient"),
+        F.lit(int(kind)).cast("tinyint").alias("kind"),
+        F.col("origin").cast("tinyint"),
+        F.coalesce("flags", F.lit(0)).bitwiseOR(flags(faults)).alias("flags"),
+        F.when(encounter.isNotNull(), F.xxhash64(patient, encounter)).alias("encounter"),
+        F.when(F.col("note_id").isNotNull(), F.xxhash64(patient, "note_id")).alias("note"),
+        (_day("time").cast("bigint") * SECONDS_A_DAY + clock).alias("time"),
+        _day("end").alias("last_day"),
+        "digest",
+        F.when(F.col("rest").isNotNull(), F.xxhash64("digest", "rest", "flags", "origin")).alias("identity"),
+        *("code", "value", "upper_limit", "text"),
+        strings.cast("array<string>").alias("strings"),
+    )
+
+
+def previous_records(rows: DataFrame) -> DataFrame:
+    """`united` fills the columns that these lack."""
+    return rows.select(
+        F.xxhash64("patient_id").alias("patient"),
+        F.lit(int(Kind.PREVIOUS)).cast("tinyint").alias("kind"),
+        F.col("fingerprint").alias("digest"),
+    )
+
+
+def _day(name: str) -> Column:
+    day = F.unix_date(F.col(name).cast("date"))
+    return F.when(day.between(_FIRST_DAY, _LAST_DAY), day)

@@ -1,0 +1,149 @@
+"""A site's tables, under our names for them and for their columns."""
+
+from collections.abc import Callable, Collection, Mapping
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.config.events import TableSource
+from phenorm_spark.config.read_options import ReadOptions
+from phenorm_spark.config.schema import Input
+from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.readers import Reader, Table
+
+_BOUND_SIGNS = "<>=\u2264\u2265"
+
+
+class SiteTable:
+    """A column that the table lacks reads as null.
+
+    Each column is parsed once, in a step of its own that `select` puts first. Spelled out at each use, the
+    parsers would make a plan that takes Spark longer to compile than to run.
+    """
+
+    def __init__(self, name: str, origin: Column, table: Table, renamed: Mapping[str, str]) -> None:
+        self.name, self.origin, self._table, self._renamed = name, origin, table, renamed
+        self._parsed: dict[tuple[str, str], Column] = {}
+        self.require(*renamed)
+
+    def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
+        parsed = [column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())]
+        frame = self._table.frame.select(*parsed)
+        return (frame if where is None else frame.where(where)).select(*columns)
+
+    def has(self, column: str) -> bool:
+        return self._table.has(self._theirs(column))
+
+    def require(self, *columns: str) -> None:
+        for column in columns:
+            if not self.has(column):
+                theirs = self._theirs(column)
+                # In a file with no header, a name with digits may be an id.
+                names = [name for name in self._table.columns if not any(map(str.isdigit, name))]
+                raise InputError(
+                    f"The table {self.name} has no column {theirs!r}.{suggest(theirs, names)} "
+                    f"If it has another name, set input.tables.{self.name}.columns.{column}."
+                )
+
+    def text(self, column: str) -> Column:
+        return self._read(column, "text", "string", self._table.text)
+
+    def number(self, column: str) -> Column:
+        return self._read(column, "number", "double", self._table.number)
+
+    def flag(self, column: str) -> Column:
+        return self._read(column, "flag", "boolean", self._table.flag)
+
+    def bound(self, column: str) -> Column:
+        def parse(name: str) -> Column:
+            return F.when(F.substring(self._table.text(name), 1, 1).isin(*_BOUND_SIGNS), self._table.bound(name))
+
+        return self._read(column, "bound", "double", parse)
+
+    def times(self, *columns: str) -> list[Column]:
+        present = [self._theirs(column) for column in columns if self.has(column)]
+        is_new = any((name, "time") not in self._parsed for name in present)
+        parsed = self._table.times(*present) if is_new else {}
+        return [self._read(column, "time", "timestamp_ntz", parsed.__getitem__) for column in columns]
+
+    def is_unreadable(self, column: str, parsed: Column) -> Column:
+        return parsed.isNull() & self.text(column).isNotNull()
+
+    def others(self, known: Collection[str]) -> Column:
+        """A hash of every column but these."""
+        skipped = {self._table.resolve(self._theirs(column)) for column in known if self.has(column)}
+        rest = [self._stage(name, "text", self._table.text) for name in self._table.columns if name not in skipped]
+        return F.xxhash64(F.lit(0), *(F.coalesce(column, F.lit("")) for column in rest))
+
+    def _read(self, column: str, form: str, kind: str, parse: Callable[[str], Column]) -> Column:
+        return self._stage(self._theirs(column), form, parse) if self.has(column) else F.lit(None).cast(kind)
+
+    def _stage(self, name: str, form: str, parse: Callable[[str], Column]) -> Column:
+        if (name, form) not in self._parsed:
+            self._parsed[name, form] = parse(name)
+        return F.col(f"_parsed{list(self._parsed).index((name, form))}")
+
+    def _theirs(self, column: str) -> str:
+        return self._renamed.get(column, column)
+
+
+class Site:
+    """Finds and opens each table once."""
+
+    def __init__(self, settings: Input, reader: Reader, tables: Mapping[str, Collection[str] | None]) -> None:
+        """`tables` holds the layout's tables, each with the columns that can be renamed, or None for any."""
+        self.settings, self.reader = settings, reader
+        # The tables that were opened, in order, and the location and version of each.
+        self.names: list[str] = []
+        self.inputs: dict[str, str] = {}
+        self._given = {name.lower(): given for name, given in settings.tables.items()}
+        self._sources = {name: given.source for name, given in self._given.items() if given.source}
+        self._absent: set[str] = set()
+        self._opened: dict[str, SiteTable] = {}
+        for name, given in self._given.items():
+            if name not in tables:
+                raise InputError(f"input.tables.{name} is no table of this layout.{suggest(name, tables)}")
+            known = tables[name]
+            for column in given.columns:
+                if known is not None and column.lower() not in known:
+                    raise InputError(
+                        f"input.tables.{name}.columns.{column} is none of {', '.join(known)}. "
+                        f"Our name goes on the left, and the site's on the right.{suggest(column, known)}"
+                    )
+
+    def has(self, name: str) -> bool:
+        if name not in self._sources and name not in self._absent:
+            if source := self.reader.find(self.settings.source, name):
+                self._sources[name] = source
+            else:
+                self._absent.add(name)
+        return name in self._sources
+
+    def part(self, name: str) -> Column:
+        """The origin of rows that are counted under this name."""
+        if name not in self.names:
+            self.names.append(name)
+        return F.lit(self.names.index(name))
+
+    def has_no_others(self, names: Collection[str]) -> None:
+        """Of these tables, only those with a source of their own are there."""
+        self._absent.update(names)
+
+    def point(self, name: str, source: str) -> None:
+        self._sources[name] = source
+
+    def table(self, name: str, *required: str) -> SiteTable:
+        if not self.has(name):
+            raise InputError(
+                f"There is no table {name} in {self.settings.source}. "
+                f"Check input.source and input.layout, or set input.tables.{name}.source."
+            )
+        if name not in self._opened:
+            given = self._given.get(name, TableSource())
+            options = {key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
+            table = self.reader.table(self._sources[name], ReadOptions(**options), name)
+            renamed = {ours.lower(): theirs for ours, theirs in given.columns.items()}
+            self._opened[name] = SiteTable(name, self.part(name), table, renamed)
+            self.inputs[name] = table.version
+        self._opened[name].require(*required)
+        return self._opened[name]

@@ -1,0 +1,55 @@
+"""A warehouse of any event layout, as one frame of records."""
+
+from collections.abc import Sequence
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.config.schema import Input
+from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.meds import Meds
+from phenorm_spark.layouts.omop import Omop
+from phenorm_spark.layouts.records import Kind, as_records, previous_records, united
+from phenorm_spark.readers import Reader
+
+LAYOUTS = {"events": Canonical, "omop": Omop, "meds": Meds}
+
+
+class Warehouse:
+    def __init__(self, settings: Input, reader: Reader, *, is_shared: bool = False) -> None:
+        """Where several phenotypes share it, the records are read and brought together once."""
+        self.source = LAYOUTS[settings.layout](settings, reader)
+        self._is_shared = is_shared
+        self._gathered: dict[tuple[object, ...], DataFrame] = {}
+
+    def records(
+        self, kinds: Sequence[Kind], groups: Sequence[str], *, with_text: bool, previous: DataFrame | None = None
+    ) -> DataFrame:
+        """Each patient's records are together, in one partition. `previous` holds the last build's rows."""
+        key = (tuple(kinds), tuple(groups), with_text)
+        records = self._gathered.get(key)
+        if records is None:
+            records = united(as_records(self._parts(kind, groups), kind) for kind in kinds)
+            if not with_text:
+                records = records.withColumn("text", F.lit(None).cast("string"))
+            if self._is_shared:
+                records = self._gathered[key] = _by_patient(records).localCheckpoint(eager=False)
+        if previous is not None:
+            return _by_patient(united([records, previous_records(previous)]))
+        return records if self._is_shared else _by_patient(records)
+
+    def _parts(self, kind: Kind, groups: Sequence[str]) -> DataFrame:
+        source = self.source
+        readers = {
+            Kind.ENCOUNTER: lambda: source.encounters(groups),
+            Kind.EVENT: source.events,
+            Kind.NOTE: source.notes,
+            Kind.MENTION: source.mentions,
+            Kind.PATIENT: lambda: source.patients(groups),
+            Kind.ENROLLMENT: source.enrollment,
+        }
+        return readers[kind]()
+
+
+def _by_patient(records: DataFrame) -> DataFrame:
+    return records.repartition("patient").sortWithinPartitions("patient")

@@ -1,1 +1,0 @@
-"""Distributed fitting and scoring, and the Spark ML estimator and model."""

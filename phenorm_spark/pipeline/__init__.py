@@ -1,1 +1,0 @@
-"""The commands: each joins a stage to the store."""

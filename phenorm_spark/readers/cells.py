@@ -1,0 +1,72 @@
+"""Cells as text, numbers and flags, in Spark SQL. Each function takes a column's SQL and its type."""
+
+from collections.abc import Iterable
+
+from pyspark.sql import types as T
+
+from phenorm_spark.readers import forms
+
+_MISSING = ", ".join(f"r'{word}'" for word in forms.MISSING)
+
+
+def trimmed(column: str) -> str:
+    return f"btrim({column}, '{forms.SPACES}')"
+
+
+def text(column: str, kind: T.DataType) -> str:
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        return (
+            f"CASE WHEN isnan({column}) THEN NULL WHEN abs({column}) < 1e18 AND {column} = rint({column}) "
+            f"THEN string(bigint({column})) ELSE string({column}) END"
+        )
+    if isinstance(kind, T.DecimalType) and kind.scale:
+        return f"regexp_replace(string({column}), '[.]0+$|E-[0-9]+(?<=^0E-[0-9]{{1,2}})$', '')"
+    if isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType | T.TimestampNTZType):
+        return f"string({column})"
+    cell = trimmed(f"string({column})")
+    return f"CASE WHEN {cell} IN ({_MISSING}) THEN NULL ELSE {cell} END"
+
+
+def number(column: str, kind: T.DataType, mark: str | None) -> str:
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        # By way of text, a float's 0.1 is a double's 0.1 and so falls on the same side of a threshold.
+        value = f"double(string({column}))" if isinstance(kind, T.FloatType) else column
+        return f"CASE WHEN abs({column}) < double('inf') THEN {value} END"
+    if isinstance(kind, T.NumericType | T.BooleanType):
+        return f"double({column})"
+    if not isinstance(kind, T.StringType):
+        return "double(NULL)"
+    cell = trimmed(column)
+    ungrouped = f"translate({cell}, '{forms.other_mark(mark)}{forms.GROUP_SPACES}', '')"
+    plain = f"replace(CASE WHEN {cell} RLIKE '{forms.grouped(mark)}' THEN {ungrouped} ELSE {cell} END, '\u2212', '-')"
+    if mark == ",":
+        plain = f"replace({plain}, ',', '.')"
+    common = "0123456789" if mark == "," else "0123456789."
+    return (
+        f"CASE WHEN {column} IS NULL OR {column} IN ('', '.', 'NA', 'NULL') THEN NULL "
+        f"WHEN octet_length({column}) < 100 AND btrim({column}, '{common}') = '' THEN try_cast({column} AS double) "
+        f"WHEN {plain} RLIKE '{forms.NUMBER}' THEN try_cast({plain} AS double) END"
+    )
+
+
+def bound(column: str, mark: str | None) -> str:
+    rest = f"regexp_extract({trimmed(column)}, '^(?:[<>]=?|=[<>]|[\u2264\u2265])(.+)$', 1)"
+    return f"transform(array({rest}), rest -> {number('rest', T.StringType(), mark)})[0]"
+
+
+def flag(column: str, kind: T.DataType) -> str:
+    if isinstance(kind, T.BooleanType):
+        return column
+    if isinstance(kind, T.NumericType):
+        return f"CASE WHEN {column} = 1 THEN true WHEN {column} = 0 THEN false END"
+    cell = f"lower({trimmed(f'string({column})')})"
+    return (
+        f"CASE WHEN {cell} IN ('0', {_listed(forms.FALSE_WORDS)}) THEN false "
+        f"WHEN {cell} IN ('1', {_listed(forms.TRUE_WORDS)}) THEN true "
+        f"WHEN {cell} RLIKE '^[+]?0*1([.,]0*)?(e[+]?0+)?$' THEN true "
+        f"WHEN {cell} RLIKE '^[+-]?0+([.,]0*)?(e[+]?0+)?$' THEN false END"
+    )
+
+
+def _listed(words: Iterable[str]) -> str:
+    return ", ".join(f"'{word}'" for word in words)

@@ -1,0 +1,139 @@
+"""Cells as wall-clock times, in Spark SQL, and the evidence that settles what a cell alone does not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyspark.sql import types as T
+
+from phenorm_spark.errors import InputError, plural
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.read_options import ReadOptions
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[.]?"
+_END = "(?:$|[ ,:tT])"
+_SMALL, _LARGE = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])"
+_YEAR = f"[-/.](?:[0-9]{{2}}|[0-9]{{4}}){_END}"
+_SHORT_YEAR = "^([0-9]{1,2}(?:[-/.][0-9]{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?))([0-9]{2})(|[ ,:tT].*)$"
+_SERIAL = "^[0-9]{1,5}([.,][0-9]+)?$"
+
+# What is counted in a column of text before it is read.
+SIGNS = {
+    "dmy": f"^{_LARGE}[-/.]{_SMALL}{_YEAR}",
+    "mdy": f"^{_SMALL}[-/.]{_LARGE}{_YEAR}",
+    "either": f"^{_SMALL}[-/.]{_SMALL}{_YEAR}",
+    "same": "^(" + "|".join(f"0?{month}[-/.]0?{month}" for month in range(1, 13)) + f"){_YEAR}",
+    "short_year": _SHORT_YEAR,
+    "all_short": f"^[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.][0-9]{{2}}{_END}",
+    "serial": _SERIAL,
+    # 1982 to 2064 in a spreadsheet; as SAS's count of days these would be after 2042.
+    "recent_serial": "^[3-5][0-9]{4}([.,][0-9]+)?$",
+}
+
+# A date's pattern, and which of its groups hold the year, month and day. The fourth is the rest of the cell.
+_YEAR_FIRST = ("^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(|[ ,:t].*)$", "123")
+_COMPACT = ("^((?:18|19|20|21)[0-9]{2})([0-9]{2})([0-9]{2})(|[ t].*)$", "123")
+_YEAR_LAST = "^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})(|[ ,:t].*)$"
+_DAY_NAME = (f"^([0-9]{{1,2}})[-/. ]{{0,2}}{_MONTH}[-/, ]{{0,2}}([0-9]{{4}})(|[ ,:t].*)$", "321")
+_NAME_DAY = (f"^{_MONTH}[- ]{{1,2}}([0-9]{{1,2}})[-, ]{{1,2}}([0-9]{{4}})(|[ ,:t].*)$", "312")
+_CLOCK = "([0-9]{1,2})[:.]([0-9]{2})(?:[:.]([0-9]{2})(?:[.,:]([0-9]{1,9}))?)? ?([ap]m)?"
+_ZONE = "(?: ?(?:z|utc|gmt|[ecmp][sd]t|ces?t|bst)?(?:[+-][0-9]{2}(?::?[0-9]{2})?)?)"
+_CANONICAL = f"^([0-9]{{4}})-([0-9]{{1,2}}|[a-z]{{3}})-([0-9]{{1,2}})(?:[ ,:t]{{1,3}}{_CLOCK}{_ZONE})?$"
+
+
+@dataclass(frozen=True)
+class DateStyle:
+    order: str | None = None
+    serials: bool = False
+    all_iso: bool = False
+    earliest_year: int | None = None
+
+
+def is_time(kind: T.DataType) -> bool:
+    return isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType)
+
+
+def looks_iso(cell: str) -> str:
+    """Spark's own cast would also take a bare number for a year."""
+    return f"(substring({cell}, 5, 1) = '-' AND substring({cell}, 8, 1) = '-')"
+
+
+def settle(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
+    """From each column's SIGNS, with its numbers of "cells" and of "other" cells than ISO ones."""
+    total = sum(signs.values(), Counter[str]())
+    where = f"{table}, column {', '.join(repr(name) for name in signs)}"
+    advice = 'Set date_order = "mdy" (month first) or "dmy" (day first).'
+    order = options.date_order
+    if total["short_year"] and not options.earliest_year:
+        raise InputError(
+            f"{where}: the year has two digits in {plural(total['short_year'], 'date')}, so the century is unknown. "
+            "Set earliest_year: with 1940, 40 is 1940 and 39 is 2039."
+        )
+    if total["all_short"] and not order:
+        raise InputError(f"{where}: any part could be the year in {plural(total['all_short'], 'date')}. {advice}")
+    if order:
+        other = "dmy" if order == "mdy" else "mdy"
+        if total[other] > total[order]:
+            raise InputError(f'{where}: date_order is "{order}", but {plural(total[other], "date")} must be "{other}".')
+    elif total["dmy"] and total["mdy"]:
+        raise InputError(
+            f"{where}: the day comes first in {plural(total['dmy'], 'date')} and the month in {total['mdy']:,}. "
+            f"{advice} Dates in the other order then count as unreadable."
+        )
+    elif total["dmy"] or total["mdy"]:
+        order = "dmy" if total["dmy"] else "mdy"
+    elif swappable := total["either"] - total["same"]:
+        raise InputError(f"{where}: day and month could be swapped in {plural(swappable, 'date')}. {advice}")
+    styles = {}
+    for name, found in signs.items():
+        serials = 2 * found["serial"] > found["cells"]
+        if serials and not found["recent_serial"]:
+            raise InputError(
+                f"{table}, column {name!r}: {plural(found['serial'], 'cell')} hold a number that may count days "
+                "from 1900 (a spreadsheet) or from 1960 (SAS). Export them as dates, such as 2023-03-31."
+            )
+        styles[name] = DateStyle(
+            order, serials, not found["other"], options.earliest_year if found["short_year"] else None
+        )
+    return styles
+
+
+def time(column: str, cell: str, style: DateStyle) -> str:
+    """SQL for a column of text, or of numbers; `cell` is the SQL of its trimmed text."""
+    quick = f"CASE WHEN {looks_iso(column)} THEN try_cast({column} AS timestamp_ntz) END"
+    canonical = "x"
+    forms = [_YEAR_FIRST] if style.all_iso else [_YEAR_FIRST, _COMPACT, _DAY_NAME, _NAME_DAY]
+    if not style.all_iso:
+        forms.append((_YEAR_LAST, "321" if style.order == "dmy" else "312"))
+    for pattern, groups in forms:
+        canonical = f"regexp_replace({canonical}, '{pattern}', '${groups[0]}-${groups[1]}-${groups[2]}$4')"
+    parts = f"split(regexp_replace(x, '{_CANONICAL}', '$1|$2|$3|0$4|0$5|0$6|$7|$8'), '[|]')"
+    month = f"coalesce(try_cast(p[1] AS int), (instr('{_MONTHS}', p[1]) + 3) div 4)"
+    hour = "CASE WHEN p[7] = '' THEN int(p[3]) WHEN int(p[3]) <= 12 THEN int(p[3]) % 12 + if(p[7] = 'pm', 12, 0) END"
+    iso = (
+        f"concat(p[0], '-', string({month}), '-', p[2], ' ', string({hour}), ':', string(int(p[4])), ':', "
+        "string(int(p[5])), '.', p[6], '0')"
+    )
+    parsed = f"CASE WHEN x RLIKE '{_CANONICAL}' THEN {_let('p', parts, f'try_cast({iso} AS timestamp_ntz)')} END"
+    written = f"lower({_with_century(cell, style.earliest_year) if style.earliest_year else cell})"
+    slow = _let("x", canonical.replace("(x,", f"({written},", 1), parsed)
+    if style.serials:
+        seconds = f"bigint(round(double(replace({cell}, ',', '.')) * 86400))"
+        day = f"string(date_add(DATE '1899-12-30', int({seconds} div 86400)))"
+        clock = f"string({seconds} % 86400 div 3600), ':', string({seconds} % 3600 div 60), ':', string({seconds} % 60)"
+        serial = f"try_cast(concat({day}, ' ', {clock}) AS timestamp_ntz)"
+        slow = f"CASE WHEN {cell} RLIKE '{_SERIAL}' THEN {serial} ELSE {slow} END"
+    return f"coalesce({quick}, CASE WHEN length({cell}) < 60 THEN {slow} END)"
+
+
+def _with_century(cell: str, earliest: int) -> str:
+    before, year, after = (f"regexp_extract(c, '{_SHORT_YEAR}', {group})" for group in (1, 2, 3))
+    full = f"string({earliest} + pmod(try_cast({year} AS int) - {earliest}, 100))"
+    return _let("c", cell, f"coalesce(concat({before}, {full}, {after}), c)")
+
+
+def _let(name: str, value: str, body: str) -> str:
+    """Spark SQL has no variables, and would otherwise match each pattern once for every use of its result."""
+    return f"transform(array({value}), {name} -> {body})[0]"

@@ -1,0 +1,111 @@
+"""From a location in the config to a Table."""
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from pyspark.sql import SparkSession
+
+from phenorm_spark.errors import InputError, plural, some_of, suggest
+from phenorm_spark.journal import Journal
+from phenorm_spark.readers import spark_tables as warehouse
+from phenorm_spark.readers import storage, workbooks
+from phenorm_spark.readers.content import Content, InMemory, InSpark
+from phenorm_spark.readers.delimited import read_delimited
+from phenorm_spark.readers.dialect import check_header
+from phenorm_spark.readers.formats import format_of, split_name
+from phenorm_spark.readers.storage import Entry
+from phenorm_spark.readers.table import Table
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.read_options import ReadOptions
+
+_CATALOG = "table:"
+_SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
+
+
+class Reader:
+    """Reads each source once, so that every use of it in a run sees the same version."""
+
+    def __init__(self, spark: SparkSession, journal: Journal) -> None:
+        self.spark, self.journal = spark, journal
+        self._read: dict[tuple[object, ...], tuple[Content, str]] = {}
+        self._listings: dict[str, list[tuple[str, str]]] = {}
+
+    def table(self, source: str, options: "ReadOptions", name: str) -> Table:
+        key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
+        if key not in self._read:
+            self._read[key] = self._open(source, options, name)
+        content, version = self._read[key]
+        check_header(content.names, name)
+        return Table(name, f"{source} ({version})", content, options)
+
+    def find(self, folder: str, name: str) -> str | None:
+        """The location of the table of this name, in any letter case and format, in a folder or a schema."""
+        if folder not in self._listings:
+            self._listings[folder] = self._list(folder)
+        found = [location for stem, location in self._listings[folder] if stem.strip().lower() == name.lower()]
+        if len(found) > 1:
+            names = some_of(location.rpartition("/")[2] for location in found)
+            raise InputError(f"{folder} holds {name} more than once: {names}. Remove one, or name the table's source.")
+        return found[0] if found else None
+
+    def is_folder(self, location: str) -> bool:
+        entry = None if location.startswith(_CATALOG) else storage.stat(location)
+        return entry is not None and entry.is_folder
+
+    def _list(self, folder: str) -> list[tuple[str, str]]:
+        if folder.startswith(_CATALOG):
+            return list(warehouse.catalog_tables(self.spark, folder.removeprefix(_CATALOG)).items())
+        entry = existing(folder, "input")
+        if not entry.is_folder:
+            raise InputError(f"{folder} is a file, but this layout needs a folder of tables.")
+        return [
+            (split_name(child.name.removesuffix(".delta"))[0], child.location)
+            for child in storage.children(entry)
+            if child.is_folder or split_name(child.name)[1]
+        ]
+
+    def _open(self, source: str, options: "ReadOptions", name: str) -> tuple[Content, str]:
+        if source.startswith(_CATALOG):
+            frame, version = warehouse.read_catalog(self.spark, source.removeprefix(_CATALOG))
+            return InSpark(frame), version
+        root = existing(source, name)
+        if root.is_folder and storage.stat(f"{root.location}/_delta_log"):
+            frame, version = warehouse.read_delta(self.spark, root)
+            return InSpark(frame), version
+        files = self._data_files(root, name)
+        modified = datetime.fromtimestamp(max(file.modified_ms for file in files) / 1000, UTC)
+        version = f"{sum(file.size for file in files):,} bytes, modified {modified.isoformat(timespec='milliseconds')}"
+        kind = format_of(files[0])
+        if kind == "parquet":
+            return InSpark(warehouse.read_parquet(self.spark, root, files)), version
+        if kind == "text":
+            return read_delimited(self.spark, files, options, name, self.journal), version
+        if len(files) > 1:
+            raise InputError(f"{name}: {source} holds {plural(len(files), 'workbook or SAS file')}. Name one of them.")
+        if kind == "sas":
+            return InMemory(self.spark, workbooks.read_sas(files[0], options)), version
+        sheet = InMemory(self.spark, workbooks.read_workbook(files[0], options)[0])
+        sheet.header_advice = " If its header was misread, set header_row or sheet."
+        return sheet, version
+
+    def _data_files(self, root: Entry, name: str) -> list[Entry]:
+        kinds = {file: split_name(file.name)[1] for file in storage.files_under(root)}
+        if not kinds:
+            raise InputError(f"{name}: the folder {root.location} holds no file.")
+        named = {kind for kind in kinds.values() if kind}
+        if len(named) > 1:
+            raise InputError(f"{name}: {root.location} mixes {' and '.join(sorted(named))} files. Name one table.")
+        if named and (others := [file.name for file, kind in kinds.items() if not kind]):
+            self.journal.warn(f"{name}: left out {some_of(others)}, which by name are not data files.")
+        return [file for file, kind in kinds.items() if kind or not named]
+
+
+def existing(location: str, name: str) -> Entry:
+    entry = storage.stat(location)
+    if entry is None:
+        parent, _, missing = location.rpartition("/")
+        folder = storage.stat(parent) if parent.strip("/").count("/") else None
+        nearby = [child.name for child in storage.children(folder)] if folder and folder.is_folder else []
+        raise InputError(f"{name}: {location} does not exist.{suggest(missing, nearby)}")
+    return entry

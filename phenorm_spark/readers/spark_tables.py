@@ -1,0 +1,115 @@
+"""Tables that Spark reads itself: Parquet, Delta and the catalog's."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.readers import storage
+from phenorm_spark.readers.storage import SPARK_ERRORS, Entry
+
+_NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
+_MAX_WHOLE_FILE = 2_000_000_000
+
+
+def read_delta(spark: SparkSession, folder: Entry) -> tuple[DataFrame, str]:
+    log = storage.stat(f"{folder.location}/_delta_log")
+    names = [entry.name for entry in storage.children(log)] if log else []
+    versions = [int(name[:20]) for name in names if re.fullmatch(r"[0-9]{20}\.json", name)]
+    if not versions:
+        raise InputError(f"{folder.location} is a Delta table with no commit.")
+    frame = spark.read.format("delta").option("versionAsOf", max(versions)).load(folder.url)
+    return frame, f"Delta version {max(versions)}"
+
+
+def read_catalog(spark: SparkSession, name: str) -> tuple[DataFrame, str]:
+    quoted = _quoted(name)
+    try:
+        frame = spark.table(quoted)
+    except AnalysisException as error:
+        raise InputError(f"Cannot read the table {name}: {str(error).splitlines()[0].partition('. ')[0]}.") from None
+    try:
+        version = spark.sql(f"DESCRIBE HISTORY {quoted} LIMIT 1").collect()[0]["version"]
+    except AnalysisException:
+        return frame, "not versioned"
+    return spark.read.option("versionAsOf", version).table(quoted), f"Delta version {version}"
+
+
+def catalog_tables(spark: SparkSession, schema: str) -> dict[str, str]:
+    """Each table's name, and its location."""
+    try:
+        rows = spark.sql(f"SHOW TABLES IN {_quoted(schema)}").collect()
+    except AnalysisException:
+        raise InputError(f"The catalog has no schema {schema}.") from None
+    names = [row["tableName"] for row in rows if not row["isTemporary"]]
+    return {name: f"table:{schema}.{name if name.isidentifier() else _backticked(name)}" for name in names}
+
+
+def _quoted(name: str) -> str:
+    if not re.fullmatch(rf"(?:{_NAME_PART})(?:\.(?:{_NAME_PART}))*", name):
+        raise InputError(f'"table:{name}" must have the form "table:catalog.schema.name".')
+    return ".".join(part if part[0] == "`" else _backticked(part.strip()) for part in re.findall(_NAME_PART, name))
+
+
+def _backticked(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def read_parquet(spark: SparkSession, root: Entry, files: Sequence[Entry]) -> DataFrame:
+    if not root.is_folder:
+        storage.check_spark_sees(root)
+    folders = {part for file in files for part in file.location[len(root.location) :].split("/")[:-1]}
+    partitions = {folder.partition("=")[0] for folder in folders if "=" in folder}
+    reader = spark.read.options(
+        mergeSchema=len(files) > 1, ignoreCorruptFiles=False, recursiveFileLookup=not partitions
+    )
+    if root.is_folder and all(file.name.endswith(".parquet") for file in files):
+        reader = reader.option("pathGlobFilter", "*.parquet")
+    try:
+        frame = reader.parquet(root.pattern)
+    except SPARK_ERRORS as error:
+        message = str(error)
+        if "Illegal Parquet type" in message and not partitions:
+            return _through_arrow(spark, files)
+        cause = "its files' columns differ in type" if "MERG" in message else "it is damaged, or of an unusual type"
+        raise InputError(f"Cannot read {root.location} as Parquet: {cause}.") from None
+    if not partitions:
+        return frame
+    # Spark would take the folder code=00123 for the number 123.
+    fields = [
+        T.StructField(field.name, T.StringType()) if field.name in partitions else field for field in frame.schema
+    ]
+    return reader.schema(T.StructType(fields)).parquet(root.pattern)
+
+
+def _through_arrow(spark: SparkSession, files: Sequence[Entry]) -> DataFrame:
+    """For the types that Spark lacks, above all the nanosecond times that pandas writes."""
+    if any(file.size > _MAX_WHOLE_FILE for file in files):
+        raise InputError(f"{files[0].name} has a type that Spark lacks. Write its times in microseconds.")
+    contents = spark.read.format("binaryFile").load([file.pattern for file in files]).select("content")
+    stored = pq.read_schema(pa.BufferReader(storage.read_bytes(files[0], files[0].size)))
+    target = pa.schema([(field.name, _for_spark(field.type)) for field in stored])
+
+    def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for content in (cell for batch in batches for cell in batch.column(0)):
+            for rows in pq.ParquetFile(pa.BufferReader(content.as_buffer())).iter_batches():
+                columns = [rows.column(field.name).cast(field.type, safe=False) for field in target]
+                yield pa.RecordBatch.from_arrays(columns, schema=target)
+
+    return contents.mapInArrow(run, from_arrow_schema(target, prefer_timestamp_ntz=True)).localCheckpoint(eager=False)
+
+
+def _for_spark(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return _for_spark(kind.value_type)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz)
+    if pa.types.is_unsigned_integer(kind) or pa.types.is_duration(kind):
+        return pa.int64()
+    return pa.string() if pa.types.is_time(kind) or pa.types.is_null(kind) or pa.types.is_large_string(kind) else kind

@@ -1,0 +1,157 @@
+"""A table of any format, with its columns found by name and read as text, numbers, flags or times."""
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.readers import arrays, cells, dates
+from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
+from phenorm_spark.readers.dialect import column_key, may_be_data
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.read_options import ReadOptions
+
+
+class Table:
+    """The frame's own column names are positional: reach a column through `raw`, `text` and the like."""
+
+    def __init__(self, name: str, version: str, content: Content, options: "ReadOptions") -> None:
+        self.name, self.version, self.columns = name, version, list(content.names)
+        self._content, self._options = content, options
+        self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
+        self._frame: DataFrame | None = None
+
+    @property
+    def frame(self) -> DataFrame:
+        return self._content.frame if self._frame is None else self._frame
+
+    def has(self, name: str) -> bool:
+        return column_key(name) in self._positions
+
+    def resolve(self, name: str) -> str:
+        return self.columns[self._position(name)]
+
+    def type(self, name: str) -> T.DataType:
+        return self._content.types[self._position(name)]
+
+    def raw(self, name: str) -> Column:
+        return F.col(self._sql(name))
+
+    def text(self, name: str) -> Column:
+        return F.expr(self._text_sql(name))
+
+    def number(self, name: str) -> Column:
+        return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))
+
+    def bound(self, name: str) -> Column:
+        """The number in a cell such as >600; null in any other."""
+        if not isinstance(self.type(name), T.StringType):
+            return F.lit(None).cast("double")
+        return F.expr(cells.bound(self._sql(name), self.decimal_mark(name)))
+
+    def flag(self, name: str) -> Column:
+        return F.expr(cells.flag(self._sql(name), self.type(name)))
+
+    def times(self, *names: str) -> dict[str, Column]:
+        """The columns share their evidence on whether the day or the month comes first."""
+        written = [name for name in names if not dates.is_time(self.type(name))]
+        styles = dates.settle(self._date_signs(written), self._options, self.name) if written else {}
+        return {
+            name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
+            if name in styles
+            else self.raw(name).cast("timestamp_ntz")
+            for name in names
+        }
+
+    def narrowed(
+        self, keep: Sequence[str], inputs: Sequence[str] = (), function: BatchFunction | None = None, adds: str = ""
+    ) -> "Table":
+        """A table whose frame has only the columns `keep`, and those that `function` makes of the `inputs`.
+
+        `adds` is their schema. This is the quick way through a very wide table: the inputs stay in Arrow.
+        """
+        kept = list(dict.fromkeys(map(self._position, keep)))
+        fields = [T.StructField(alias(position), self._content.types[position]) for position in kept]
+        added = T._parse_datatype_string(adds).fields if adds else []  # type: ignore[attr-defined]
+        width = len(kept)
+        return self.over(
+            self._content.map_batches(
+                [*kept, *map(self._position, inputs)],
+                lambda columns: columns[:width] + (function(columns[width:]) if function else []),
+                T.StructType(fields + added),
+            )
+        )
+
+    def over(self, frame: DataFrame) -> "Table":
+        """The same table, for a frame that was derived from this one's."""
+        table = copy.copy(self)
+        table._frame = frame
+        return table
+
+    def decimal_mark(self, name: str) -> str | None:
+        """None where nothing shows it: points are then decimal, and 1,234 is unreadable."""
+        every = self._content.decimal_signs
+        if self._options.decimal or every is None:
+            return self._options.decimal
+        signs = every[self._position(name)]
+        if not signs or signs["."] >= max(signs[","], 1):
+            return "."
+        delimiters, shown = self._content.delimiters, self._marks_shown
+        is_local = delimiters != {","} and "," in shown
+        if (signs[","] and is_local) or ((signs[","] or is_local) and not signs[".?"]):
+            return ","
+        if delimiters == {","} and shown == {"."}:
+            return "."
+        # Semicolons come from countries where 1.200 is a thousand and more.
+        if not (signs[","] or signs[",?"] or is_local or (";" in delimiters and not shown)):
+            return "."
+        raise InputError(
+            f"{self.name}, column {self.resolve(name)!r}: in {plural(signs['.?'] + signs[',?'], 'cell')} a mark before "
+            'three digits may be decimal or may group thousands. Set decimal = "." or ",".'
+        )
+
+    @cached_property
+    def _marks_shown(self) -> set[str]:
+        """The decimal marks that some column proves."""
+        every = self._content.decimal_signs or []
+        return {"," if signs[","] > signs["."] else "." for signs in every if signs[","] or signs["."]}
+
+    def _position(self, name: str) -> int:
+        if not self.has(name):
+            hint = "" if len(self.columns) == 1 or may_be_data(self.columns) else suggest(name, self.columns)
+            raise InputError(f"{self.name} has no column {name!r}.{hint or self._content.header_advice}")
+        return self._positions[column_key(name)]
+
+    def _sql(self, name: str) -> str:
+        return alias(self._position(name))
+
+    def _text_sql(self, name: str) -> str:
+        return cells.text(self._sql(name), self.type(name))
+
+    def _date_signs(self, names: list[str]) -> dict[str, Counter[str]]:
+        signs: dict[str, Counter[str]] = {name: Counter() for name in names}
+        if isinstance(self._content, InMemory):
+            for name, found in signs.items():
+                column = arrays.text(arrays.whole(self._content.table.column(self._position(name)))).drop_null()
+                other = column.filter(pc.invert(pc.match_substring_regex(column, "^....-..-")))
+                found.update({sign: arrays.count_matches(other, pattern) for sign, pattern in dates.SIGNS.items()})
+                found.update(cells=len(column), other=len(other))
+            return signs
+        others, counts = [], []
+        for number, name in enumerate(signs):
+            is_iso = dates.looks_iso(f"string({self._sql(name)})")
+            others += [f"{is_iso} AS iso{number}", f"if({is_iso}, NULL, {self._text_sql(name)}) AS other{number}"]
+            counts += [f"count_if(other{number} RLIKE '{pattern}')" for pattern in dates.SIGNS.values()]
+            counts += [f"count(other{number})", f"count(other{number}) + count_if(iso{number})"]
+        totals = iter(self.frame.selectExpr(*others).selectExpr(*counts).collect()[0])
+        for found in signs.values():
+            found.update({sign: next(totals) for sign in [*dates.SIGNS, "other", "cells"]})
+        return signs

@@ -1,0 +1,147 @@
+"""Spreadsheets and SAS files, read on the driver into tables of text."""
+
+import importlib
+import io
+import itertools
+import tempfile
+import zipfile
+from datetime import date, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow as pa
+
+from phenorm_spark.errors import InputError, some_of, suggest
+from phenorm_spark.readers import forms, storage
+from phenorm_spark.readers.dialect import Row, check_header, column_key, header_position
+from phenorm_spark.readers.error_cells import error_cells
+from phenorm_spark.readers.storage import Entry
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.read_options import ReadOptions
+
+MAX_WORKBOOK_BYTES = 100_000_000
+MAX_UNZIPPED_BYTES = 1_000_000_000
+MAX_SAS_BYTES = 1_000_000_000
+
+
+def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[int]]:
+    """The table, and each row's number in its sheet."""
+    calamine = _extra("python_calamine", "excel", file)
+    content = io.BytesIO(_content(file, MAX_WORKBOOK_BYTES))
+    try:
+        archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
+        if archive and sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
+            raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
+        content.seek(0)
+        sheet, cells = _sheet(calamine.CalamineWorkbook.from_filelike(content), options.sheet, file.name)
+        for line, column, text in error_cells(archive, sheet) if archive else ():
+            if 0 <= line < len(cells) and column < len(cells[line]):
+                cells[line][column] = text
+    except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
+        raise InputError(f"{file.name} is not a readable workbook: it is damaged, or has a password.") from None
+    numbered = (Row(line, line, [_text(cell, options) for cell in row]) for line, row in enumerate(cells, 1))
+    rows = [row for row in itertools.islice(numbered, (options.header_row or 1) - 1, None) if row.filled]
+    if not rows:
+        raise InputError(f"{file.name} is empty: it has no header.")
+    header, *body = rows[0 if options.header_row else header_position(rows[:40]) :]
+    check_header(header.cells, f"{file.name}, row {header.first_line}")
+    _check_codes(header, [(row, cells[row.first_line - 1]) for row in body], file.name)
+    body = [row for row in body if any(map(all, zip(row.cells, header.cells, strict=True)))]
+    columns = {
+        name: pa.array([row.cells[position] or None for row in body], pa.string())
+        for position, name in enumerate(header.cells)
+        if name
+    }
+    return pa.table(columns), [row.first_line for row in body]
+
+
+def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> None:
+    """A spreadsheet turns the code 995.60 into the number 995.6, 00100 into 100 and 3040-3 into a date."""
+    places = {column_key(name): place for place, name in enumerate(header.cells)}
+    for row, stored in rows if "code" in places else []:
+        cell, code = stored[places["code"]], row.cells[places["code"]]
+        system = row.cells[places["system"]].lower() if "system" in places else ""
+        may_have_lost_zeros = system.startswith(("icd", "ndc")) or (
+            system.startswith(("cpt", "hcpcs")) and len(code) < 5
+        )
+        if not isinstance(cell, str) and (may_have_lost_zeros or not code.isdigit()):
+            raise InputError(
+                f"{file}, row {row.first_line:,}: the code is stored as a number or a date, which changes codes such "
+                "as 995.60 and 3040-3. Format the column as text and enter the codes again."
+            )
+
+
+def _sheet(workbook: Any, wanted: str | None, file: str) -> tuple[str, list[list[Any]]]:
+    names = workbook.sheet_names
+    if wanted is not None:
+        chosen = [name for name in names if column_key(name) == column_key(wanted)]
+        if not chosen:
+            raise InputError(f"{file} has no sheet {wanted!r}.{suggest(wanted, names) or f' It has {some_of(names)}.'}")
+    else:
+        shown = [sheet.name for sheet in workbook.sheets_metadata if str(sheet.visible).endswith(".Visible")]
+        chosen = [name for name in shown if workbook.get_sheet_by_name(name).height]
+        if len(chosen) > 1:
+            raise InputError(f"{file} has several sheets with data: {some_of(chosen)}. Set sheet to one of them.")
+    if not chosen:
+        return "", []
+    return chosen[0], workbook.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
+
+
+def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
+    readstat = _extra("pyreadstat", "sas", file)
+    content = _content(file, MAX_SAS_BYTES)
+    is_transport = content.startswith(b"HEADER RECORD")
+    if is_transport and len(content) % 80:
+        raise InputError(f"{file.name} is cut off. Copy or export it again.")
+    read = readstat.read_xport if is_transport else readstat.read_sas7bdat
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table"
+        path.write_bytes(content)
+        # A transport file does not say how it is encoded.
+        for encoding in [options.encoding] if options.encoding else [None, "WINDOWS-1252"]:
+            try:
+                columns, _ = read(str(path), encoding=encoding, output_format="dict")
+                break
+            except (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError):
+                continue
+        else:
+            raise InputError(f"{file.name} is not a readable SAS file: it is damaged, or needs encoding to be set.")
+    check_header(list(columns), file.name)
+    return pa.table(
+        {
+            name: pa.array([_text(cell, options) or None for cell in cells], pa.string())
+            for name, cells in columns.items()
+        }
+    )
+
+
+def _text(cell: Any, options: "ReadOptions") -> str:
+    if isinstance(cell, str):
+        return cell.strip(forms.SPACES)
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, float):
+        if cell.is_integer() and abs(cell) < 1e18:
+            return str(int(cell))
+        written = repr(float(cell))
+        # Under decimal = "," the number 1.234 must not turn into a thousand.
+        return f"{written}0" if options.decimal == "," and written[-4:-3] == "." else written
+    if isinstance(cell, datetime):
+        return cell.isoformat(" ")
+    return cell.isoformat() if isinstance(cell, date) else str(cell).lower()
+
+
+def _content(file: Entry, limit: int) -> bytes:
+    if file.size > limit:
+        raise InputError(f"{file.name} is over the limit of {limit:,} bytes for its kind. Export it as CSV or Parquet.")
+    return storage.read_bytes(file, file.size)
+
+
+def _extra(module: str, extra: str, file: Entry) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.replace("_", "-")
+        raise InputError(f"To read {file.name}, install the {extra} extra, or run: pip install {package}") from None

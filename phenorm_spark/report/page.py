@@ -1,0 +1,151 @@
+"""The report: one HTML file with no script, no link to anything, and nothing about any one row."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import resources
+
+import jinja2
+import numpy as np
+
+from phenorm_spark import __version__
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.journal import Journal
+from phenorm_spark.method.fitted import FittedLabel, FittedModel
+from phenorm_spark.report import charts
+from phenorm_spark.report.survey import Survey, survey
+from phenorm_spark.review.metrics import auc
+from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, Evaluation, figure, interval
+
+TOP_FEATURES = 15
+_LEAST_AGREEMENT = 0.1
+_LINE_COLORS = 6
+Ranking = Sequence[tuple[str, float]]
+
+
+@dataclass(frozen=True)
+class LabelSection:
+    label: FittedLabel
+    nonzero_share: float
+    # The other label that it agrees with most, and their correlation.
+    closest: tuple[str, float] | None
+    charts: list[charts.Chart]
+    top_features: Ranking
+
+
+def render_report(
+    phenotype: str,
+    built: Built,
+    model: FittedModel,
+    evaluation: Evaluation | None,
+    topic_features: Mapping[str, Ranking],
+    describe: Callable[[Collection[str]], Mapping[str, str]],
+    earlier: Sequence[Journal],
+    journal: Journal,
+) -> str:
+    """The warnings and counts of the `earlier` stages are shown with the report's own.
+
+    `describe` gives the words for those features that have any.
+    """
+    names = [label.name for label in model.labels]
+    found = survey(SparkCohort(built.rows, names, len(built.vocabulary), built.row_count), model, built.vocabulary)
+    sections = [_label_section(model, place, found) for place in range(len(names))]
+    for section in sections:
+        if section.closest and section.closest[1] < _LEAST_AGREEMENT:
+            journal.warn(
+                f"Label {section.label.name!r} agrees with no other: apart from utilization, its highest correlation "
+                f"with another label is {section.closest[1]:.2f}. Check its definition, or remove it."
+            )
+    rankings = [*(section.top_features for section in sections), *topic_features.values()]
+    descriptions = describe({name for ranking in rankings for name, _ in ranking})
+    journals = [*earlier, journal]
+    scores = charts.distribution("The score", "score", found.histograms["score"])
+    overview = [scores]
+    if evaluation is not None:
+        scores.add_marker(f"cutoff, {evaluation.cutoff:.3g}", evaluation.cutoff)
+        overview += _accuracy_charts(evaluation, scores.x_range)
+    if model.calibration is not None:
+        curve = charts.Chart("Calibration", "score", "calibrated probability", scores.x_range, (0, 1))
+        grid = np.linspace(*scores.x_range, 51)
+        curve.add_line("", "c0", grid, model.calibration.probability(grid))
+        overview.append(curve)
+    return _template().render(
+        phenotype=phenotype,
+        built=built,
+        model=model,
+        evaluation=evaluation,
+        overview=overview,
+        sections=sections,
+        topic_features=topic_features,
+        descriptions=descriptions,
+        warnings=list(dict.fromkeys(warning for journal in journals for warning in journal.warnings)),
+        counts={what: number for journal in journals for what, number in journal.counts.items()},
+        made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by phenorm-spark {__version__}",
+    )
+
+
+def _template() -> jinja2.Template:
+    def read(name: str) -> str:
+        return resources.files("phenorm_spark.report").joinpath("templates").joinpath(name).read_text("utf-8")
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(read),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"figure": figure, "interval": interval, "number": "{:,}".format}
+    environment.globals |= {
+        "metric_titles": METRIC_TITLES,
+        "plot": (charts.LEFT, charts.RIGHT, charts.TOP, charts.BOTTOM),
+    }
+    return environment.get_template("report.html")
+
+
+def _label_section(model: FittedModel, place: int, found: Survey) -> LabelSection:
+    label = model.labels[place]
+    raw, normalized, denoised = (found.histograms[stage, place] for stage in ("raw", "normalized", "denoised"))
+    drawn = []
+    if label.kind != "binary":
+        drawn += [
+            charts.distribution("Before normalizing", "log(1 + label)", raw),
+            charts.distribution("Normalized", model.method.formula(label), normalized, label.normalized_mixture),
+        ]
+    drawn.append(charts.distribution("Denoised", "denoised value", denoised, label.mixture))
+    if label.penalty_path and (path := charts.penalty_path(label.penalty_path, label.reg_param)):
+        drawn.append(path)
+    others = [(other.name, float(r)) for other, r in zip(model.labels, found.correlations[place], strict=True)]
+    del others[place]
+    closest = max(others, key=lambda other: other[1], default=None)
+    return LabelSection(label, float(found.nonzero_share[place]), closest, drawn, _top_features(model, label, found))
+
+
+def _top_features(model: FittedModel, label: FittedLabel, found: Survey) -> Ranking:
+    """By what one SD of each adds to the denoised value."""
+    effects = [
+        (f"{other.name} (label)", label.label_coefficients[other.name] * float(sd))
+        for other, sd in zip(model.labels, found.normalized_sd, strict=True)
+    ]
+    effects += [(f.name, label.feature_coefficients.get(f.name, 0.0) * f.adjusted_sd) for f in model.features]
+    return sorted((effect for effect in effects if effect[1]), key=lambda effect: -abs(effect[1]))[:TOP_FEATURES]
+
+
+def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.Chart]:
+    is_case, weights, values = evaluation.reviewed.is_case, evaluation.reviewed.weights, evaluation.values
+
+    def roc(title: str, others: Sequence[str], style: str) -> charts.Chart:
+        styles = {"score": "c0 main"}
+        styles |= {name: f"c{1 + place % (_LINE_COLORS - 1)} {style}" for place, name in enumerate(others)}
+        curves = [(f"{name}, {auc(is_case, values[name], weights):.3f}", styles[name], values[name]) for name in styles]
+        return charts.roc(title, is_case, weights, curves)
+
+    raw = [name for name in values if name.startswith("raw:")]
+    drawn = [
+        roc("ROC and AUC, beside the raw labels and their average", [AVERAGE, *raw], "dashed"),
+        charts.against_cutoff(is_case, weights, values["score"], span, evaluation.cutoff),
+    ]
+    if topics := [name for name in values if name not in ("score", AVERAGE) and ":" not in name]:
+        drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))
+    return drawn

@@ -1,0 +1,1 @@
+"""Chart review: gold labels, sampling, metrics and calibration."""

@@ -1,0 +1,65 @@
+"""Learning a calibration from gold labels, and choosing a cutoff."""
+
+from typing import Literal
+
+import numpy as np
+from sklearn.isotonic import IsotonicRegression
+from sklearn.linear_model import LogisticRegression
+
+from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.review.metrics import metrics_by_cutoff
+
+Method = Literal["platt", "isotonic"]
+# Any PPV can be had by flagging only the top row or two, and would not hold beyond them.
+MIN_FLAGGED = 10
+# The inverse of a ridge penalty so slight that it only keeps the slope finite where the classes do not overlap.
+_PLATT_C = 100.0
+
+
+def fit_calibration(method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> Calibration:
+    if method == "isotonic":
+        steps = IsotonicRegression(y_min=0, y_max=1).fit(scores, is_case.astype(float), sample_weight=weights)
+        return Calibration(method, scores=steps.X_thresholds_.tolist(), probabilities=steps.y_thresholds_.tolist())
+    center, spread = float(scores.mean()), float(scores.std()) if np.ptp(scores) else 1.0
+    line = LogisticRegression(C=_PLATT_C, tol=1e-10, max_iter=1000)
+    line.fit(((scores - center) / spread)[:, None], is_case, sample_weight=weights / weights.mean())
+    slope = float(line.coef_[0, 0]) / spread
+    return Calibration(method, slope=slope, intercept=float(line.intercept_[0]) - slope * center)
+
+
+def cross_validated_brier(
+    method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, folds: np.ndarray
+) -> tuple[float, float]:
+    """The weighted Brier score of the calibration, and that of giving every row the prevalence."""
+    calibrated, prevalence = np.empty((2, len(scores)))
+    for fold in np.unique(folds):
+        held_out, rest = folds == fold, folds != fold
+        calibrated[held_out] = prevalence[held_out] = np.average(is_case[rest], weights=weights[rest])
+        if len(np.unique(is_case[rest])) == 2:
+            calibration = fit_calibration(method, is_case[rest], scores[rest], weights[rest])
+            calibrated[held_out] = calibration.probability(scores[held_out])
+    ours, baseline = np.average((np.array([calibrated, prevalence]) - is_case) ** 2, axis=1, weights=weights)
+    return float(ours), float(baseline)
+
+
+def cutoff_for(
+    metric: str, wanted: float, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> tuple[float | None, float]:
+    """The lowest cutoff with the wanted "ppv", or the highest with the wanted "sensitivity"; and the best there is."""
+    cutoffs = np.unique(scores)
+    if metric == "ppv":
+        cutoffs = cutoffs[cutoffs <= np.sort(scores)[-MIN_FLAGGED:][0]]
+    values = metrics_by_cutoff(is_case, scores, cutoffs, weights)[metric]
+    reaching = cutoffs[values >= wanted - 1e-12]
+    return float(reaching[0 if metric == "ppv" else -1]) if len(reaching) else None, float(values.max())
+
+
+def even_odds_cutoff(calibration: Calibration) -> float | None:
+    """The score at which the probability rises to one half."""
+    if calibration.method == "platt":
+        return -calibration.intercept / calibration.slope if calibration.slope > 0 else None
+    above = int(np.searchsorted(calibration.probabilities, 0.5))
+    if above == len(calibration.scores):
+        return None
+    around = slice(max(above - 1, 0), above + 1)
+    return float(np.interp(0.5, calibration.probabilities[around], calibration.scores[around]))

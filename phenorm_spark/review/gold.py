@@ -1,0 +1,86 @@
+"""The answers of a chart review, and their sampling weights."""
+
+import pandas as pd
+from pyspark.sql import functions as F
+
+from phenorm_spark.config import Config
+from phenorm_spark.config.review import Gold
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.journal import Journal
+from phenorm_spark.readers import Reader, Table
+from phenorm_spark.writers.csv_file import unguard
+
+MAX_REVIEWED = 2_000_000
+
+
+def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
+    """The reviewed rows, by id: encounter_id, label (0 or 1) and weight."""
+    gold = config.gold
+    if gold is None:
+        raise InputError("The config has no [gold] section to say where the gold labels are.")
+    if gold.source is None or gold.source == config.input.source:
+        table = reader.table(config.input.source, config.input, "input")
+        id_column = table.resolve(gold.id or config.input.id or "encounter_id")
+    else:
+        table = reader.table(gold.source, gold, "gold")
+        own = "patient_id" if config.cohort.unit == "patient" else config.input.id or "encounter_id"
+        names = [gold.id] if gold.id else ["encounter_id", own]
+        id_column = next(filter(table.has, names), None) or _missing_id(table, names[0])
+    reviewed = _reviewed_rows(table, id_column, gold)
+    _check(reviewed, table, id_column, gold)
+    weights = reviewed["weight"].astype(float)
+    rows = pd.DataFrame(
+        {
+            "encounter_id": reviewed["encounter_id"],
+            "label": reviewed["label"].astype("int64"),
+            "weight": 1 / weights if gold.probability else weights,
+        }
+    )
+    return rows.sort_values("encounter_id", ignore_index=True)
+
+
+def _missing_id(table: Table, name: str) -> str:
+    try:
+        return table.resolve(name)
+    except InputError as error:
+        raise InputError(f"{error} Name its id column in gold.id.") from None
+
+
+def _reviewed_rows(source: Table, id_column: str, gold: Gold) -> pd.DataFrame:
+    weight = gold.weight or gold.probability
+    table = source.narrowed([id_column, gold.label, *filter(None, [weight])])
+    # Only a file that we wrote for reviewers has guarded ids.
+    row_id = unguard(table.text(id_column)) if table.name == "gold" else table.text(id_column)
+    rows = (
+        table.frame.where(table.text(gold.label).isNotNull())
+        .select(row_id, table.flag(gold.label), table.number(weight) if weight else F.lit(1.0))
+        .limit(MAX_REVIEWED + 1)
+        .collect()
+    )
+    if len(rows) > MAX_REVIEWED:
+        raise InputError(f"{table.name}: over the limit of {MAX_REVIEWED:,} rows with a gold label.")
+    return pd.DataFrame(rows, columns=["encounter_id", "label", "weight"], dtype=object)
+
+
+def _check(reviewed: pd.DataFrame, table: Table, id_column: str, gold: Gold) -> None:
+    ids, weights = reviewed["encounter_id"], reviewed["weight"].astype(float)
+    checks = [
+        (gold.label, "is not 0 or 1 (or yes/no, true/false, or empty if not reviewed)", reviewed["label"].isna()),
+        (id_column, "is empty", ids.isna()),
+        (id_column, "has a duplicate id", ids.dropna().duplicated()),
+    ]
+    if column := gold.weight or gold.probability:
+        checks.append((column, "is empty or not a number", weights.isna()))
+    if gold.weight:
+        checks.append((gold.weight, "is not a positive weight", weights <= 0))
+    if gold.probability:
+        checks.append(
+            (gold.probability, "is not a probability above 0 and up to 1", (weights < 1e-300) | (weights > 1))
+        )
+    faults = [
+        f"{table.name}: column {table.resolve(column)!r} {what} in {plural(int(rows.sum()), 'reviewed row')}."
+        for column, what, rows in checks
+        if rows.any()
+    ]
+    if faults:
+        raise InputError("\n".join(faults))

@@ -1,0 +1,90 @@
+"""Fitting a model again with some reviewed rows held out. Nothing here sees a gold label."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyspark.sql import functions as F
+from scipy import sparse
+
+from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.journal import Journal
+from phenorm_spark.method.cohort import Block, Cohort, LocalCohort
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.fitting import fit_model
+from phenorm_spark.method.hashing import hash_text
+from phenorm_spark.method.options import FitOptions, LabelSpec
+from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.review.reviewed import collect_scores, with_ids
+
+# A cohort within both is fitted on the driver, where a refit is spared Spark's cost for each job.
+MOST_LOCAL_ROWS = 100_000
+MOST_LOCAL_VALUES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a fit takes beside its rows."""
+
+    labels: Sequence[LabelSpec]
+    options: FitOptions
+    seed: int
+
+    @property
+    def names(self) -> list[str]:
+        return [label.name for label in self.labels]
+
+    def with_labels(self, names: Sequence[str]) -> "Recipe":
+        labels = [label for label in self.labels if label.name in names]
+        weights = {name: weight for name, weight in (self.options.weights or {}).items() if name in names}
+        afep = self.options.afep if self.options.afep in (None, *names) else names[0]
+        options = replace(self.options, weights=weights if any(weights.values()) else None, afep=afep)
+        return replace(self, labels=labels, options=options)
+
+
+@dataclass(frozen=True)
+class Refit:
+    model: FittedModel
+    training: Cohort
+    # Of the rows that were asked for: the phenotype score, then each label's.
+    scores: np.ndarray
+
+
+class Refitter:
+    def __init__(self, built: Built, labels: Sequence[str]) -> None:
+        self._built, self._labels = built, list(labels)
+        self._block = self._collect() if self._is_small() else None
+
+    def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
+        """Fit on all but the ids `held_out`, and score the ids `scored`, which ascend."""
+        built = self._built
+        arguments = (recipe.labels, built.vocabulary, recipe.options, recipe.seed, Journal())
+        if self._block is None:
+            rows = with_ids(built.rows, held_out, "left_anti") if len(held_out) else built.rows
+            model = fit_rows(rows, built.row_count, *arguments)
+            scores = collect_scores(with_ids(built.rows, scored), model, built.vocabulary)[1]
+            return Refit(model, SparkCohort(rows, recipe.names, len(built.vocabulary), built.row_count), scores)
+        block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in recipe.names]])
+        assert block.id_keys is not None
+        training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))
+        model = fit_model(training, *arguments)
+        wanted = block.take(np.searchsorted(block.id_keys, hash_text(scored)))
+        return Refit(model, training, np.column_stack(Scorer(model, built.vocabulary).score(wanted)))
+
+    def _is_small(self) -> bool:
+        if self._built.row_count > MOST_LOCAL_ROWS:
+            return False
+        return self._built.rows.select(F.sum(F.size("indices"))).collect()[0][0] <= MOST_LOCAL_VALUES
+
+    def _collect(self) -> Block:
+        """The whole cohort, in the order of its id keys."""
+        cohort = SparkCohort(self._built.rows, self._labels, len(self._built.vocabulary), self._built.row_count)
+        blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
+        dense = {
+            name: np.concatenate([getattr(block, name) for block in blocks])
+            for name in ("utilization", "labels", "id_keys", "patient_keys")
+        }
+        whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
+        return whole.take(np.argsort(dense["id_keys"]))

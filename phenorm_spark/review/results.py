@@ -1,0 +1,110 @@
+"""What an evaluation finds, and its arrangement into tables for the terminal and the report."""
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from phenorm_spark.review.metrics import Estimate
+from phenorm_spark.review.reviewed import Reviewed
+
+METRIC_TITLES = {
+    "auc": "AUC",
+    "sensitivity": "sens.",
+    "specificity": "spec.",
+    "ppv": "PPV",
+    "npv": "NPV",
+    "accuracy": "acc.",
+    "f1": "F1",
+}
+AVERAGE = "average"
+# The paired difference of a score's AUC from the plain average's.
+AUC_GAIN = "auc_over_average"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One scorer's metrics on one set of reviewed rows."""
+
+    strategy: str
+    scorer: str
+    cutoff: float
+    reviewed: int
+    cases: int
+    estimates: dict[str, Estimate]
+    subgroup: str | None = None
+    label_set: str | None = None
+    seed: int | None = None
+
+    @property
+    def is_overall(self) -> bool:
+        return self.subgroup is None and self.label_set is None and self.seed is None
+
+
+@dataclass(frozen=True)
+class ResultTable:
+    title: str
+    # What the rows are, and each row's name and result.
+    kind: str
+    rows: list[tuple[str, Result]]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    model_id: str
+    strategies: Sequence[str]
+    results: list[Result]
+    reviewed: Reviewed
+    # Scorer -> its values on the reviewed rows, with no split, for the report's curves.
+    values: dict[str, np.ndarray]
+    # The score's cutoff, with no split.
+    cutoff: float
+
+    def tables(self) -> list[ResultTable]:
+        kinds: list[tuple[str, str, Callable[[Result], str | None]]] = [
+            ("Accuracy", "scorer", lambda result: result.scorer if result.is_overall else None),
+            ("The score by subgroup", "subgroup", lambda result: result.subgroup if result.scorer == "score" else None),
+            ("Label sets", "label set", lambda result: result.label_set if result.scorer == "score" else None),
+        ]
+        tables = []
+        for strategy in self.strategies:
+            results = [result for result in self.results if result.strategy == strategy]
+            for title, kind, name_of in kinds:
+                if rows := [(name, result) for result in results if (name := name_of(result)) is not None]:
+                    tables.append(ResultTable(f"{title}, {strategy}", kind, rows))
+        return tables
+
+    def lines(self) -> list[str]:
+        """What the tables do not show."""
+        gains = [
+            f"AUC of {result.scorer} less the plain average's, {result.strategy}: {difference(gain)}."
+            for result in self.results
+            if result.is_overall and (gain := result.estimates.get(AUC_GAIN))
+        ]
+        return gains + self._seed_lines()
+
+    def _seed_lines(self) -> list[str]:
+        lines = []
+        for strategy in self.strategies:
+            seeded = [result for result in self.results if result.seed is not None and result.strategy == strategy]
+            if aucs := [result.estimates["auc"].value for result in seeded]:
+                spread = (
+                    f", SD {statistics.stdev(aucs):.4f}, from {min(aucs):.3f} to {max(aucs):.3f}" if aucs[1:] else ""
+                )
+                lines.append(f"AUC over seeds ({len(aucs)}), {strategy}: mean {statistics.mean(aucs):.3f}{spread}.")
+        return lines
+
+
+def figure(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.3f}"
+
+
+def difference(estimate: Estimate) -> str:
+    ends = "" if math.isnan(estimate.lower) else f" (95% CI {estimate.lower:+.3f} to {estimate.upper:+.3f})"
+    return f"{estimate.value:+.3f}{ends}"
+
+
+def interval(estimate: Estimate) -> str:
+    return "" if math.isnan(estimate.lower) else f"{estimate.lower:.3f}-{estimate.upper:.3f}"

@@ -1,0 +1,130 @@
+"""The cohort's reviewed rows, with their gold labels and scores. No other row's id reaches the driver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.journal import Journal
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.hashing import hash_text, salted
+from phenorm_spark.method.options import Feature
+
+FOLDS = 10
+
+
+class NothingReviewed(InputError):
+    """The gold labels are there to be filled in, and none is yet."""
+
+
+@dataclass(frozen=True)
+class Reviewed:
+    """In the order of their ids, so that nothing depends on how a file or a table is ordered."""
+
+    ids: np.ndarray
+    patients: np.ndarray
+    is_case: np.ndarray
+    weights: np.ndarray
+    # Silver label -> its raw values.
+    raw: dict[str, np.ndarray]
+    # Column -> its text, None where missing.
+    groups: dict[str, np.ndarray]
+    # The phenotype score, then each label's score in the model's order. No columns without a model.
+    scores: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def summary(self) -> str:
+        weighted = ", with sampling weights" if np.ptp(self.weights) else ""
+        return f"{len(self):,} reviewed rows ({plural(int(self.is_case.sum()), 'case')}){weighted}"
+
+    def folds(self, seed: int) -> np.ndarray:
+        """Patients dealt evenly into folds, blind to their gold labels."""
+        keys = salted(hash_text(self.patients), seed, "evaluation fold")
+        return np.unique(keys, return_inverse=True)[1] % FOLDS
+
+
+def with_ids(rows: DataFrame, ids: np.ndarray, how: str = "left_semi") -> DataFrame:
+    listed = rows.sparkSession.createDataFrame(pd.DataFrame({"encounter_id": ids}), "encounter_id string")
+    return rows.join(F.broadcast(listed), "encounter_id", how)
+
+
+def collect_scores(
+    rows: DataFrame, model: FittedModel, vocabulary: Sequence[Feature], keep: Sequence[str] = ("encounter_id",)
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The `keep` columns by encounter_id, and the scores as `Reviewed` holds them."""
+    by_label = {f"score_{place}": F.col("label_scores")[label.name] for place, label in enumerate(model.labels)}
+    scored = score_rows(rows, model, vocabulary, keep).withColumns(by_label)
+    table = by_id(scored.select(*keep, "score", *by_label))
+    return table, table[["score", *by_label]].to_numpy(float)
+
+
+def find_reviewed(
+    gold: pd.DataFrame, built: Built, model: FittedModel | None, config: Config, journal: Journal
+) -> Reviewed:
+    """Match `gold` (encounter_id, label, weight) to the cohort. Raises unless it can evaluate a score."""
+    assert config.gold is not None
+    if gold.empty:
+        raise NothingReviewed(
+            f"No row is reviewed: the gold label column {config.gold.label!r} is empty throughout. "
+            "Fill it with 0 and 1, or remove [gold]."
+        )
+    raw = {f"raw_{place}": F.col("labels")[name] for place, name in enumerate(config.labels)}
+    groups = {f"group_{place}": F.col("groups")[name] for place, name in enumerate(config.evaluate.by)}
+    keep = ["encounter_id", "patient_id", *raw, *groups]
+    rows = with_ids(built.rows, gold["encounter_id"].to_numpy()).withColumns(raw | groups)
+    if model is None:
+        table = by_id(rows.select(*keep))
+        scores = np.empty((len(table), 0))
+    else:
+        table, scores = collect_scores(rows, model, built.vocabulary, keep)
+    _check_unknown(len(gold), len(table), config, journal)
+    answers = gold.set_index("encounter_id").loc[table.index]
+    is_case = answers["label"].to_numpy() == 1
+    if is_case.all() or not is_case.any():
+        raise InputError(
+            f"The gold labels are of one class: {config.gold.label!r} is {int(is_case[0])} in all "
+            f"{plural(len(table), 'reviewed row')} of the cohort. Both cases (1) and non-cases (0) are needed."
+        )
+    return Reviewed(
+        ids=table.index.to_numpy(),
+        patients=table["patient_id"].to_numpy(),
+        is_case=is_case,
+        weights=answers["weight"].to_numpy(float),
+        raw={name: table[column].to_numpy(float) for name, column in zip(config.labels, raw, strict=True)},
+        groups={name: table[column].to_numpy(object) for name, column in zip(config.evaluate.by, groups, strict=True)},
+        scores=scores,
+    )
+
+
+def by_id(frame: DataFrame) -> pd.DataFrame:
+    """Collect reviewed rows, in the order that `Reviewed` has them."""
+    table: pd.DataFrame = frame.toPandas()
+    return table.set_index("encounter_id").sort_index()
+
+
+def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> None:
+    assert config.gold is not None
+    unknown = given - found
+    is_input = config.gold.source in (None, config.input.source)
+    advice = "Check gold.id, and that a spreadsheet has not changed the ids, as by dropping leading zeros."
+    if not found:
+        advice = "Check input.where, and that the build is up to date." if is_input else advice
+        raise InputError(f"Unknown gold ids: none of the {plural(given, 'reviewed row')} is in the cohort. {advice}")
+    if unknown and not is_input and config.gold.unknown_ids == "error":
+        raise InputError(
+            f"Unknown gold ids: {unknown:,} of the {plural(given, 'reviewed row')} in gold.source are not in the "
+            f'cohort. {advice} To leave those rows out, set gold.unknown_ids = "ignore".'
+        )
+    if unknown and is_input and not config.input.where:
+        journal.warn(f"The input has {plural(unknown, 'reviewed row')} that the last build lacks. Run `phenorm run`.")
+    journal.count("reviewed rows left out: not in the cohort", unknown)

@@ -1,0 +1,265 @@
+"""Evaluating a model on gold labels: with no split, by train and test, or by cross-validation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.journal import Journal, progress
+from phenorm_spark.method.average import PlainAverage
+from phenorm_spark.method.cohort import Cohort
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.options import LabelSpec
+from phenorm_spark.method.prepare import MIN_ROWS
+from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.review.metrics import Bootstrap, auc
+from phenorm_spark.review.quantiles import quantile_cutoffs
+from phenorm_spark.review.refits import Recipe, Refitter
+from phenorm_spark.review.results import AUC_GAIN, AVERAGE, Evaluation, Result, difference
+from phenorm_spark.review.reviewed import Reviewed, by_id, with_ids
+from phenorm_spark.review.subgroups import find_subgroups
+
+DEFAULT_CUTOFF = 0.5
+TOPIC_SCORERS = ["prior", "topic_count", "ensemble"]
+_NOTABLE_AUC_LOSS = 0.005
+_FEW_OF_A_CLASS = 10
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One scorer on the reviewed rows. Under cross-validation each fold may have its own cutoff."""
+
+    values: np.ndarray
+    cutoffs: np.ndarray | float
+
+
+def check_plan(config: Config, built: Built, reviewed: Reviewed) -> None:
+    """Raise before the first refit what would otherwise come after several."""
+    unreviewed = built.row_count - len(reviewed)
+    if "train_test" in config.evaluate.strategy and unreviewed < MIN_ROWS:
+        raise InputError(
+            f"train_test fits on the rows with no gold label, but only {unreviewed:,} of {built.row_count:,} have "
+            f"none, and a fit needs {MIN_ROWS}. Use cv."
+        )
+    for name, labels in config.evaluate.label_sets.items():
+        for label in labels:
+            if label not in config.labels:
+                hint = suggest(label, config.labels)
+                raise InputError(f"evaluate.label_sets.{name} names {label!r}, which is no label.{hint}")
+
+
+class Evaluator:
+    def __init__(self, config: Config, built: Built, model: FittedModel, reviewed: Reviewed, journal: Journal) -> None:
+        self.config, self.settings = config, config.evaluate
+        self.built, self.model, self.reviewed, self.journal = built, model, reviewed, journal
+        # An alpha that the user fixed stays fixed; any other is searched for anew.
+        labels = [
+            LabelSpec(label.name, label.kind, None if config.labels[label.name].alpha is None else label.alpha)
+            for label in model.labels
+        ]
+        self.recipe = Recipe(labels, model.options, model.seed)
+        self.cohort = SparkCohort(built.rows, self.recipe.names, len(built.vocabulary), built.row_count)
+
+    def evaluate(self, topics: DataFrame | None = None) -> Evaluation:
+        """`topics` holds sureLDA's scores, which are shown with no split."""
+        check_plan(self.config, self.built, self.reviewed)
+        settings, reviewed = self.settings, self.reviewed
+        subgroups = find_subgroups(reviewed, settings, self.journal)
+        own = self._own_scores()
+        raw = self._average(own["score"]) | self._raw_labels(own["score"])
+        unsplit = own | raw | (self._topic_scores(topics, own["score"]) if topics is not None else {})
+        strategies = list(dict.fromkeys(settings.strategy))
+        everyone = np.arange(len(reviewed))
+        results: list[Result] = []
+        for strategy in strategies:
+            scorers = unsplit if strategy == "no_split" else self._refitted(self.recipe, strategy) | raw
+            scorers = {"score": scorers["score"], **self._by_method(scorers["score"], strategy), **scorers}
+            results += self._measure(strategy, scorers, everyone)
+            for subgroup, rows in subgroups.items():
+                results += self._measure(strategy, scorers, rows, subgroup=subgroup)
+            for name, labels in settings.label_sets.items():
+                is_whole = set(labels) == set(self.recipe.names)
+                variant = f"the label set {name!r}"
+                refit = scorers if is_whole else self._refitted(self.recipe.with_labels(labels), strategy, variant)
+                shown = ["score", *(f"denoised:{label}" for label in labels)]
+                results += self._measure(strategy, {key: refit[key] for key in shown}, everyone, label_set=name)
+            for seed in dict.fromkeys(settings.seeds):
+                refit = (
+                    scorers if seed == self.model.seed else self._refitted(replace(self.recipe, seed=seed), strategy)
+                )
+                results += self._measure(strategy, {"score": refit["score"]}, everyone, seed=seed)
+        values = {name: scored.values for name, scored in unsplit.items()}
+        self._warn(values)
+        self._warn_of_losses(results)
+        cutoff = float(np.mean(own["score"].cutoffs))
+        return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff)
+
+    def _measure(self, strategy: str, scorers: dict[str, Scored], rows: np.ndarray, **which: Any) -> Iterator[Result]:
+        reviewed = self.reviewed
+        is_case = reviewed.is_case[rows]
+        bootstrap = Bootstrap(
+            is_case, reviewed.weights[rows], reviewed.patients[rows], self.settings.bootstrap, self.config.seed
+        )
+        for name, scored in scorers.items():
+            values, cutoffs = scored.values[rows], np.broadcast_to(scored.cutoffs, len(reviewed))[rows]
+            cutoff = float(np.median(cutoffs))
+            estimates = bootstrap.estimates(values, cutoff)
+            if np.ptp(cutoffs):
+                estimates = bootstrap.estimates((values >= cutoffs).astype(float), 1) | {"auc": estimates["auc"]}
+            if AVERAGE in scorers and (name == "score" or name.startswith("method:")):
+                estimates[AUC_GAIN] = bootstrap.auc_difference(values, scorers[AVERAGE].values[rows])
+            yield Result(strategy, name, cutoff, len(rows), int(is_case.sum()), estimates, **which)
+
+    def _own_scores(self) -> dict[str, Scored]:
+        cutoffs = self._cutoffs(self.model, self.cohort, self.reviewed.scores)
+        chosen = self.model.calibration.cutoff if self.model.calibration else None
+        if chosen is not None and self.settings.cutoff is None and self.settings.cutoff_quantile is None:
+            cutoffs[0] = chosen
+            self.journal.warn(
+                "The score's cutoff is the one that `phenorm calibrate` chose. On the gold labels that chose it, "
+                "the metrics at that cutoff are optimistic."
+            )
+        return self._named(self.recipe, self.reviewed.scores, cutoffs)
+
+    def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
+        if self.settings.cutoff_quantile is None:
+            cutoffs = np.full(scores.shape[1], self._fixed_cutoff)
+            if model.method.label_cutoff is None:
+                cutoffs[1:] = np.nan
+            return cutoffs
+        scorer = Scorer(model, self.built.vocabulary)
+        return quantile_cutoffs(
+            training, lambda block: np.column_stack(scorer.score(block)), scores, self.settings.cutoff_quantile
+        )
+
+    @property
+    def _fixed_cutoff(self) -> float:
+        return DEFAULT_CUTOFF if self.settings.cutoff is None else self.settings.cutoff
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.built, self.recipe.names)
+
+    def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
+        ids = self.reviewed.ids
+        folds = self.reviewed.folds(self.config.seed) if strategy == "cv" else np.zeros(len(ids), dtype=int)
+        scores, cutoffs = np.empty((2, len(ids), 1 + len(recipe.labels)))
+        what = strategy if variant is None else f"{strategy} with {variant}"
+        for fold in range(folds.max() + 1):
+            progress(f"Refitting for {what}, seed {recipe.seed}: {fold + 1} of {folds.max() + 1}")
+            rows = folds == fold
+            try:
+                refit = self._refitter.refit(recipe, ids[:0] if strategy == "no_split" else ids[rows], ids[rows])
+            except InputError as error:
+                raise InputError(f"A refit for {what} failed. {error}") from None
+            scores[rows], cutoffs[rows] = refit.scores, self._cutoffs(refit.model, refit.training, refit.scores)
+            for warning in refit.model.warnings:
+                if warning not in self.model.warnings:
+                    self.journal.warn(f"In a refit for {what}: {warning}")
+        return self._named(recipe, scores, cutoffs)
+
+    def _named(self, recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray) -> dict[str, Scored]:
+        """A label's score whose cutoff is NaN has no natural one, and flags as much as the score does."""
+        score, *of_labels = map(Scored, scores.T, cutoffs.T)
+        return {"score": score} | {
+            f"denoised:{name}": Scored(own.values, self._as_selective_as(score, own.values))
+            if np.isnan(own.cutoffs).any()
+            else own
+            for name, own in zip(recipe.names, of_labels, strict=True)
+        }
+
+    def _by_method(self, score: Scored, strategy: str) -> dict[str, Scored]:
+        scorers = {}
+        for method in dict.fromkeys(self.settings.methods):
+            recipe = replace(self.recipe, options=self.recipe.options.with_method(method))
+            is_own = method == self.recipe.options.method
+            variant = f"the method {method!r}"
+            scorers[f"method:{method}"] = score if is_own else self._refitted(recipe, strategy, variant)["score"]
+        return scorers
+
+    def _average(self, score: Scored) -> dict[str, Scored]:
+        average, quantile = PlainAverage.of(self.cohort), self.settings.cutoff_quantile
+        values = average.apply(np.column_stack([self.reviewed.raw[name] for name in self.recipe.names]))
+        if quantile is None:
+            cutoff = self._as_selective_as(score, values)
+        else:
+            cutoff = quantile_cutoffs(
+                self.cohort, lambda block: average.apply(block.labels)[:, None], values[:, None], quantile
+            )[0]
+        return {AVERAGE: Scored(values, _above_lowest(values, cutoff))}
+
+    def _raw_labels(self, score: Scored) -> dict[str, Scored]:
+        values = np.column_stack([self.reviewed.raw[name] for name in self.recipe.names])
+        if self.settings.cutoff_quantile is None:
+            wanted = [
+                self._as_selective_as(score, column) if label.kind == "continuous" else 0.0
+                for label, column in zip(self.recipe.labels, values.T, strict=True)
+            ]
+        else:
+            quantile = self.settings.cutoff_quantile
+            wanted = quantile_cutoffs(self.cohort, lambda block: block.labels, values, quantile).tolist()
+        return {
+            f"raw:{label.name}": Scored(column, 1.0 if label.kind == "binary" else _above_lowest(column, cutoff))
+            for label, column, cutoff in zip(self.recipe.labels, values.T, wanted, strict=True)
+        }
+
+    def _as_selective_as(self, score: Scored, values: np.ndarray) -> float:
+        """The cutoff that flags about as much of the reviewed rows' weight as the score does."""
+        order, weights = np.argsort(values), self.reviewed.weights
+        unflagged = weights[score.values < score.cutoffs].sum()
+        middles = np.cumsum(weights[order]) - weights[order] / 2
+        return float(values[order][min(int(np.searchsorted(middles, unflagged)), len(values) - 1)])
+
+    def _topic_scores(self, topics: DataFrame, score: Scored) -> dict[str, Scored]:
+        table = by_id(with_ids(topics, self.reviewed.ids).select("encounter_id", *TOPIC_SCORERS))
+        if missing := len(self.reviewed) - len(table):
+            self.journal.warn(
+                f"topic_scores lacks {missing:,} of the reviewed rows, so it was not evaluated. Run `phenorm surelda`."
+            )
+            return {}
+        values = table.to_numpy(float).T
+        if self.settings.cutoff_quantile is None:
+            cutoffs = [self._fixed_cutoff, self._as_selective_as(score, values[1]), self._fixed_cutoff]
+        else:
+            found = topics.where("in_cohort").approxQuantile(TOPIC_SCORERS, [self.settings.cutoff_quantile], 1e-4)
+            cutoffs = [quantiles[0] for quantiles in found]
+        return dict(zip(TOPIC_SCORERS, map(Scored, values, cutoffs), strict=True))
+
+    def _warn_of_losses(self, results: list[Result]) -> None:
+        for result in results:
+            if result.is_overall and result.scorer == "score" and round(result.estimates[AUC_GAIN].value, 3) < 0:
+                gain = result.estimates[AUC_GAIN]
+                self.journal.warn(
+                    f"The score loses to the plain average of the labels ({result.strategy}): the difference in AUC "
+                    f"is {difference(gain)}{', which chance could explain' * (gain.upper >= 0)}."
+                )
+
+    def _warn(self, values: dict[str, np.ndarray]) -> None:
+        is_case, warn = self.reviewed.is_case, self.journal.warn
+        aucs = {name: auc(is_case, column, self.reviewed.weights) for name, column in values.items()}
+        for name in self.recipe.names:
+            raw, denoised = aucs[f"raw:{name}"], aucs[f"denoised:{name}"]
+            if denoised < raw - _NOTABLE_AUC_LOSS:
+                warn(f"Denoising does worse than the raw label for {name!r}: AUC {denoised:.3f} against {raw:.3f}.")
+        best = max(self.recipe.names, key=lambda name: aucs[f"raw:{name}"])
+        score, raw = aucs["score"], aucs[f"raw:{best}"]
+        if len(self.recipe.names) > 1 and score < raw - _NOTABLE_AUC_LOSS:
+            warn(f"The score does worse than the raw label {best!r}: AUC {score:.3f} against {raw:.3f}.")
+        if score < 0.5:
+            warn("The score ranks non-cases above cases. Check that the gold label is 1 for a case.")
+        if min(is_case.sum(), (~is_case).sum()) < _FEW_OF_A_CLASS:
+            warn(
+                f"Under {_FEW_OF_A_CLASS} reviewed rows are cases, or non-cases: the intervals are too narrow to trust."
+            )
+
+
+def _above_lowest(values: np.ndarray, cutoff: float) -> float:
+    """A cutoff at the lowest value would flag everyone."""
+    return max(cutoff, float(np.unique(values)[:2].max())) or 1.0

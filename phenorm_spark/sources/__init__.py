@@ -1,1 +1,0 @@
-"""Files, catalog tables, OMOP and MEDS, read into checked tables."""

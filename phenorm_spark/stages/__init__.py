@@ -1,0 +1,1 @@
+"""One module for each command. Only these join the rest of the package to `store`."""

@@ -1,0 +1,93 @@
+"""`build`, and how the later stages come by a build."""
+
+import hashlib
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.journal import progress
+from phenorm_spark.stages.shared.job import Job, TextTable
+from phenorm_spark.store.builds import Build, read_build, write_build
+from phenorm_spark.store.runs import Run
+
+_BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
+
+
+def build(job: Job) -> None:
+    with job.writing():
+        run = job.begin("build")
+        publish_build(job, make_build(job, run), run)
+
+
+def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
+    """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused."""
+    progress(f"Building {job.config.phenotype}")
+    with run:
+        lists = _list_digests(job.config)
+        if job.config.input.layout == "wide":
+            from phenorm_spark.features.wide import build_wide
+
+            built = build_wide(job.config, job.reader(run), run.journal)
+        else:
+            from phenorm_spark.features.events import build_events
+
+            built = build_events(job.config, job.warehouse(run), run.journal, previous)
+    run.build_id, run.input_versions, run.attrition = run.run_id, built.inputs, built.attrition
+    if len(built.attrition) > 1:
+        steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in built.attrition]
+        job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
+    job.say(
+        f"Cohort: {plural(built.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
+        f"{plural(len(built.vocabulary), 'feature')}."
+    )
+    return Build(run.run_id, built, json.loads(run.config), run.journal, lists)
+
+
+def publish_build(job: Job, made: Build, run: Run) -> None:
+    with run:
+        write_build(job.store, made, run)
+    job.record(run)
+
+
+def published_build(job: Job, run: Run) -> Build:
+    """The stored build, for a stage that must not read the input."""
+    stored = read_build(job.store)
+    if stored is None:
+        raise InputError(f"{job.config.phenotype!r} has not been built yet. Run `phenorm build`, or `phenorm run`.")
+    changed = changed_settings(job, stored)
+    if changed == ["input.source"]:
+        run.journal.warn("input.source has changed since the last build, and that build is what was used.")
+    elif changed:
+        raise InputError(f"The config has changed since the last build, in {', '.join(changed)}. Run `phenorm build`.")
+    return stored
+
+
+def changed_settings(job: Job, stored: Build) -> list[str]:
+    """The keys that shape a build and differ from the stored one's, in the config or in the file that they name."""
+    before, now = _build_settings(stored.config), _build_settings(json.loads(job.config_json))
+    changed = [key for key in before | now if before.get(key) != now.get(key)]
+    return changed + [
+        key for key, digest in _list_digests(job.config).items() if stored.lists.get(key, digest) != digest
+    ]
+
+
+def _list_digests(config: Config) -> dict[str, str]:
+    files = {f"code_sets.{name}.file": code_set.file for name, code_set in config.code_sets.items()}
+    files |= {"notes.terms_file": config.notes.terms_file, "notes.rules_file": config.notes.rules_file}
+    digests = {}
+    for key, location in files.items():
+        # A build says what is wrong with a file; the other stages can do without it.
+        with suppress(OSError), Path(location or "").open("rb") as file:
+            digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def _build_settings(config: dict[str, Any]) -> dict[str, Any]:
+    settings = {f"{name}.{key}": value for name in _BUILD_SECTIONS for key, value in config.get(name, {}).items()}
+    for name, label in config["labels"].items():
+        settings[f"labels.{name}"] = {key: value for key, value in label.items() if key != "alpha"}
+    return settings

@@ -1,0 +1,74 @@
+"""`report`."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal, progress
+from phenorm_spark.layouts.descriptions import describe_features
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
+from phenorm_spark.review.results import Evaluation
+from phenorm_spark.stages.evaluate import make_evaluation, model_and_build, settings_for
+from phenorm_spark.stages.export import replacing
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.stored_topics import read_topics
+from phenorm_spark.store.builds import Build
+from phenorm_spark.store.reports import read_fit_counts, report_place, write_to_url
+from phenorm_spark.store.runs import Run
+
+
+def report(job: Job, wanted_model: str | None = None, to: Path | None = None) -> None:
+    """Its figures are computed afresh, so they are never those of gold labels that have since changed."""
+    if to is not None and to.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--to must end in .html; it is {to.name}.")
+    with job.writing():
+        run = job.begin("report")
+        has_gold = job.config.gold is not None
+        model, build = model_and_build(job, wanted_model, run, groups=job.config.evaluate.by if has_gold else ())
+        with run:
+            topic_scores, topic_model = read_topics(job, model, run) or (None, None)
+            fit_counts = read_fit_counts(job.store, model)
+        evaluation = None
+        if has_gold:
+            evaluation = make_evaluation(
+                job, model, build, run, settings_for(job, model, wanted_model, run), topic_scores
+            )
+        topic_features = topic_model.top_features(TOP_FEATURES) if topic_model else None
+        store_report(job, make_report(job, model, build, evaluation, run, topic_features, fit_counts), run, to)
+        job.record(run)
+
+
+def make_report(
+    job: Job,
+    model: FittedModel,
+    build: Build,
+    evaluation: Evaluation | None,
+    run: Run,
+    topic_features: Mapping[str, Ranking] | None = None,
+    fit_counts: dict[str, int] | None = None,
+) -> str:
+    """Writes nothing. It shows the warnings and counts of the build, the model and the job's stages so far."""
+    progress("Making the report")
+    run.model_id, run.build_id = model.model_id, build.build_id
+    earlier = [build.journal, Journal(model.warnings, fit_counts or {}), *(stage.journal for stage in job.runs)]
+
+    def describe(features: Collection[str]) -> dict[str, str]:
+        return describe_features(features, job.config, job.reader(run), run.journal)
+
+    with run:
+        return render_report(
+            job.config.phenotype, build.built, model, evaluation, topic_features or {}, describe, earlier, run.journal
+        )
+
+
+def store_report(job: Job, html: str, run: Run, to: Path | None = None) -> None:
+    place = to or report_place(job.store, job.config.output)
+    with run:
+        if isinstance(place, Path):
+            with replacing(place) as draft:
+                draft.write_text(html, encoding="utf-8")
+        else:
+            write_to_url(job.spark, place, html)
+    run.details["report"] = str(place)
+    job.say(f"Report: {place}")

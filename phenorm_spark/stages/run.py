@@ -1,0 +1,63 @@
+"""`run` and `check`: every stage in turn."""
+
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.layouts.descriptions import listed_descriptions
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.prepare import prepare
+from phenorm_spark.review.reviewed import NothingReviewed
+from phenorm_spark.stages.build import make_build, publish_build
+from phenorm_spark.stages.evaluate import check_gold, make_evaluation, store_evaluation
+from phenorm_spark.stages.fit import make_model, store_model
+from phenorm_spark.stages.report import make_report, store_report
+from phenorm_spark.stages.score import store_scores
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.store.builds import Build
+
+_BETTER_METHOD = (
+    'Tip: model.method = "robust" is usually more accurate than the default, the paper\'s. '
+    'Set it, or "paper" to keep these scores and drop this line.'
+)
+
+
+def run(job: Job) -> tuple[FittedModel, Build]:
+    """Whatever the input could make fail comes before the first write."""
+    with job.writing():
+        building = job.begin("build")
+        build = make_build(job, building)
+        fitting = job.begin("fit")
+        model = make_model(job, build, fitting)
+        scoring, evaluating, reporting = map(job.begin, ("score", "evaluate", "report"))
+        evaluation = None
+        try:
+            if job.config.gold:
+                evaluation = make_evaluation(job, model, build, evaluating)
+        except NothingReviewed as fault:
+            reporting.journal.warn(f"The score was not evaluated. {fault}")
+        page = make_report(job, model, build, evaluation, reporting)
+
+        # A stored model is at once the default for `score`, so its build is published first.
+        publish_build(job, build, building)
+        store_model(job, model, "fit", fitting)
+        job.record(fitting)
+        store_scores(job, model, build, scoring)
+        if evaluation:
+            store_evaluation(job, evaluation, evaluating)
+        store_report(job, page, reporting)
+        job.record(scoring, *([evaluating] if evaluation else []), reporting)
+    if not job.config.names_method:
+        job.say(_BETTER_METHOD)
+    return model, build
+
+
+def check(job: Job) -> None:
+    config, checking = job.config, job.begin("check")
+    build = make_build(job, checking)
+    built = build.built
+    cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
+    prepare(cohort, config.label_specs, built.vocabulary, config.model, False, checking.journal)
+    try:
+        check_gold(job, build, checking)
+    except NothingReviewed as fault:
+        checking.journal.warn(str(fault))
+    listed_descriptions(config)
+    job.say("The config and the input are fine. Nothing was written.")

@@ -1,0 +1,1 @@
+"""What several commands need: the job, the stored model and build, and the checks on them."""

@@ -1,0 +1,60 @@
+"""The check for drift, which comes before any score is written."""
+
+from collections.abc import Iterator
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.journal import progress
+from phenorm_spark.method.drift import find_drift, find_fall, profile
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.store.builds import Build
+from phenorm_spark.store.runs import Run
+
+
+def watches_drift(job: Job, model: FittedModel, build: Build) -> bool:
+    return job.config.drift.action != "ignore" and build.build_id != model.build_id
+
+
+def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> None:
+    """`changes` says how the build differs from the stored scores."""
+    if not watches_drift(job, model, build):
+        return
+    progress("Checking for drift")
+    for name, count, findings in _comparisons(model, build, changes, job.config.drift.threshold):
+        if findings:
+            message = f"Drift in {name} ({plural(count, 'row')}): {'; '.join(findings)}."
+            if job.config.drift.action == "fail":
+                raise InputError(
+                    f'{message} Nothing was written. If this is expected, refit or set drift.action = "warn".'
+                )
+            run.journal.warn(message)
+            return
+
+
+def _comparisons(
+    model: FittedModel, build: Build, changes: DataFrame | None, threshold: float
+) -> Iterator[tuple[str, int, list[str]]]:
+    built = build.built
+
+    def against_the_fit(rows: DataFrame) -> tuple[int, list[str]]:
+        cohort = SparkCohort(rows, [label.name for label in model.labels], len(built.vocabulary), built.row_count)
+        count, spreads = profile(cohort, model, built.vocabulary)
+        return count, find_drift(model, count, spreads, threshold)
+
+    yield "the cohort", *against_the_fit(built.rows)
+    if changes is None:
+        return
+    # A feed that stopped last night shows only in the newest encounters, and one that lost a month in the changed ones.
+    new, changed = changes.where("change = 'new'"), changes.where("change = 'changed' AND was IS NOT NULL")
+    if not new.isEmpty():
+        yield "the new encounters", *against_the_fit(built.rows.join(new, "encounter_id", "left_semi"))
+    if not changed.isEmpty():
+        rescored = score_rows(built.rows.join(changed, "encounter_id"), model, built.vocabulary, keep=("was",))
+        fall = F.col("was") - F.col("score")
+        count, mean, sd = rescored.select(F.count("*"), F.mean(fall), F.stddev_pop(fall)).collect()[0]
+        yield "the encounters whose records changed", count, find_fall(model, count, mean, sd, threshold)

@@ -1,0 +1,95 @@
+"""What every command has to hand for one phenotype."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.readers import Reader
+from phenorm_spark.store.runs import Run
+from phenorm_spark.store.tables import Store
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A result for the terminal."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Inputs:
+    """What the jobs of one command read. Whatever they share is read once."""
+
+    def __init__(self, spark: SparkSession, configs: Sequence[Config]) -> None:
+        self.reader = Reader(spark, Journal())
+        self._users = Counter(map(self._key, configs))
+        self._warehouses: dict[str, Warehouse] = {}
+
+    def warehouse(self, config: Config) -> Warehouse:
+        key = self._key(config)
+        if key not in self._warehouses:
+            self._warehouses[key] = Warehouse(config.input, self.reader, is_shared=self._users[key] > 1)
+        return self._warehouses[key]
+
+    @staticmethod
+    def _key(config: Config) -> str:
+        return config.input.model_dump_json(exclude={"utilization"})
+
+
+class Job:
+    def __init__(self, spark: SparkSession, config: Config, inputs: Inputs | None = None) -> None:
+        self.spark, self.config = spark, config
+        self.config_json = config.model_dump_json(by_alias=True, exclude_defaults=True)
+        self.store = Store(spark, config.output, config.phenotype)
+        self._inputs = inputs or Inputs(spark, [config])
+        # What the command prints, in order.
+        self.results: list[str | TextTable] = []
+        self.runs: list[Run] = []
+        self.has_finished_a_command = False
+
+    def begin(self, stage: str) -> Run:
+        run = Run(stage, self.config_json)
+        self.runs.append(run)
+        return run
+
+    def reader(self, run: Run) -> Reader:
+        self._inputs.reader.journal = run.journal
+        return self._inputs.reader
+
+    def warehouse(self, run: Run) -> Warehouse:
+        self._inputs.reader.journal = run.journal
+        return self._inputs.warehouse(self.config)
+
+    def say(self, result: str | TextTable) -> None:
+        self.results.append(result)
+
+    def record(self, *runs: Run) -> None:
+        """Add finished stages to the runs table, in one commit. This is what publishes a build."""
+        self.store.append("runs", [run.as_row() for run in runs])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Wraps a command that writes: runs of one phenotype take turns, and a crash leaves a record."""
+        with self.store.locks.turn():
+            try:
+                yield
+                self.has_finished_a_command = True
+            except InputError:
+                raise
+            except Exception as error:
+                if self.runs:
+                    busy = max(self.runs, key=lambda run: run.last_entered)
+                    failed = Run(busy.stage, busy.config, status="failed")
+                    # Only the kind: Spark's messages can quote data.
+                    failed.details["error"] = type(error).__name__
+                    with suppress(Exception):
+                        self.record(failed)
+                raise

@@ -1,0 +1,1 @@
+"""Writing the files that people open, whole or not at all."""

@@ -1,0 +1,120 @@
+"""Small warehouses on disk, and their builds as plain dictionaries."""
+
+import tomllib
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from phenorm_spark.config import config_from_dict
+from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.events import build_events
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.readers import Reader
+
+CODES = [
+    ("condition", "ICD10CM", "K85.1"),
+    ("condition", "ICD10CM", "k8590"),
+    ("condition", "ICD10CM", "K86.0"),
+    ("condition", "ICD10CM", "E11.9"),
+    ("condition", "ICD10CM", "E11.65"),
+    ("condition", "ICD9CM", "996.0"),
+    ("procedure", "ICD9CM", "99.60"),
+    ("drug", "RxNorm", "3992"),
+    ("measurement", "LOINC", "3040-3"),
+    ("measurement", "LOINC", "2345-7"),
+]
+# Each sentence, with the concept that it affirms.
+SENTENCES = {
+    "Acute pancreatitis is likely.": "pancreatitis",
+    "No pancreatitis.": None,
+    "Reports abdominal\npain.": "pain",
+    "Mother had pancreatitis.": None,
+    "Return if abdominal pain recurs.": None,
+    "Has FEVER today.": "fever",
+}
+
+
+@dataclass
+class Outcome:
+    built: Built
+    journal: Journal
+    rows: dict
+
+    def label(self, name):
+        return {key: row["labels"][name] for key, row in self.rows.items()}
+
+
+def save(folder, tables):
+    """A table is a DataFrame, saved as Parquet, or the text of a CSV file."""
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        if isinstance(table, str):
+            (folder / f"{name}.csv").write_text("".join(line.strip() + "\n" for line in table.strip().splitlines()))
+        else:
+            table.to_parquet(folder / f"{name}.parquet", index=False, coerce_timestamps="us")
+    return folder
+
+
+def configure(folder, text, layout="events"):
+    document = tomllib.loads(text) if isinstance(text, str) else text
+    document = {"phenotype": "p", "output": {"root": "out"}, **document}
+    document["input"] = {"layout": layout, "source": str(folder), **document.get("input", {})}
+    return config_from_dict(document, folder)
+
+
+def build(spark, folder, text, layout="events", previous=None):
+    config, journal = configure(folder, text, layout), Journal()
+    built = build_events(config, Warehouse(config.input, Reader(spark, journal)), journal, previous)
+    rows = {}
+    for row in built.rows.collect():
+        assert row.indices == sorted(set(row.indices))
+        features = {
+            built.vocabulary[index].name: value for index, value in zip(row.indices, row["values"], strict=True)
+        }
+        rows[row.encounter_id] = row.asDict() | {"features": features}
+    assert len(rows) == built.row_count
+    return Outcome(built, journal, rows)
+
+
+def crowded_warehouse(seed, patients=60):
+    """Everything falls within a few weeks, so that every boundary is met many times."""
+    random = np.random.default_rng(seed)
+    first = pd.Timestamp("2020-02-15")
+
+    def moment():
+        return first + pd.Timedelta(days=int(random.integers(30)), hours=int(random.choice([0, 9, 23])))
+
+    def day(low, high):
+        return first + pd.Timedelta(days=int(random.integers(low, high)))
+
+    encounters, events, notes, people, spans = [], [], [], [], []
+    for number in range(patients):
+        patient = f"{number:04}"
+        born = day(0, 30) - pd.DateOffset(years=int(random.choice([18, 20, 65])))
+        people.append((patient, born, random.choice(["F", "M"])))
+        start = day(-12, 3)
+        for _ in range(random.integers(4)):
+            end = start + pd.Timedelta(days=int(random.integers(25)))
+            spans.append((patient, start, end))
+            start = end + pd.Timedelta(days=int(random.integers(-2, 3)))
+        own = [(f"{patient}-{place}", moment()) for place in range(random.integers(1, 8))]
+        encounters += [(key, patient, at, random.choice(["inpatient", "emergency", "outpatient"])) for key, at in own]
+        for key, at in [*own, (None, moment()), (None, moment())]:
+            for _ in range(random.integers(7)):
+                code = CODES[random.integers(len(CODES))]
+                lab = [random.choice([np.nan, 30, 180, 181, 600]), random.choice([np.nan, 60, 60, 200])]
+                time = at + pd.Timedelta(days=int(random.choice([0, 0, 0, 1, 3])))
+                events.append((patient, key, time, *code, *(lab if code[0] == "measurement" else [np.nan] * 2)))
+            for _ in range(random.integers(3)):
+                text = " ".join(random.choice(list(SENTENCES), random.integers(1, 4)))
+                notes.append((f"n{len(notes)}", patient, key, at + pd.Timedelta(days=int(random.integers(2))), text))
+    event_columns = ["patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"]
+    return {
+        "encounters": pd.DataFrame(encounters, columns=["encounter_id", "patient_id", "start", "setting"]),
+        "events": pd.DataFrame(events, columns=event_columns),
+        "notes": pd.DataFrame(notes, columns=["note_id", "patient_id", "encounter_id", "time", "text"]),
+        "patients": pd.DataFrame(people, columns=["patient_id", "birth_date", "sex"]),
+        "enrollment": pd.DataFrame(spans, columns=["patient_id", "start", "end"]),
+    }

@@ -1,0 +1,62 @@
+import pytest
+
+from phenorm_spark.config import config_from_dict
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal
+from phenorm_spark.readers import Reader
+from phenorm_spark.review import gold
+
+
+@pytest.fixture
+def reviewed(spark, tmp_path):
+    def read(content, source="gold.csv", **keys):
+        (tmp_path / source).write_text(content)
+        document = {
+            "phenotype": "gout",
+            "input": {"source": "cohort.csv", "id": "id"},
+            "labels": {"icd": {"kind": "count", "column": "icd"}},
+            "gold": keys if source == "cohort.csv" else {"source": source, **keys},
+            "output": {"root": "out"},
+        }
+        rows = gold.read_gold(config_from_dict(document, tmp_path), Reader(spark, Journal()), Journal())
+        return rows.to_numpy().tolist()
+
+    return read
+
+
+def test_labels_in_the_input_skip_rows_that_were_not_reviewed(reviewed):
+    content = "id,icd,label\n004,1,1.0\n003,1,NA\n002,1,\n001,1,No\n"
+    assert reviewed(content, "cohort.csv") == [["001", 0, 1], ["004", 1, 1]]
+
+
+def test_a_review_sheet_saved_by_a_european_spreadsheet(reviewed):
+    content = "Encounter_ID;Label;pi\n'=7;YES;0,125\nb;false;1\nc;;\n"
+    assert reviewed(content, probability="pi") == [["=7", 1, 8], ["b", 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "messages"),
+    [
+        (
+            "id,label,w\nP1,maybe,1\nP2,2,0\nP2,1,x\n,0,1\n",
+            {"weight": "w"},
+            [
+                "'label' is not 0 or 1 .* in 2 reviewed rows",
+                "'id' is empty in 1 ",
+                "'id' has a duplicate id in 1 ",
+                "'w' is empty or not a number in 1 ",
+                "'w' is not a positive weight in 1 ",
+            ],
+        ),
+        ("id,label,pi\nP1,1,0\nP2,0,25\n", {"probability": "pi"}, ["'pi' is not a probability .* in 2 "]),
+        ("mrn,label\nP1,1\n", {}, ["gold.id"]),
+        ("id,label\nP1,1\nP2,1\nP3,1\nP4,1\nP5,1\n", {}, ["over the limit of 4 rows"]),
+    ],
+)
+def test_faults_name_the_column_and_no_id(reviewed, monkeypatch, content, keys, messages):
+    monkeypatch.setattr(gold, "MAX_REVIEWED", 4)
+    with pytest.raises(InputError) as caught:
+        reviewed(content, **keys)
+    assert all(map(caught.match, messages))
+    assert "P1" not in str(caught.value)
+    assert "P2" not in str(caught.value)
