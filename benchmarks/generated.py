@@ -5,7 +5,7 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from phenorm_spark.estimators.blocks import dense_lists
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.options import Feature
 
 FEATURES, NONZEROS = 2000, 30
@@ -17,7 +17,7 @@ CONFIG = {
 }
 
 
-def sparse_build(spark: SparkSession, rows: int, seed: int = 0) -> Built:
+def sparse_build(spark: SparkSession, rows: int, seed: int = 0) -> Dataset:
     """Each row has NONZEROS of FEATURES counts, one from each band; cases favour the start of the first bands."""
     starts = np.linspace(0, FEATURES, NONZEROS + 1).astype(int)
 
@@ -50,4 +50,4 @@ def sparse_build(spark: SparkSession, rows: int, seed: int = 0) -> Built:
             "xxhash64(id) AS fingerprint",
         )
     )
-    return Built(frame, rows, [Feature(f"f{index:04}") for index in range(FEATURES)])
+    return Dataset(frame, rows, [Feature(f"f{index:04}") for index in range(FEATURES)])

@@ -49,10 +49,10 @@ def main(folder: Path) -> None:
     warm = seconds(lambda: fitting.fit(Job(spark, config)), repeats=3)
     show("warm fit, from the tables to the stored model", warm)
 
-    built = read_build(Job(spark, config).store).built
-    cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
+    dataset = read_build(Job(spark, config).store).dataset
+    cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
     blocks = cohort.total(lambda blocks: {"all": list(blocks)}, with_keys=True)["all"]
-    prepared = prepare(cohort, config.label_specs, built.vocabulary, config.model, False, Journal())
+    prepared = prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, Journal())
     posed, paths = pose_regressions(cohort, prepared, config.model, config.seed, Journal())
     parts = [part for block in blocks for part in posed.corruption.rows(block)]
     folds = PredefinedSplit(np.concatenate([np.full(len(rows), fold) for fold, rows in parts]))

@@ -34,7 +34,7 @@ def main(folder: Path) -> None:
     publish()
     show("the whole fit, with expected corruption", seconds(lambda: fitting.fit(Job(spark, config))))
     store = Job(spark, config).store
-    built = read_build(store).built
+    dataset = read_build(store).dataset
     scan = seconds(lambda: store.read("features").write.format("noop").mode("overwrite").save(), repeats=3)
     show("scan of the features", scan)
     score = seconds(lambda: scoring.score(Job(spark, config)), repeats=3)
@@ -44,8 +44,8 @@ def main(folder: Path) -> None:
     show("write of the same score rows, from memory", write)
     show_ratio("score / (scan + write)", score / (scan + write), at_most=4)
 
-    cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), ROWS)
-    design = prepare(cohort, config.label_specs, built.vocabulary, config.model, False, Journal()).design
+    cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), ROWS)
+    design = prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, Journal()).design
     corruption = ExpectedCorruption(design, 0.3, 1, FOLDS)
     expected = seconds(lambda: cohort.total(corruption.sum_moments, with_keys=True), repeats=3)
     show(f"pass for expected corruption, {FOLDS} folds", expected)

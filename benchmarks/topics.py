@@ -78,11 +78,11 @@ def show_scaling(folder: Path) -> None:
     five_rounds = TopicOptions(max_rounds=5, tolerance=1e-12)
     times = []
     for rows in (100_000, 1_000_000):
-        built = sparse_build(spark, rows)
-        built = replace(built, rows=built.rows.localCheckpoint())
+        dataset = sparse_build(spark, rows)
+        dataset = replace(dataset, rows=dataset.rows.localCheckpoint())
 
-        def fit_and_score(built=built) -> None:
-            records = SparkRecords.gather([(model, built)] * 2, list(by_name))
+        def fit_and_score(dataset=dataset) -> None:
+            records = SparkRecords.gather([(model, dataset)] * 2, list(by_name))
             records.score(fit_topics(records.total, [model] * 2, list(by_name), weights, five_rounds, 1, Journal()))
 
         times.append(seconds(fit_and_score))

@@ -8,16 +8,18 @@ from phenorm_spark.errors import InputError
 if TYPE_CHECKING:
     from phenorm_spark.estimators.local import LocalPheNorm
     from phenorm_spark.estimators.spark_ml import PheNorm, PheNormModel
+    from phenorm_spark.phenotype import Phenotype
     from phenorm_spark.session import get_session
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "get_session"]
+__all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "Phenotype", "get_session"]
 
 # Loaded on first use, so that executors and pandas users import only what they need.
 _HOMES = {
     "LocalPheNorm": "estimators.local",
     "PheNorm": "estimators.spark_ml",
     "PheNormModel": "estimators.spark_ml",
+    "Phenotype": "phenotype",
     "get_session": "session",
 }
 

@@ -1,6 +1,7 @@
 """The faults that are reported in a few plain lines, with no stack trace."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -10,6 +11,19 @@ class InputError(ValueError):
 
 class SetupError(RuntimeError):
     """The machine lacks something that a run needs, such as Java or Delta's jars."""
+
+
+def message_of(error: Exception) -> str:
+    try:
+        return str(error)
+    except Exception:  # A Java error's text is fetched from the JVM, which may be gone.
+        return ""
+
+
+def input_error_within(error: Exception) -> InputError | None:
+    """The InputError that an executor raised, if that is what Spark's error wraps."""
+    found = re.search(r"^\s*phenorm_spark\.errors\.InputError: (.+)$", message_of(error), re.MULTILINE)
+    return InputError(found[1]) if found else None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

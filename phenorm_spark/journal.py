@@ -4,6 +4,8 @@ import logging
 from dataclasses import dataclass, field
 
 _log = logging.getLogger("phenorm_spark")
+# Without a handler, Python would print the warnings of a program that asked for no output.
+_log.addHandler(logging.NullHandler())
 
 
 def progress(message: str) -> None:

@@ -5,12 +5,9 @@ import re
 import sys
 from collections.abc import Sequence
 
-from phenorm_spark.cli import review_commands as evidence  # noqa: F401
-from phenorm_spark.cli import setup_commands as setup  # noqa: F401
-from phenorm_spark.cli import stage_commands as stages  # noqa: F401
-from phenorm_spark.cli import study_commands as studies  # noqa: F401
+from phenorm_spark.cli import review_commands, setup_commands, stage_commands, study_commands  # noqa: F401
 from phenorm_spark.cli.arguments import app
-from phenorm_spark.errors import InputError, SetupError
+from phenorm_spark.errors import InputError, SetupError, message_of
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,12 +30,7 @@ def _explain(error: Exception) -> tuple[int, str]:
         return 2, str(error)
     if isinstance(error, SetupError):
         return 1, str(error)
-    try:
-        text = str(error)
-    except Exception:  # A Java error's text is fetched from the JVM, which may be gone.
-        text = ""
-    if from_executor := re.search(r"^\s*phenorm_spark\.errors\.InputError: (.+)$", text, re.MULTILINE):
-        return 2, from_executor[1]
+    text = message_of(error)
     if "OutOfMemoryError" in text:
         return 1, "Spark ran out of memory. On one machine, set PHENORM_DRIVER_MEMORY to more than its 4g."
     if isinstance(error, OSError) and error.filename:

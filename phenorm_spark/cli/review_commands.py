@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from phenorm_spark.cli.arguments import ConfigFile, Master, ModelChoice, Overrides, app, open_job
-from phenorm_spark.errors import InputError
+from phenorm_spark.cli.arguments import ConfigFile, Master, ModelChoice, Overrides, app, phenotype
 
 
 class Strategy(StrEnum):
@@ -32,10 +31,7 @@ def evaluate(
     master: Master = None,
 ) -> None:
     """Measure a model against the gold labels."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import evaluate as evaluating
-
-        evaluating.evaluate(job, model, [choice.value for choice in strategy or ()])
+    phenotype(config, overrides, master).evaluate(model, strategy=[choice.value for choice in strategy or ()])
 
 
 @app.command()
@@ -47,10 +43,7 @@ def report(
     master: Master = None,
 ) -> None:
     """Write one HTML page on the cohort, the model and its accuracy."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import report as reporting
-
-        reporting.report(job, model, to)
+    phenotype(config, overrides, master).report(to, model=model)
 
 
 @app.command()
@@ -63,10 +56,7 @@ def sample(
     master: Master = None,
 ) -> None:
     """Draw charts to review, stratified by score, with their sampling weights."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import calibrate as reviewing
-
-        reviewing.sample(job, to, size, model)
+    phenotype(config, overrides, master).sample(to, size, model=model)
 
 
 @app.command()
@@ -82,13 +72,4 @@ def calibrate(
     master: Master = None,
 ) -> None:
     """Store a model that also gives a probability and a yes or no, learned from the gold labels."""
-    targets = [(name, value) for name, value in (("ppv", ppv), ("sensitivity", sensitivity)) if value is not None]
-    if len(targets) > 1:
-        raise InputError("Give --ppv or --sensitivity, not both.")
-    for name, value in targets:
-        if not 0 < value <= 1:
-            raise InputError(f"--{name} must be above 0 and at most 1, as in 0.9.")
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import calibrate as reviewing
-
-        reviewing.calibrate(job, model, method.value, targets[0] if targets else None)
+    phenotype(config, overrides, master).calibrate(model, method=method.value, ppv=ppv, sensitivity=sensitivity)

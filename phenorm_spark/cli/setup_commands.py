@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from phenorm_spark.cli.arguments import Master, Overrides, app, open_job
-from phenorm_spark.cli.terminal import showing_progress
+from phenorm_spark.cli.arguments import Master, Overrides, app, phenotype
 from phenorm_spark.errors import InputError
+from phenorm_spark.terminal import showing_progress
 
 
 @app.command()
@@ -40,15 +40,15 @@ def demo(
 ) -> None:
     """Run the pancreatitis phenotype on a synthetic warehouse."""
     with showing_progress():
+        from phenorm_spark.config import load_config
         from phenorm_spark.session import open_session
-        from phenorm_spark.stages import run as running
         from phenorm_spark.stages.demo import prepare_demo
 
         first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
-        with open_job(first, overrides, master) as job:
-            running.run(job)
+        phenotype(first, overrides, master).run()
+    output = load_config(first, overrides or ()).output
     print("\nThese data are synthetic: the figures say nothing about real patients.")
-    print(f"The Delta tables are in {job.store.place.locate('*')}")
+    print(f"The Delta tables are in {output.root or output.catalog_schema}")
     # After `make demo` the command is not on the PATH.
     print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {to / second.name}")
 

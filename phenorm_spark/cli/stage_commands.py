@@ -1,4 +1,4 @@
-"""The commands that build, fit and score. Each imports its stage late, so that --help is quick."""
+"""The commands that build, fit and score."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,8 +12,7 @@ from phenorm_spark.cli.arguments import (
     ModelChoice,
     Overrides,
     app,
-    open_job,
-    open_jobs,
+    phenotype,
 )
 from phenorm_spark.errors import InputError
 
@@ -21,38 +20,26 @@ from phenorm_spark.errors import InputError
 @app.command()
 def run(configs: ConfigFiles, overrides: Overrides = None, master: Master = None) -> None:
     """Build, fit and score; evaluate if there are gold labels; write the report."""
-    with open_jobs(configs, overrides, master) as jobs:
-        from phenorm_spark.stages import run as running
-
-        for job in jobs:
-            running.run(job)
+    each = [phenotype(config, overrides, master) for config in configs]
+    each[0].run_all(each)
 
 
 @app.command()
 def check(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """Validate the config and the input, and write nothing."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import run as running
-
-        running.check(job)
+    phenotype(config, overrides, master).check()
 
 
 @app.command()
 def build(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """Make the cohort, its silver labels and its features."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import build as building
-
-        building.build(job)
+    phenotype(config, overrides, master).build()
 
 
 @app.command()
 def fit(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """Fit a model to the last build."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import fit as fitting
-
-        fitting.fit(job)
+    phenotype(config, overrides, master).fit()
 
 
 @app.command()
@@ -66,10 +53,7 @@ def score(
     master: Master = None,
 ) -> None:
     """Score the last build with a frozen model."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import score as scoring
-
-        scoring.score(job, model, incremental=incremental)
+    phenotype(config, overrides, master).score(model, incremental=incremental)
 
 
 @app.command()
@@ -81,21 +65,14 @@ def surelda(
     master: Master = None,
 ) -> None:
     """Score several phenotypes together, fitting what is not yet fitted."""
-    if model and refit:
-        raise InputError("Give --model or --refit, not both.")
-    with open_jobs(configs, overrides, master) as jobs:
-        from phenorm_spark.stages import surelda as together
-
-        together.surelda(jobs, model, refit=refit)
+    each = [phenotype(config, overrides, master) for config in configs]
+    each[0].surelda(each, model, refit=refit)
 
 
 @app.command()
 def models(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """List the stored models."""
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import fit as fitting
-
-        fitting.models(job)
+    phenotype(config, overrides, master).models()
 
 
 @app.command()
@@ -110,10 +87,7 @@ def export(
     """Write the scores, or the model, to one file."""
     if model_id and not model:
         raise InputError("--model-id goes with --model.")
-    with open_job(config, overrides, master) as job:
-        from phenorm_spark.stages import export as exporting
-
-        if model:
-            exporting.export_model(job, to, model_id)
-        else:
-            exporting.export_scores(job, to)
+    if model:
+        phenotype(config, overrides, master).export_model(to, model_id)
+    else:
+        phenotype(config, overrides, master).export(to)

@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from phenorm_spark.cli.arguments import Master, app
-from phenorm_spark.cli.terminal import print_table, showing_progress
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.terminal import print_text, showing_progress
 
 
 class StudyName(StrEnum):
@@ -42,10 +42,10 @@ def simulate(
     if to is not None:
         _check_destination(to)
     with showing_progress():
+        from phenorm_spark.outcome import TextTable
         from phenorm_spark.session import open_session
         from phenorm_spark.simulate.replicates import run_study
         from phenorm_spark.simulate.studies import STUDIES, Reading
-        from phenorm_spark.stages.shared.job import TextTable
         from phenorm_spark.writers.csv_file import write_csv
 
         reps = reps or STUDIES[study].published_replicates
@@ -58,7 +58,7 @@ def simulate(
         f"{'one copy' if copies == 1 else f'{copies:,} copies'}, {'with' if intercept else 'no'} intercept, "
         f"method {method}"
     )
-    print_table(TextTable(title, header, [[_shown(cell) for cell in row] for row in rows]))
+    print_text(TextTable(title, header, [[_shown(cell) for cell in row] for row in rows]).render)
     if to is not None:
         write_csv(to, header, rows)
         print(f"Wrote {plural(len(rows), 'row')} to {to}")

@@ -5,7 +5,7 @@ import dataclasses
 import os
 import tomllib
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,22 +13,31 @@ from pydantic import BaseModel, ValidationError
 
 from phenorm_spark.config.schema import Config
 from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.locations import FRAME
 
 MAX_CONFIG_BYTES = 10_000_000
 _MOST_FAULTS_SHOWN = 10
 
 
-def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
+def load_config(path: str | Path, overrides: Sequence[str] = (), frames: Collection[str] = ()) -> Config:
     """Paths in the file, and in the overrides, are relative to the file."""
     path = Path(path)
-    document = _parse(_read_text(path), path.name)
+    return config_from_dict(_parse(_read_text(path), path.name), path.absolute().parent, path.name, overrides, frames)
+
+
+def config_from_dict(
+    given: Mapping[str, Any],
+    folder: Path,
+    name: str = "config",
+    overrides: Sequence[str] = (),
+    frames: Collection[str] = (),
+) -> Config:
+    """`frames` names the tables that a program gives as DataFrames. `given` is left as it is."""
+    document = _plain_copy(given)
     for override in overrides:
         _apply(document, override)
-        _refuse_misplaced_path(override, path.absolute().parent)
-    return config_from_dict(document, path.absolute().parent, path.name)
-
-
-def config_from_dict(document: dict[str, Any], folder: Path, name: str = "config") -> Config:
+        _refuse_misplaced_path(override, folder)
+    _point_at_frames(document, frames)
     for path in _misplaced_booleans(document, []):
         raise InputError(f"{name}: {'.'.join(map(str, path))}: takes a number, not true or false.")
     try:
@@ -36,6 +45,34 @@ def config_from_dict(document: dict[str, Any], folder: Path, name: str = "config
     except ValidationError as error:
         faults = list(dict.fromkeys(_describe(fault) for fault in error.errors()))
         raise InputError("\n".join(f"{name}: {fault}" for fault in faults[:_MOST_FAULTS_SHOWN])) from None
+
+
+def _plain_copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain_copy(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain_copy, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _point_at_frames(document: dict[str, Any], frames: Collection[str]) -> None:
+    def section(*path: str) -> dict[str, Any]:
+        found = document
+        for key in path:
+            if not isinstance(found := found.setdefault(key, {}), dict):
+                raise InputError(f"{'.'.join(path)} must be a section.")
+        return found
+
+    for name in frames:
+        is_wide = section("input").get("layout", "wide") == "wide"
+        if name != "gold" and is_wide != (name == "wide"):
+            wanted = '"wide" and "gold"' if is_wide else "the layout's own tables"
+            raise InputError(f"tables has {name!r}, but this input.layout takes only {wanted}.")
+        if name in ("gold", "wide"):
+            section("gold" if name == "gold" else "input")["source"] = FRAME + name
+        else:
+            section("input").setdefault("source", FRAME)
+            section("input", "tables", name)["source"] = FRAME + name
 
 
 def _misplaced_booleans(value: Any, path: list[str | int]) -> Iterator[list[str | int]]:

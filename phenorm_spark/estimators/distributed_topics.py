@@ -12,7 +12,7 @@ from scipy import sparse
 
 from phenorm_spark.estimators.blocks import block_columns, dense_lists, to_block, to_matrix
 from phenorm_spark.estimators.passes import sum_batches
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.cohort import Sums, add_up
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import folded
@@ -33,12 +33,12 @@ class SparkRecords:
     row_count: int
 
     @staticmethod
-    def gather(phenotypes: Sequence[tuple[FittedModel, Built]], features: Sequence[str]) -> "SparkRecords":
+    def gather(phenotypes: Sequence[tuple[FittedModel, Dataset]], features: Sequence[str]) -> "SparkRecords":
         count, width = len(phenotypes), len(features)
-        views = [_view(position, model, built, features) for position, (model, built) in enumerate(phenotypes)]
+        views = [_view(position, model, dataset, features) for position, (model, dataset) in enumerate(phenotypes)]
         fields = ("phenotype", "prior", "utilization", "indices", "values")
         tasks = views[0].sparkSession.sparkContext.defaultParallelism
-        tasks = max(tasks, sum(built.row_count for _, built in phenotypes) // 250_000)
+        tasks = max(tasks, sum(dataset.row_count for _, dataset in phenotypes) // 250_000)
         by_record = reduce(DataFrame.union, views).repartition(tasks, "encounter_id").groupBy("encounter_id")
         grouped = by_record.agg(F.collect_list(F.struct(*fields)).alias("views"))
         lists = grouped.select("encounter_id", *(F.col("views")[name].alias(name) for name in fields))
@@ -75,18 +75,18 @@ class SparkRecords:
         ]
 
 
-def _view(position: int, model: FittedModel, built: Built, features: Sequence[str]) -> DataFrame:
+def _view(position: int, model: FittedModel, dataset: Dataset, features: Sequence[str]) -> DataFrame:
     """One phenotype's records: the prior, and the counts as positions in `features`."""
-    scorer, width = Scorer(model, built.vocabulary), len(features)
+    scorer, width = Scorer(model, dataset.vocabulary), len(features)
     exact = {name: index for index, name in enumerate(features)}
     # A wide table's headers may have been saved in another case since the fit.
-    is_wide = any(feature.column for feature in built.vocabulary)
+    is_wide = any(feature.column for feature in dataset.vocabulary)
     alike = {folded(name): index for name, index in exact.items()} if is_wide else {}
 
     def place(name: str) -> int:
         return exact.get(name, alike.get(folded(name), -1))
 
-    places = np.array([place(f.name) if f.kind == "count" else -1 for f in built.vocabulary], dtype=np.int32)
+    places = np.array([place(f.name) if f.kind == "count" else -1 for f in dataset.vocabulary], dtype=np.int32)
 
     def view(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -104,7 +104,7 @@ def _view(position: int, model: FittedModel, built: Built, features: Sequence[st
             arrays = [batch["encounter_id"], *map(pa.array, measures), *_sparse_lists(counts)]
             yield pa.record_batch(arrays, ["encounter_id", "phenotype", "prior", "utilization", "indices", "values"])
 
-    return built.rows.select(
+    return dataset.rows.select(
         "encounter_id",
         *block_columns([label.name for label in model.labels]),
         F.map_keys("label_counts").alias("source_names"),

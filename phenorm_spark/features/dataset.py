@@ -31,7 +31,7 @@ class AttritionStep:
 
 
 @dataclass(frozen=True)
-class Built:
+class Dataset:
     """A checked cohort: every fault in the input has been raised before one of these exists.
 
     `rows` has ROW_SCHEMA and one row for each encounter. It is materialized, so using it again neither

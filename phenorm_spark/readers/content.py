@@ -68,7 +68,7 @@ class InMemory(Content):
 
     def _whole_frame(self) -> DataFrame:
         schema = text_schema(len(self.names))
-        frame = self._to_spark(self.table.rename_columns(schema.names), schema)
+        frame = to_spark(self.spark, self.table.rename_columns(schema.names), schema)
         return frame.localCheckpoint(eager=False) if len(self.table) > _MOST_LOCAL_ROWS else frame
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
@@ -78,14 +78,15 @@ class InMemory(Content):
             for batch in chosen.combine_chunks().to_batches(_BATCH_ROWS)
             if len(batch)
         ]
-        return self._to_spark(pa.Table.from_batches(batches, target), schema)
+        return to_spark(self.spark, pa.Table.from_batches(batches, target), schema)
 
-    def _to_spark(self, table: pa.Table, schema: T.StructType) -> DataFrame:
-        if not len(table):
-            return self.spark.createDataFrame([], schema)
-        if pyspark.__version__.startswith("3."):
-            return self.spark.createDataFrame(list(zip(*table.to_pydict().values(), strict=True)), schema, False)
-        return self.spark.createDataFrame(table, schema)
+
+def to_spark(spark: SparkSession, table: pa.Table, schema: T.StructType) -> DataFrame:
+    if not len(table):
+        return spark.createDataFrame([], schema)
+    if pyspark.__version__.startswith("3."):
+        return spark.createDataFrame(list(zip(*table.to_pydict().values(), strict=True)), schema, False)
+    return spark.createDataFrame(table, schema)
 
 
 class InSpark(Content):

@@ -7,27 +7,27 @@ from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.journal import Journal
-from phenorm_spark.readers import spark_tables as warehouse
-from phenorm_spark.readers import storage, workbooks
+from phenorm_spark.locations import CATALOG, FRAME
+from phenorm_spark.readers import spark_tables, storage, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.dialect import check_header
 from phenorm_spark.readers.formats import format_of, split_name
+from phenorm_spark.readers.frames import Frames
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.readers.table import Table
 
 if TYPE_CHECKING:
     from phenorm_spark.config.read_options import ReadOptions
 
-_CATALOG = "table:"
 _SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
 
 
 class Reader:
     """Reads each source once, so that every use of it in a run sees the same version."""
 
-    def __init__(self, spark: SparkSession, journal: Journal) -> None:
-        self.spark, self.journal = spark, journal
+    def __init__(self, spark: SparkSession, journal: Journal, frames: Frames | None = None) -> None:
+        self.spark, self.journal, self.frames = spark, journal, frames or Frames()
         self._read: dict[tuple[object, ...], tuple[Content, str]] = {}
         self._listings: dict[str, list[tuple[str, str]]] = {}
 
@@ -50,12 +50,14 @@ class Reader:
         return found[0] if found else None
 
     def is_folder(self, location: str) -> bool:
-        entry = None if location.startswith(_CATALOG) else storage.stat(location)
+        entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
         return entry is not None and entry.is_folder
 
     def _list(self, folder: str) -> list[tuple[str, str]]:
-        if folder.startswith(_CATALOG):
-            return list(warehouse.catalog_tables(self.spark, folder.removeprefix(_CATALOG)).items())
+        if folder == FRAME:
+            return []
+        if folder.startswith(CATALOG):
+            return list(spark_tables.catalog_tables(self.spark, folder.removeprefix(CATALOG)).items())
         entry = existing(folder, "input")
         if not entry.is_folder:
             raise InputError(f"{folder} is a file, but this layout needs a folder of tables.")
@@ -66,19 +68,21 @@ class Reader:
         ]
 
     def _open(self, source: str, options: "ReadOptions", name: str) -> tuple[Content, str]:
-        if source.startswith(_CATALOG):
-            frame, version = warehouse.read_catalog(self.spark, source.removeprefix(_CATALOG))
+        if source.startswith(FRAME):
+            return self.frames.open(self.spark, source), self.frames.version
+        if source.startswith(CATALOG):
+            frame, version = spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG))
             return InSpark(frame), version
         root = existing(source, name)
         if root.is_folder and storage.stat(f"{root.location}/_delta_log"):
-            frame, version = warehouse.read_delta(self.spark, root)
+            frame, version = spark_tables.read_delta(self.spark, root)
             return InSpark(frame), version
         files = self._data_files(root, name)
         modified = datetime.fromtimestamp(max(file.modified_ms for file in files) / 1000, UTC)
         version = f"{sum(file.size for file in files):,} bytes, modified {modified.isoformat(timespec='milliseconds')}"
         kind = format_of(files[0])
         if kind == "parquet":
-            return InSpark(warehouse.read_parquet(self.spark, root, files)), version
+            return InSpark(spark_tables.read_parquet(self.spark, root, files)), version
         if kind == "text":
             return read_delimited(self.spark, files, options, name, self.journal), version
         if len(files) > 1:

@@ -94,7 +94,7 @@ def _through_arrow(spark: SparkSession, files: Sequence[Entry]) -> DataFrame:
         raise InputError(f"{files[0].name} has a type that Spark lacks. Write its times in microseconds.")
     contents = spark.read.format("binaryFile").load([file.pattern for file in files]).select("content")
     stored = pq.read_schema(pa.BufferReader(storage.read_bytes(files[0], files[0].size)))
-    target = pa.schema([(field.name, _for_spark(field.type)) for field in stored])
+    target = pa.schema([(field.name, type_for_spark(field.type)) for field in stored])
 
     def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for content in (cell for batch in batches for cell in batch.column(0)):
@@ -105,9 +105,9 @@ def _through_arrow(spark: SparkSession, files: Sequence[Entry]) -> DataFrame:
     return contents.mapInArrow(run, from_arrow_schema(target, prefer_timestamp_ntz=True)).localCheckpoint(eager=False)
 
 
-def _for_spark(kind: pa.DataType) -> pa.DataType:
+def type_for_spark(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind):
-        return _for_spark(kind.value_type)
+        return type_for_spark(kind.value_type)
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz)
     if pa.types.is_unsigned_integer(kind) or pa.types.is_duration(kind):

@@ -10,7 +10,7 @@ import numpy as np
 
 from phenorm_spark import __version__
 from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.fitted import FittedLabel, FittedModel
 from phenorm_spark.report import charts
@@ -36,7 +36,7 @@ class LabelSection:
 
 def render_report(
     phenotype: str,
-    built: Built,
+    dataset: Dataset,
     model: FittedModel,
     evaluation: Evaluation | None,
     topic_features: Mapping[str, Ranking],
@@ -49,7 +49,9 @@ def render_report(
     `describe` gives the words for those features that have any.
     """
     names = [label.name for label in model.labels]
-    found = survey(SparkCohort(built.rows, names, len(built.vocabulary), built.row_count), model, built.vocabulary)
+    found = survey(
+        SparkCohort(dataset.rows, names, len(dataset.vocabulary), dataset.row_count), model, dataset.vocabulary
+    )
     sections = [_label_section(model, place, found) for place in range(len(names))]
     for section in sections:
         if section.closest and section.closest[1] < _LEAST_AGREEMENT:
@@ -72,7 +74,7 @@ def render_report(
         overview.append(curve)
     return _template().render(
         phenotype=phenotype,
-        built=built,
+        dataset=dataset,
         model=model,
         evaluation=evaluation,
         overview=overview,

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from phenorm_spark.estimators.distributed_fit import fit_rows
 from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block, Cohort, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
@@ -53,25 +53,25 @@ class Refit:
 
 
 class Refitter:
-    def __init__(self, built: Built, labels: Sequence[str]) -> None:
-        self._built, self._labels = built, list(labels)
+    def __init__(self, dataset: Dataset, labels: Sequence[str]) -> None:
+        self._built, self._labels = dataset, list(labels)
         self._block = self._collect() if self._is_small() else None
 
     def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
         """Fit on all but the ids `held_out`, and score the ids `scored`, which ascend."""
-        built = self._built
-        arguments = (recipe.labels, built.vocabulary, recipe.options, recipe.seed, Journal())
+        dataset = self._built
+        arguments = (recipe.labels, dataset.vocabulary, recipe.options, recipe.seed, Journal())
         if self._block is None:
-            rows = with_ids(built.rows, held_out, "left_anti") if len(held_out) else built.rows
-            model = fit_rows(rows, built.row_count, *arguments)
-            scores = collect_scores(with_ids(built.rows, scored), model, built.vocabulary)[1]
-            return Refit(model, SparkCohort(rows, recipe.names, len(built.vocabulary), built.row_count), scores)
+            rows = with_ids(dataset.rows, held_out, "left_anti") if len(held_out) else dataset.rows
+            model = fit_rows(rows, dataset.row_count, *arguments)
+            scores = collect_scores(with_ids(dataset.rows, scored), model, dataset.vocabulary)[1]
+            return Refit(model, SparkCohort(rows, recipe.names, len(dataset.vocabulary), dataset.row_count), scores)
         block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in recipe.names]])
         assert block.id_keys is not None
         training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))
         model = fit_model(training, *arguments)
         wanted = block.take(np.searchsorted(block.id_keys, hash_text(scored)))
-        return Refit(model, training, np.column_stack(Scorer(model, built.vocabulary).score(wanted)))
+        return Refit(model, training, np.column_stack(Scorer(model, dataset.vocabulary).score(wanted)))
 
     def _is_small(self) -> bool:
         if self._built.row_count > MOST_LOCAL_ROWS:

@@ -3,7 +3,8 @@
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,15 @@ class Evaluation:
     values: dict[str, np.ndarray]
     # The score's cutoff, with no split.
     cutoff: float
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each figure, with the columns of the metrics table. What is undefined is None."""
+        rows = []
+        for result in map(asdict, self.results):
+            for metric, estimate in result.pop("estimates").items():
+                numbers = {name: None if math.isnan(value) else value for name, value in estimate.items()}
+                rows.append({"model_id": self.model_id, "metric": metric, **result, **numbers})
+        return rows
 
     def tables(self) -> list[ResultTable]:
         kinds: list[tuple[str, str, Callable[[Result], str | None]]] = [

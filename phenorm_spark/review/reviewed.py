@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed_score import score_rows
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.hashing import hash_text, salted
@@ -69,7 +69,7 @@ def collect_scores(
 
 
 def find_reviewed(
-    gold: pd.DataFrame, built: Built, model: FittedModel | None, config: Config, journal: Journal
+    gold: pd.DataFrame, dataset: Dataset, model: FittedModel | None, config: Config, journal: Journal
 ) -> Reviewed:
     """Match `gold` (encounter_id, label, weight) to the cohort. Raises unless it can evaluate a score."""
     assert config.gold is not None
@@ -81,12 +81,12 @@ def find_reviewed(
     raw = {f"raw_{place}": F.col("labels")[name] for place, name in enumerate(config.labels)}
     groups = {f"group_{place}": F.col("groups")[name] for place, name in enumerate(config.evaluate.by)}
     keep = ["encounter_id", "patient_id", *raw, *groups]
-    rows = with_ids(built.rows, gold["encounter_id"].to_numpy()).withColumns(raw | groups)
+    rows = with_ids(dataset.rows, gold["encounter_id"].to_numpy()).withColumns(raw | groups)
     if model is None:
         table = by_id(rows.select(*keep))
         scores = np.empty((len(table), 0))
     else:
-        table, scores = collect_scores(rows, model, built.vocabulary, keep)
+        table, scores = collect_scores(rows, model, dataset.vocabulary, keep)
     _check_unknown(len(gold), len(table), config, journal)
     answers = gold.set_index("encounter_id").loc[table.index]
     is_case = answers["label"].to_numpy() == 1

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.average import PlainAverage
 from phenorm_spark.method.cohort import Cohort
@@ -40,12 +40,12 @@ class Scored:
     cutoffs: np.ndarray | float
 
 
-def check_plan(config: Config, built: Built, reviewed: Reviewed) -> None:
+def check_plan(config: Config, dataset: Dataset, reviewed: Reviewed) -> None:
     """Raise before the first refit what would otherwise come after several."""
-    unreviewed = built.row_count - len(reviewed)
+    unreviewed = dataset.row_count - len(reviewed)
     if "train_test" in config.evaluate.strategy and unreviewed < MIN_ROWS:
         raise InputError(
-            f"train_test fits on the rows with no gold label, but only {unreviewed:,} of {built.row_count:,} have "
+            f"train_test fits on the rows with no gold label, but only {unreviewed:,} of {dataset.row_count:,} have "
             f"none, and a fit needs {MIN_ROWS}. Use cv."
         )
     for name, labels in config.evaluate.label_sets.items():
@@ -56,20 +56,22 @@ def check_plan(config: Config, built: Built, reviewed: Reviewed) -> None:
 
 
 class Evaluator:
-    def __init__(self, config: Config, built: Built, model: FittedModel, reviewed: Reviewed, journal: Journal) -> None:
+    def __init__(
+        self, config: Config, dataset: Dataset, model: FittedModel, reviewed: Reviewed, journal: Journal
+    ) -> None:
         self.config, self.settings = config, config.evaluate
-        self.built, self.model, self.reviewed, self.journal = built, model, reviewed, journal
+        self.dataset, self.model, self.reviewed, self.journal = dataset, model, reviewed, journal
         # An alpha that the user fixed stays fixed; any other is searched for anew.
         labels = [
             LabelSpec(label.name, label.kind, None if config.labels[label.name].alpha is None else label.alpha)
             for label in model.labels
         ]
         self.recipe = Recipe(labels, model.options, model.seed)
-        self.cohort = SparkCohort(built.rows, self.recipe.names, len(built.vocabulary), built.row_count)
+        self.cohort = SparkCohort(dataset.rows, self.recipe.names, len(dataset.vocabulary), dataset.row_count)
 
     def evaluate(self, topics: DataFrame | None = None) -> Evaluation:
         """`topics` holds sureLDA's scores, which are shown with no split."""
-        check_plan(self.config, self.built, self.reviewed)
+        check_plan(self.config, self.dataset, self.reviewed)
         settings, reviewed = self.settings, self.reviewed
         subgroups = find_subgroups(reviewed, settings, self.journal)
         own = self._own_scores()
@@ -134,7 +136,7 @@ class Evaluator:
             if model.method.label_cutoff is None:
                 cutoffs[1:] = np.nan
             return cutoffs
-        scorer = Scorer(model, self.built.vocabulary)
+        scorer = Scorer(model, self.dataset.vocabulary)
         return quantile_cutoffs(
             training, lambda block: np.column_stack(scorer.score(block)), scores, self.settings.cutoff_quantile
         )
@@ -145,7 +147,7 @@ class Evaluator:
 
     @cached_property
     def _refitter(self) -> Refitter:
-        return Refitter(self.built, self.recipe.names)
+        return Refitter(self.dataset, self.recipe.names)
 
     def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
         ids = self.reviewed.ids

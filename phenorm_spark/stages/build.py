@@ -8,9 +8,10 @@ from typing import Any
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
-from phenorm_spark.stages.shared.job import Job, TextTable
+from phenorm_spark.outcome import TextTable
+from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build, read_build, write_build
 from phenorm_spark.store.runs import Run
 
@@ -23,7 +24,7 @@ def build(job: Job) -> None:
         publish_build(job, make_build(job, run), run)
 
 
-def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
+def make_build(job: Job, run: Run, previous: Dataset | None = None) -> Build:
     """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused."""
     progress(f"Building {job.config.phenotype}")
     with run:
@@ -31,20 +32,20 @@ def make_build(job: Job, run: Run, previous: Built | None = None) -> Build:
         if job.config.input.layout == "wide":
             from phenorm_spark.features.wide import build_wide
 
-            built = build_wide(job.config, job.reader(run), run.journal)
+            dataset = build_wide(job.config, job.reader(run), run.journal)
         else:
             from phenorm_spark.features.events import build_events
 
-            built = build_events(job.config, job.warehouse(run), run.journal, previous)
-    run.build_id, run.input_versions, run.attrition = run.run_id, built.inputs, built.attrition
-    if len(built.attrition) > 1:
-        steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in built.attrition]
+            dataset = build_events(job.config, job.warehouse(run), run.journal, previous)
+    run.build_id, run.input_versions, run.attrition = run.run_id, dataset.inputs, dataset.attrition
+    if len(dataset.attrition) > 1:
+        steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in dataset.attrition]
         job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
     job.say(
-        f"Cohort: {plural(built.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
-        f"{plural(len(built.vocabulary), 'feature')}."
+        f"Cohort: {plural(dataset.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
+        f"{plural(len(dataset.vocabulary), 'feature')}."
     )
-    return Build(run.run_id, built, json.loads(run.config), run.journal, lists)
+    return Build(run.run_id, dataset, json.loads(run.config), run.journal, lists)
 
 
 def publish_build(job: Job, made: Build, run: Run) -> None:
@@ -70,6 +71,8 @@ def changed_settings(job: Job, stored: Build) -> list[str]:
     """The keys that shape a build and differ from the stored one's, in the config or in the file that they name."""
     before, now = _build_settings(stored.config), _build_settings(json.loads(job.config_json))
     changed = [key for key in before | now if before.get(key) != now.get(key)]
+    if "input.source" not in changed and job.has_other_frames(stored.dataset.inputs):
+        changed.append("input.source")
     return changed + [
         key for key, digest in _list_digests(job.config).items() if stored.lists.get(key, digest) != digest
     ]

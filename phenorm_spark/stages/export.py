@@ -1,9 +1,7 @@
 """`export`: the scores or the model, as one file."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,8 +11,9 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.method.model_json import to_json
-from phenorm_spark.stages.fit import choose_model
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.model_choice import choose_model
+from phenorm_spark.writers.atomic import replacing
 from phenorm_spark.writers.csv_file import write_csv
 
 # The driver holds one partition at a time.
@@ -25,6 +24,7 @@ def export_model(job: Job, path: Path, model_id: str | None = None) -> None:
     model = choose_model(job, model_id)
     with replacing(path) as draft:
         draft.write_text(to_json(model) + "\n")
+    job.path, job.model_id = str(path), model.model_id
     job.say(f"Wrote model {model.model_id} to {path}")
 
 
@@ -65,6 +65,7 @@ def export_scores(job: Job, path: Path) -> None:
                 writer.write_table(first)
                 for table in tables:
                     writer.write_table(table.rename_columns(header))
+    job.path = str(path)
     job.say(f"Wrote {plural(rows, 'score')} to {path}")
 
 
@@ -78,18 +79,3 @@ def _stream(frame: DataFrame) -> Iterator[pa.Table]:
 
     for row in frame.mapInArrow(serialize, "batch binary").toLocalIterator():
         yield pa.ipc.open_stream(bytes(row.batch)).read_all()
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft beside `path` that takes its place only once it is whole."""
-    draft = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        if draft.exists():
-            draft.unlink()

@@ -1,4 +1,4 @@
-"""`report`."""
+"""`report`: write the HTML page."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -9,13 +9,14 @@ from phenorm_spark.layouts.descriptions import describe_features
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
-from phenorm_spark.stages.evaluate import make_evaluation, model_and_build, settings_for
-from phenorm_spark.stages.export import replacing
+from phenorm_spark.stages.evaluate import make_evaluation, settings_for
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.stored_topics import read_topics
+from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.reports import read_fit_counts, report_place, write_to_url
 from phenorm_spark.store.runs import Run
+from phenorm_spark.writers.atomic import replacing
 
 
 def report(job: Job, wanted_model: str | None = None, to: Path | None = None) -> None:
@@ -58,7 +59,7 @@ def make_report(
 
     with run:
         return render_report(
-            job.config.phenotype, build.built, model, evaluation, topic_features or {}, describe, earlier, run.journal
+            job.config.phenotype, build.dataset, model, evaluation, topic_features or {}, describe, earlier, run.journal
         )
 
 
@@ -70,5 +71,5 @@ def store_report(job: Job, html: str, run: Run, to: Path | None = None) -> None:
                 draft.write_text(html, encoding="utf-8")
         else:
             write_to_url(job.spark, place, html)
-    run.details["report"] = str(place)
+    run.details["report"] = job.path = str(place)
     job.say(f"Report: {place}")

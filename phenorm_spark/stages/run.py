@@ -1,16 +1,14 @@
-"""`run` and `check`: every stage in turn."""
+"""`run`: every stage in turn."""
 
-from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.layouts.descriptions import listed_descriptions
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.prepare import prepare
 from phenorm_spark.review.reviewed import NothingReviewed
 from phenorm_spark.stages.build import make_build, publish_build
-from phenorm_spark.stages.evaluate import check_gold, make_evaluation, store_evaluation
-from phenorm_spark.stages.fit import make_model, store_model
+from phenorm_spark.stages.evaluate import make_evaluation, store_evaluation
+from phenorm_spark.stages.fit import make_model
 from phenorm_spark.stages.report import make_report, store_report
 from phenorm_spark.stages.score import store_scores
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.model_choice import store_model
 from phenorm_spark.store.builds import Build
 
 _BETTER_METHOD = (
@@ -47,17 +45,3 @@ def run(job: Job) -> tuple[FittedModel, Build]:
     if not job.config.names_method:
         job.say(_BETTER_METHOD)
     return model, build
-
-
-def check(job: Job) -> None:
-    config, checking = job.config, job.begin("check")
-    build = make_build(job, checking)
-    built = build.built
-    cohort = SparkCohort(built.rows, list(config.labels), len(built.vocabulary), built.row_count)
-    prepare(cohort, config.label_specs, built.vocabulary, config.model, False, checking.journal)
-    try:
-        check_gold(job, build, checking)
-    except NothingReviewed as fault:
-        checking.journal.warn(str(fault))
-    listed_descriptions(config)
-    job.say("The config and the input are fine. Nothing was written.")

@@ -7,18 +7,18 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import plural
 from phenorm_spark.estimators.distributed_score import score_rows
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.stages.build import changed_settings, make_build, publish_build
-from phenorm_spark.stages.fit import (
+from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.model_choice import (
     choose_model,
     keep_model_from_file,
     match_model,
     refuse_other_labels,
 )
-from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
-from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build, read_build
 from phenorm_spark.store.runs import Run
 
@@ -51,11 +51,11 @@ def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tu
     if stored is not None and changed_settings(job, stored):
         stored = None
     building = job.begin("build") if reread or stored is None else None
-    build = make_build(job, building, stored.built if stored else None) if building else stored
+    build = make_build(job, building, stored.dataset if stored else None) if building else stored
     assert build is not None
     with run:
-        if building and stored and _is_same(build.built, stored.built):
-            run.details["inputs_checked"] = build.built.inputs
+        if building and stored and _is_same(build.dataset, stored.dataset):
+            run.details["inputs_checked"] = build.dataset.inputs
             build, building = stored, None
         match_model(job, model, build, run)
     return build, building
@@ -63,16 +63,15 @@ def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tu
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     with run:
-        run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, build.built.inputs
-        run.table_versions["scores"] = job.store.replace("scores", _scored(build.built.rows, model, build, run))
-    run.row_counts["scores"] = build.built.row_count
-    job.say(
-        f"Scored {plural(build.built.row_count, 'row')} with model {model.model_id}: {job.store.place.locate('scores')}"
-    )
+        run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, build.dataset.inputs
+        run.table_versions["scores"] = job.store.replace("scores", _scored(build.dataset.rows, model, build, run))
+    run.row_counts["scores"] = build.dataset.row_count
+    scored = plural(build.dataset.row_count, "row")
+    job.say(f"Scored {scored} with model {model.model_id}: {job.store.place.locate('scores')}")
 
 
 def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> DataFrame:
-    scores = score_rows(rows, model, build.built.vocabulary, keep=("encounter_id", "patient_id", "fingerprint"))
+    scores = score_rows(rows, model, build.dataset.vocabulary, keep=("encounter_id", "patient_id", "fingerprint"))
     trace = {
         "model_id": model.model_id,
         "build_id": build.build_id,
@@ -82,15 +81,15 @@ def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> Data
     return scores.withColumns({name: F.lit(value) for name, value in trace.items()})
 
 
-def _is_same(built: Built, stored: Built) -> bool:
-    if (built.row_count, built.vocabulary, built.attrition) != (
+def _is_same(dataset: Dataset, stored: Dataset) -> bool:
+    if (dataset.row_count, dataset.vocabulary, dataset.attrition) != (
         stored.row_count,
         stored.vocabulary,
         stored.attrition,
     ):
         return False
     key = ["encounter_id", "fingerprint"]
-    return built.definitions == stored.definitions and built.rows.join(stored.rows, key, "left_anti").isEmpty()
+    return dataset.definitions == stored.definitions and dataset.rows.join(stored.rows, key, "left_anti").isEmpty()
 
 
 def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
@@ -99,7 +98,7 @@ def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
     It is judged against the scores themselves, not the last build, so a run that was cut short is finished.
     """
     progress("Finding what changed")
-    now = build.built.rows.select("encounter_id", F.col("fingerprint").alias("now"))
+    now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
     before = job.store.read("scores").select("encounter_id", "fingerprint", "model_id", "score")
     both = now.join(before, "encounter_id", "full")
     change = (
@@ -119,11 +118,11 @@ def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame
     with run:
         counts = {"new": 0, "changed": 0, "removed": 0} | dict(changes.groupBy("change").count().collect())
         if any(counts.values()):
-            rows = build.built.rows.join(changes.where("change != 'removed'"), "encounter_id", "left_semi")
+            rows = build.dataset.rows.join(changes.where("change != 'removed'"), "encounter_id", "left_semi")
             removed = changes.where("change = 'removed'").select("encounter_id")
             run.table_versions["scores"] = job.store.merge("scores", _scored(rows, model, build, run), removed)
     written = counts["new"] + counts["changed"]
-    counts["unchanged"] = build.built.row_count - written
+    counts["unchanged"] = build.dataset.row_count - written
     run.row_counts |= {"scores": written} | {f"scores {change}": number for change, number in counts.items()}
     tally = ", ".join(f"{number:,} {change}" for change, number in counts.items())
     job.say(f"Scores of model {model.model_id}: {tally}: {job.store.place.locate('scores')}")

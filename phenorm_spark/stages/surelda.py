@@ -15,12 +15,12 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.topic_model import TopicModel, feature_weights, fit_topics
-from phenorm_spark.stages import run as running
 from phenorm_spark.stages.build import publish_build
-from phenorm_spark.stages.fit import choose_model
+from phenorm_spark.stages.run import run as run_every_stage
 from phenorm_spark.stages.score import current_build
 from phenorm_spark.stages.shared.drift_check import check_drift
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.model_choice import choose_model
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id, read_model_json, write_model
 from phenorm_spark.store.runs import Run
@@ -37,7 +37,7 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     fitted = list(map(_bring_up_to_date, jobs, pinned, runs))
     # A model from a file may have been fitted under another name.
     models = [replace(model, phenotype=job.config.phenotype) for job, (model, _) in zip(jobs, fitted, strict=True)]
-    phenotypes = [(model, build.built) for model, (_, build) in zip(models, fitted, strict=True)]
+    phenotypes = [(model, build.dataset) for model, (_, build) in zip(models, fitted, strict=True)]
     if topics and not wanted_model and not _suits(topics, models, lead.config):
         topics = None
 
@@ -45,7 +45,7 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     with Run("surelda", lead.config_json) as together:
         progress("Gathering the records of every cohort")
         if topics is None:
-            weights = [feature_weights(model, built.label_sources) for model, built in phenotypes]
+            weights = [feature_weights(model, dataset.label_sources) for model, dataset in phenotypes]
             features = sorted({name for by_name in weights for name in by_name})
             records = SparkRecords.gather(phenotypes, features)
             table = np.array([[by_name.get(name, 0.0) for by_name in weights] for name in features])
@@ -60,7 +60,7 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     summary = f"{plural(records.row_count, 'row')}; {', '.join(model.phenotype for model in models)}"
     for job, run, (_, build), scores in zip(jobs, runs, fitted, scored, strict=True):
         run.seconds, run.model_id = run.seconds + shared_seconds, topics.model_id
-        run.build_id, run.input_versions = build.build_id, build.built.inputs
+        run.build_id, run.input_versions = build.build_id, build.dataset.inputs
         with job.writing():
             with run:
                 if is_new or read_model_json(job.store, topics.model_id, topics=True) is None:
@@ -101,7 +101,7 @@ def _pinned_models(jobs: Sequence[Job], topics: TopicModel | None, wanted: str) 
 def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedModel, Build]:
     """The phenotype's model, fitted only if it has none, and a build of the input as it is now."""
     if model_id is None and read_model_json(job.store) is None:
-        return running.run(job)
+        return run_every_stage(job)
     with job.writing():
         model = choose_model(job, model_id)
         build, building = current_build(job, model, run, reread=True)

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.dataset import AttritionStep, Built
+from phenorm_spark.features.dataset import AttritionStep, Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.store.runs import Run
@@ -23,7 +23,7 @@ BUILD_TABLES = ("silver_labels", "features", "vocabulary")
 class Build:
     # The id of the run that made it.
     build_id: str
-    built: Built
+    dataset: Dataset
     # The config that it was made with, as JSON holds it.
     config: dict[str, Any]
     journal: Journal
@@ -33,17 +33,17 @@ class Build:
 
 def write_build(store: Store, build: Build, run: Run) -> None:
     """Write the tables. Later stages see them only once `run` is in the runs table."""
-    built = build.built
+    dataset = build.dataset
     vocabulary = pd.DataFrame(
-        [(feature.name, feature.kind, feature.column or "") for feature in built.vocabulary],
+        [(feature.name, feature.kind, feature.column or "") for feature in dataset.vocabulary],
         columns=["name", "kind", "source_column"],
     ).reset_index()
     names = store.spark.createDataFrame(vocabulary, "index long, name string, kind string, source_column string")
     names = names.withColumn("source_column", F.nullif(F.col("source_column"), F.lit(""))).coalesce(1)
-    for table, rows in zip(BUILD_TABLES, (built.rows, built.rows, names), strict=True):
+    for table, rows in zip(BUILD_TABLES, (dataset.rows, dataset.rows, names), strict=True):
         run.table_versions[table] = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
-    run.row_counts |= dict(zip(BUILD_TABLES, (built.row_count, built.row_count, len(vocabulary)), strict=True))
-    run.details |= {"definitions": built.definitions, "label_sources": built.label_sources, "lists": build.lists}
+    run.row_counts |= dict(zip(BUILD_TABLES, (dataset.row_count, dataset.row_count, len(vocabulary)), strict=True))
+    run.details |= {"definitions": dataset.definitions, "label_sources": dataset.label_sources, "lists": build.lists}
 
 
 def read_build(store: Store) -> Build | None:
@@ -58,7 +58,7 @@ def read_build(store: Store) -> Build | None:
     if len(names) != run.row_counts["vocabulary"]:
         raise _gone("vocabulary")
     details = json.loads(run.details)
-    built = Built(
+    dataset = Dataset(
         rows=_as_published(store, "features", run).drop("build_id"),
         row_count=run.row_counts["features"],
         vocabulary=[Feature(*name[1:]) for name in sorted(names)],
@@ -68,7 +68,7 @@ def read_build(store: Store) -> Build | None:
         inputs=run.input_versions,
     )
     counts = {what: number for what, number in run.row_counts.items() if what not in BUILD_TABLES}
-    return Build(run.build_id, built, json.loads(run.config), Journal(run.warnings, counts), details.get("lists", {}))
+    return Build(run.build_id, dataset, json.loads(run.config), Journal(run.warnings, counts), details.get("lists", {}))
 
 
 def was_built(store: Store, build_id: str) -> bool:

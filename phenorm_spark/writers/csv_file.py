@@ -3,14 +3,13 @@
 import csv
 import math
 import re
-import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from phenorm_spark.errors import InputError
+from phenorm_spark.writers.atomic import replacing
 
 # Text that already starts with apostrophes gets one more, so that taking one off always gives it back.
 _FORMULA = "'*[ \t\r\n]*[-=+@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]"
@@ -20,23 +19,10 @@ _IS_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write all of the file or none of it. None and NaN are empty cells."""
-    path = Path(path)
-    draft = path.parent / f".{uuid.uuid4().hex}.tmp"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        file = draft.open("w", encoding="utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-    try:
-        with file:
-            writer = csv.writer(file)
-            writer.writerow(map(_guard, header))
-            writer.writerows(map(_guard, row) for row in rows)
-        if path.is_dir():
-            raise InputError(f"Cannot write {path}: it is a folder.")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_guard, header))
+        writer.writerows(map(_guard, row) for row in rows)
 
 
 def _guard(cell: object) -> object:

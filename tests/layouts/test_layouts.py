@@ -51,7 +51,7 @@ def test_omop_tables_in_any_case_with_descendants_source_codes_and_note_nlp(spar
     outside = { kind = "count", concepts = "777" }
     """
     outcome = build(spark, save(tmp_path, OMOP), text, "omop")
-    rows, definitions = outcome.rows, outcome.built.definitions
+    rows, definitions = outcome.rows, outcome.dataset.definitions
     assert "There is no table drug_exposure, so no drug is counted." in outcome.journal.warnings
     assert definitions["labels.exact"] != definitions["labels.below"]
     assert {key: row["labels"] for key, row in rows.items()} == {

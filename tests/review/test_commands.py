@@ -15,9 +15,11 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review import refits
 from phenorm_spark.review.sampling import draw_sample
-from phenorm_spark.stages.evaluate import check_gold, make_evaluation, model_and_build
+from phenorm_spark.stages.evaluate import make_evaluation
 from phenorm_spark.stages.report import make_report
+from phenorm_spark.stages.shared.gold_labels import check_gold
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.reports import write_to_url
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of
 from tests.projects import CONFIG, Project
@@ -42,7 +44,7 @@ def settings(*overrides):
 def stored(project):
     job = Job(project.spark, load_config(project.config))
     model, build = model_and_build(job, None, job.begin("evaluate"))
-    return model, replace(build, built=replace(build.built, rows=build.built.rows.localCheckpoint()))
+    return model, replace(build, dataset=replace(build.dataset, rows=build.dataset.rows.localCheckpoint()))
 
 
 def job_with(project, *overrides):
@@ -112,7 +114,7 @@ def test_held_out_rows_shape_nothing(cohort, stored, monkeypatch, most_local_row
     model, build = stored
     ids = cohort["id"].to_numpy()[:REVIEWED]
     recipe = refits.Recipe(LABELS, model.options, model.seed)
-    refit = refits.Refitter(build.built, recipe.names).refit(recipe, ids, ids)
+    refit = refits.Refitter(build.dataset, recipe.names).refit(recipe, ids, ids)
     assert refit.model.rows == len(cohort) - REVIEWED
     np.testing.assert_allclose(refit.scores[:, 0], scores_of(cohort, cohort[REVIEWED:])[:REVIEWED], atol=1e-5)
     assert np.abs(refit.scores[:, 0] - scores_of(cohort)[:REVIEWED]).max() > 0.01
@@ -194,9 +196,9 @@ def test_the_report_stands_alone_and_holds_no_row(project, cohort):
 def test_the_report_warns_of_a_label_that_agrees_with_no_other_and_needs_no_gold(project, stored):
     model, build = stored
     noise = "map('icd', labels.icd, 'drug', double(int(substr(encounter_id, 2)) % 2))"
-    rows = build.built.rows.selectExpr("utilization", "indices", "values", f"{noise} AS labels")
+    rows = build.dataset.rows.selectExpr("utilization", "indices", "values", f"{noise} AS labels")
     job, run = job_with(project)
-    text = Page(make_report(job, model, replace(build, built=replace(build.built, rows=rows)), None, run)).text
+    text = Page(make_report(job, model, replace(build, dataset=replace(build.dataset, rows=rows)), None, run)).text
     assert "Label 'drug' agrees with no other" in text
     assert "accuracy is unknown" in text
 

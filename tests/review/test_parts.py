@@ -12,7 +12,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.report.survey import survey
-from phenorm_spark.review import calibrator as calibrating
+from phenorm_spark.review import calibrator
 from phenorm_spark.review.metrics import threshold_metrics
 from phenorm_spark.review.quantiles import quantile_cutoffs
 from phenorm_spark.review.refits import Recipe
@@ -43,26 +43,26 @@ def test_platt_is_the_weighted_maximum_likelihood_line():
     def loss(line):
         return weights @ np.logaddexp(0, np.where(is_case, -1, 1) * (line[0] * scores + line[1]))
 
-    fitted = calibrating.fit_calibration("platt", is_case, scores, weights)
+    fitted = calibrator.fit_calibration("platt", is_case, scores, weights)
     assert [fitted.slope, fitted.intercept] == pytest.approx(optimize.minimize(loss, [0, 0]).x, rel=2e-3)
 
 
 @pytest.mark.parametrize("method", ["platt", "isotonic"])
 def test_calibration_rises_keeps_the_weighted_prevalence_and_survives_separation(method):
     is_case, scores, weights = answers()
-    fitted = calibrating.fit_calibration(method, is_case, scores, weights)
+    fitted = calibrator.fit_calibration(method, is_case, scores, weights)
     assert (np.diff(fitted.probability(np.linspace(-1, 2, 99))) >= 0).all()
     assert weights @ fitted.probability(scores) == pytest.approx(weights @ is_case, rel=1e-5)
-    assert fitted.probability(calibrating.even_odds_cutoff(fitted)) == pytest.approx(0.5)
-    separated = calibrating.fit_calibration(method, scores > 0.5, scores, weights)
+    assert fitted.probability(calibrator.even_odds_cutoff(fitted)) == pytest.approx(0.5)
+    separated = calibrator.fit_calibration(method, scores > 0.5, scores, weights)
     assert separated.probability(np.array([0.1, 0.9])) == pytest.approx([0, 1], abs=0.01)
 
 
 def test_the_brier_score_is_that_of_held_out_rows():
     rng = np.random.default_rng(3)
     is_case, scores, weights = rng.random(60) < 0.5, rng.random(60), rng.uniform(1, 3, 60)
-    ours, baseline = calibrating.cross_validated_brier("isotonic", is_case, scores, weights, np.arange(60) % 10)
-    on_own_rows = calibrating.fit_calibration("isotonic", is_case, scores, weights).probability(scores)
+    ours, baseline = calibrator.cross_validated_brier("isotonic", is_case, scores, weights, np.arange(60) % 10)
+    on_own_rows = calibrator.fit_calibration("isotonic", is_case, scores, weights).probability(scores)
     prevalence = np.average(is_case, weights=weights)
     assert np.average((on_own_rows - is_case) ** 2, weights=weights) < prevalence * (1 - prevalence) < baseline < ours
 
@@ -71,12 +71,12 @@ def test_the_brier_score_is_that_of_held_out_rows():
 def test_the_cutoff_is_the_best_that_reaches_the_target(metric, pick):
     is_case, scores, weights = answers()
     reaching = [cutoff for cutoff in set(scores) if threshold_metrics(is_case, scores, cutoff, weights)[metric] >= 0.7]
-    assert calibrating.cutoff_for(metric, 0.7, is_case, scores, weights)[0] == pick(reaching)
+    assert calibrator.cutoff_for(metric, 0.7, is_case, scores, weights)[0] == pick(reaching)
 
 
 def test_a_ppv_that_only_the_top_few_rows_reach_is_not_reached():
     scores = np.arange(100.0)
-    assert calibrating.cutoff_for("ppv", 0.9, scores >= 97, scores, np.ones(100)) == (None, pytest.approx(0.3))
+    assert calibrator.cutoff_for("ppv", 0.9, scores >= 97, scores, np.ones(100)) == (None, pytest.approx(0.3))
 
 
 @pytest.mark.parametrize("quantile", [0.01, 0.5, 0.6, 0.95, 0.999])

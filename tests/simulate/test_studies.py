@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from phenorm_spark.cli import main
-from phenorm_spark.cli import study_commands as studies
+from phenorm_spark.cli import main, study_commands
 from phenorm_spark.simulate.cohorts import main_cohort, sparse_cohort
 from phenorm_spark.simulate.replicates import run_study
 from phenorm_spark.simulate.studies import STUDIES, Reading
@@ -128,4 +127,4 @@ def test_bad_arguments_are_refused_before_any_work(arguments, message, capsys):
 
 
 def test_the_command_offers_every_study():
-    assert list(studies.StudyName) == list(STUDIES)
+    assert list(study_commands.StudyName) == list(STUDIES)

@@ -3,9 +3,7 @@ import pyarrow as pa
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.simulate.warehouse import arrow_tables as tables
-from phenorm_spark.simulate.warehouse import coded_events as events
-from phenorm_spark.simulate.warehouse import synthetic_warehouse
+from phenorm_spark.simulate.warehouse import arrow_tables, coded_events, synthetic_warehouse
 from phenorm_spark.simulate.warehouse.population import Population, Recipe
 
 RECIPE = Recipe(encounters=2600, seed=3, events_per_encounter=4, vocabulary=60, heavy_patient_events=500)
@@ -42,20 +40,20 @@ def test_the_tables_have_the_sizes_asked_for_and_agree(folder):
 
 def test_rows_depend_on_the_seed_and_not_on_which_task_made_them(folder):
     by_spark = pd.read_parquet(folder / "notes").set_index("note_id").text.to_dict()
-    assert by_spark == made_without_spark(tables.notes, RECIPE, [1, 0]).set_index("note_id").text.to_dict()
-    other_seed = made_without_spark(tables.notes, Recipe(2600, 4, 4, 60, 500), [0, 1])
+    assert by_spark == made_without_spark(arrow_tables.notes, RECIPE, [1, 0]).set_index("note_id").text.to_dict()
+    other_seed = made_without_spark(arrow_tables.notes, Recipe(2600, 4, 4, 60, 500), [0, 1])
     assert by_spark != other_seed.set_index("note_id").text.to_dict()
 
 
 def test_every_code_of_a_large_vocabulary_occurs():
-    coded = made_without_spark(events.events, Recipe(2000, 1, 30, 50_000, 0), [0])
+    coded = made_without_spark(coded_events.events, Recipe(2000, 1, 30, 50_000, 0), [0])
     assert coded.code[coded.system == "LOCAL"].nunique() == 50_000
 
 
 @pytest.mark.parametrize("condition", ["anaphylaxis", "pancreatitis"])
 def test_gold_weights_add_up_to_the_cohort(condition):
     recipe = Recipe(50_000, 1, 0, 1, 0)
-    gold = made_without_spark(tables.gold, recipe, range(recipe.blocks), condition=condition)
+    gold = made_without_spark(arrow_tables.gold, recipe, range(recipe.blocks), condition=condition)
     cohort = sum(Population(recipe, block).admitted(condition).sum() for block in range(recipe.blocks))
     assert 5000 < cohort < 7500
     assert 200 < len(gold) < 400
@@ -63,7 +61,10 @@ def test_gold_weights_add_up_to_the_cohort(condition):
     assert gold.weight.sum() == pytest.approx(cohort, abs=3 * (gold.weight * (gold.weight - 1)).sum() ** 0.5)
 
 
-@pytest.mark.parametrize("make", [tables.encounters, tables.notes, tables.patients, tables.enrollment, events.events])
+@pytest.mark.parametrize(
+    "make",
+    [arrow_tables.encounters, arrow_tables.notes, arrow_tables.patients, arrow_tables.enrollment, coded_events.events],
+)
 def test_one_encounter_is_a_warehouse(make):
     assert made_without_spark(make, Recipe(1, 1, 0, 1, 0), [0]).patient_id.nunique() == 1
 

@@ -6,8 +6,8 @@ import pytest
 from phenorm_spark.config import load_config
 from phenorm_spark.estimators.distributed_score import score_rows
 from phenorm_spark.stages.build import make_build
-from phenorm_spark.stages.fit import choose_model
 from phenorm_spark.stages.shared.job import Inputs, Job
+from phenorm_spark.stages.shared.model_choice import choose_model
 from tests.projects import Project, phenorm
 
 
@@ -36,7 +36,7 @@ def test_phenotypes_that_share_a_warehouse_find_the_cohorts_that_the_generator_d
     assert inputs.warehouse(configs[0]) is inputs.warehouse(configs[1])
     for config in configs:
         job = Job(spark, config, inputs)
-        rows = make_build(job, job.begin("build")).built.rows.select("encounter_id", "labels").toPandas()
+        rows = make_build(job, job.begin("build")).dataset.rows.select("encounter_id", "labels").toPandas()
         assert set(pd.read_parquet(config.gold.source).encounter_id) < set(rows.encounter_id)
         assert pd.DataFrame(map(dict, rows.labels)).nunique().min() > 1
 
@@ -58,8 +58,8 @@ def test_late_notes_are_rescored_as_a_full_build_would_and_a_lost_feed_is_refuse
     late.to_parquet(folder / "late.parquet", index=False, coerce_timestamps="us")
     assert "0 new, 5 changed, 0 removed" in phenorm("score", path, "--incremental").out
     after, job = demo.table("scores", "pancreatitis"), Job(spark, load_config(path))
-    built = make_build(job, job.begin("build")).built
-    afresh = score_rows(built.rows, choose_model(job, None), built.vocabulary).toPandas()
+    dataset = make_build(job, job.begin("build")).dataset
+    afresh = score_rows(dataset.rows, choose_model(job, None), dataset.vocabulary).toPandas()
     assert after["score"].to_dict() == dict(zip(afresh.encounter_id, afresh.score, strict=True))
     assert (after["score"] != before["score"]).sum() == 5
 

@@ -12,20 +12,26 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.blame import blaming_expressions
-from phenorm_spark.features.dataset import ROW_COLUMNS, Built
-from phenorm_spark.features.events import tallies as summary
+from phenorm_spark.features.dataset import ROW_COLUMNS, Dataset
 from phenorm_spark.features.events.definitions import define, salt
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
 from phenorm_spark.features.events.labels import Labels, label_order
 from phenorm_spark.features.events.planning import Design, design_build
+from phenorm_spark.features.events.tallies import (
+    Tallies,
+    attrition_steps,
+    collect_tallies,
+    note_dirty_rows,
+    warn_of_gaps,
+)
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.records import SEPARATOR, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.method.options import Feature
 
 
-def build_events(config: Config, warehouse: Warehouse, journal: Journal, previous: Built | None = None) -> Built:
+def build_events(config: Config, warehouse: Warehouse, journal: Journal, previous: Dataset | None = None) -> Dataset:
     """Rows of `previous` whose records are unchanged are reused, and their notes are not searched again."""
     source = warehouse.source
     design = design_build(config, source, journal)
@@ -40,18 +46,18 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
     labels = Labels(config, plan, output.where("patient_id IS NOT NULL"))
 
     progress("Selecting the cohort and counting its records")
-    tallies = summary.collect_tallies(output)
+    tallies = collect_tallies(output)
     person_tables = {source.origin_of(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
     encounter_table = source.origin_of(Kind.ENCOUNTER)
-    summary.note_dirty_rows(tallies, person_tables, journal)
-    summary.warn_of_gaps(tallies, plan, sorted(set(plan.tables) - {*person_tables, encounter_table}), journal)
+    note_dirty_rows(tallies, person_tables, journal)
+    warn_of_gaps(tallies, plan, sorted(set(plan.tables) - {*person_tables, encounter_table}), journal)
     domains = {*plan.features.domains, *(code.domain for codes in plan.code_sets.values() for code in codes)}
     for doubt in source.doubts(domains):
         journal.warn(doubt)
     if source.linked_by_date and config.input.layout != "meds":
         tables = " and ".join(dict.fromkeys(source.linked_by_date))
         journal.warn(f"With no column of encounter ids, rows of {tables} were given to encounters by date.")
-    attrition = summary.attrition(tallies, config.cohort, encounter_table, journal.warnings)
+    attrition = attrition_steps(tallies, config.cohort, encounter_table, journal.warnings)
 
     vocabulary = _vocabulary(tallies, previous.vocabulary if previous else [])
     rows = _new_rows(labels, vocabulary, design)
@@ -64,12 +70,12 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
         _judge(rows, attrition[-1].remaining, labels, encounter_table, journal)
     sources = _label_sources(config, plan, tallies)
     inputs = dict(source.site.inputs)
-    return Built(
+    return Dataset(
         rows.select(*ROW_COLUMNS), attrition[-1].remaining, vocabulary, sources, definitions, attrition, inputs
     )
 
 
-def _vocabulary(tallies: summary.Tallies, kept: list[Feature]) -> list[Feature]:
+def _vocabulary(tallies: Tallies, kept: list[Feature]) -> list[Feature]:
     """New features go after the kept ones, so that reused rows keep their indices."""
     new = sorted(set(tallies[Topic.FEATURE]) - {feature.name for feature in kept})
     return kept + [
@@ -115,7 +121,7 @@ def _judge(rows: DataFrame, expected: int, labels: Labels, encounter_table: str,
         journal.count(what, number)
 
 
-def _label_sources(config: Config, plan: Plan, tallies: summary.Tallies) -> dict[str, list[str]]:
+def _label_sources(config: Config, plan: Plan, tallies: Tallies) -> dict[str, list[str]]:
     sources = {label.name: {f"concept:{concept}" for concept in label.concepts} for label in plan.labels}
     for key in tallies[Topic.SOURCE]:
         name, feature = key.rsplit(SEPARATOR, 1)

@@ -88,7 +88,7 @@ def warn_of_gaps(tallies: Tallies, plan: Plan, record_tables: list[str], journal
             )
 
 
-def attrition(tallies: Tallies, cohort: Cohort, encounter_table: str, warnings: list[str]) -> list[AttritionStep]:
+def attrition_steps(tallies: Tallies, cohort: Cohort, encounter_table: str, warnings: list[str]) -> list[AttritionStep]:
     """Raises if no row is left, with the `warnings` that may say why."""
     read = tallies[Topic.ROWS].get(encounter_table, 0)
     steps = [AttritionStep("encounters in the input", 0, read)]

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.blame import blaming_expressions
-from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Built
+from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
 from phenorm_spark.features.expressions import canonical_text
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
@@ -29,7 +29,7 @@ MAX_LEVELS = 100_000
 _MOST_FAULTS_SHOWN = 5
 
 
-def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
+def build_wide(config: "Config", reader: Reader, journal: Journal) -> Dataset:
     source = reader.table(config.input.source, config.input, "input")
     roles = assign_roles(config, source, journal)
     packer = Packer(
@@ -57,7 +57,7 @@ def build_wide(config: "Config", reader: Reader, journal: Journal) -> Built:
     attrition = [AttritionStep("rows in the input", 0, totals.total)]
     if config.input.where:
         attrition.append(AttritionStep("input.where", totals.total - totals.kept, totals.kept))
-    return Built(rows, totals.kept, vocabulary, roles.label_counts, definitions, attrition, {"input": source.version})
+    return Dataset(rows, totals.kept, vocabulary, roles.label_counts, definitions, attrition, {"input": source.version})
 
 
 def _check_types(table: Table, roles: Roles) -> None:

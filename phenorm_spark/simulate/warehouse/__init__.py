@@ -9,8 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.simulate.warehouse import arrow_tables as tables
-from phenorm_spark.simulate.warehouse import coded_events as events
+from phenorm_spark.simulate.warehouse import arrow_tables, coded_events
 from phenorm_spark.simulate.warehouse.population import Recipe
 
 __all__ = ["synthetic_warehouse"]
@@ -58,17 +57,17 @@ def synthetic_warehouse(
             raise InputError(f"{name} must be a whole number that is {least} or more.")
     recipe = Recipe(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
     makers: dict[str, _Maker] = {
-        "encounters": tables.encounters,
-        "events": events.events,
-        "notes": tables.notes,
-        "patients": tables.patients,
-        "enrollment": tables.enrollment,
-        "gold_anaphylaxis": partial(tables.gold, condition="anaphylaxis"),
-        "gold_pancreatitis": partial(tables.gold, condition="pancreatitis"),
+        "encounters": arrow_tables.encounters,
+        "events": coded_events.events,
+        "notes": arrow_tables.notes,
+        "patients": arrow_tables.patients,
+        "enrollment": arrow_tables.enrollment,
+        "gold_anaphylaxis": partial(arrow_tables.gold, condition="anaphylaxis"),
+        "gold_pancreatitis": partial(arrow_tables.gold, condition="pancreatitis"),
     }
     warehouse = {}
     for name, make in makers.items():
-        blocks = recipe.blocks + (events.heavy_blocks(recipe) if name == "events" else 0)
+        blocks = recipe.blocks + (coded_events.heavy_blocks(recipe) if name == "events" else 0)
         partitions = max(min(blocks, spark.sparkContext.defaultParallelism), math.ceil(blocks / _BLOCKS_PER_PARTITION))
         numbers = spark.range(0, blocks, 1, partitions)
         warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, recipe), _SCHEMAS[name])

@@ -39,22 +39,22 @@ def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame |
 def _comparisons(
     model: FittedModel, build: Build, changes: DataFrame | None, threshold: float
 ) -> Iterator[tuple[str, int, list[str]]]:
-    built = build.built
+    dataset = build.dataset
 
     def against_the_fit(rows: DataFrame) -> tuple[int, list[str]]:
-        cohort = SparkCohort(rows, [label.name for label in model.labels], len(built.vocabulary), built.row_count)
-        count, spreads = profile(cohort, model, built.vocabulary)
+        cohort = SparkCohort(rows, [label.name for label in model.labels], len(dataset.vocabulary), dataset.row_count)
+        count, spreads = profile(cohort, model, dataset.vocabulary)
         return count, find_drift(model, count, spreads, threshold)
 
-    yield "the cohort", *against_the_fit(built.rows)
+    yield "the cohort", *against_the_fit(dataset.rows)
     if changes is None:
         return
     # A feed that stopped last night shows only in the newest encounters, and one that lost a month in the changed ones.
     new, changed = changes.where("change = 'new'"), changes.where("change = 'changed' AND was IS NOT NULL")
     if not new.isEmpty():
-        yield "the new encounters", *against_the_fit(built.rows.join(new, "encounter_id", "left_semi"))
+        yield "the new encounters", *against_the_fit(dataset.rows.join(new, "encounter_id", "left_semi"))
     if not changed.isEmpty():
-        rescored = score_rows(built.rows.join(changed, "encounter_id"), model, built.vocabulary, keep=("was",))
+        rescored = score_rows(dataset.rows.join(changed, "encounter_id"), model, dataset.vocabulary, keep=("was",))
         fall = F.col("was") - F.col("score")
         count, mean, sd = rescored.select(F.count("*"), F.mean(fall), F.stddev_pop(fall)).collect()[0]
         yield "the encounters whose records changed", count, find_fall(model, count, mean, sd, threshold)

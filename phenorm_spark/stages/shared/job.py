@@ -1,35 +1,29 @@
-"""What every command has to hand for one phenotype."""
+"""The state of one command on one phenotype: its config, inputs, store and results."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 
+import pandas as pd
 from pyspark.sql import SparkSession
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.locations import FRAME
+from phenorm_spark.outcome import Outcome, TextTable
 from phenorm_spark.readers import Reader
+from phenorm_spark.readers.frames import Frames
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Store
-
-
-@dataclass(frozen=True)
-class TextTable:
-    """A result for the terminal."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
 
 
 class Inputs:
     """What the jobs of one command read. Whatever they share is read once."""
 
-    def __init__(self, spark: SparkSession, configs: Sequence[Config]) -> None:
-        self.reader = Reader(spark, Journal())
+    def __init__(self, spark: SparkSession, configs: Sequence[Config], frames: Frames | None = None) -> None:
+        self.reader = Reader(spark, Journal(), frames)
         self._users = Counter(map(self._key, configs))
         self._warehouses: dict[str, Warehouse] = {}
 
@@ -45,6 +39,8 @@ class Inputs:
 
 
 class Job:
+    """One command on one phenotype. A stage reads and writes through it, and leaves its results in it."""
+
     def __init__(self, spark: SparkSession, config: Config, inputs: Inputs | None = None) -> None:
         self.spark, self.config = spark, config
         self.config_json = config.model_dump_json(by_alias=True, exclude_defaults=True)
@@ -52,6 +48,10 @@ class Job:
         self._inputs = inputs or Inputs(spark, [config])
         # What the command prints, in order.
         self.results: list[str | TextTable] = []
+        # What it returns to a program; see Outcome.
+        self.model_id: str | None = None
+        self.path: str | None = None
+        self.table: pd.DataFrame | None = None
         self.runs: list[Run] = []
         self.has_finished_a_command = False
 
@@ -70,6 +70,24 @@ class Job:
 
     def say(self, result: str | TextTable) -> None:
         self.results.append(result)
+
+    def outcome(self) -> Outcome:
+        runs = self.runs
+        return Outcome(
+            model_id=next((run.model_id for run in reversed(runs) if run.model_id), self.model_id),
+            build_id=next((run.build_id for run in reversed(runs) if run.build_id), None),
+            warnings=list(dict.fromkeys(warning for run in runs for warning in run.journal.warnings)),
+            counts={what: number for run in runs for what, number in run.journal.counts.items()},
+            rows={table: number for run in runs for table, number in run.row_counts.items()},
+            path=self.path,
+            table=self.table,
+            _results=self.results,
+        )
+
+    def has_other_frames(self, inputs: Mapping[str, str]) -> bool:
+        """Whether a build with these input versions read DataFrames other than this job's."""
+        ours = self._inputs.reader.frames.version
+        return any(version.startswith(FRAME) and ours not in version for version in inputs.values())
 
     def record(self, *runs: Run) -> None:
         """Add finished stages to the runs table, in one commit. This is what publishes a build."""

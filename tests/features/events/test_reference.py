@@ -72,7 +72,7 @@ def test_cohort_labels_and_features_equal_the_slow_version(spark, tmp_path, seed
     tables, definition = crowded_warehouse(seed), random_definition(seed)
     expected, remaining = slow_build(tables, definition)
     outcome = build(spark, save(tmp_path, tables), definition)
-    assert [step.remaining for step in outcome.built.attrition] == remaining
+    assert [step.remaining for step in outcome.dataset.attrition] == remaining
     assert outcome.rows.keys() == expected.keys()
     for key, row in expected.items():
         assert outcome.rows[key]["labels"] == pytest.approx(row["labels"], abs=1e-9), key
@@ -91,15 +91,15 @@ def test_a_rebuild_reuses_exactly_the_rows_whose_records_are_unchanged(spark, tm
         "events": pd.concat([events.assign(value=events.value.mask(events.index % 30 == 0, 999)), unseen]),
         "encounters": encounters.drop(encounters.index[::25]).sample(frac=1, random_state=1),
     }
-    again = build(spark, save(tmp_path / "second", tables), definition, previous=first.built)
+    again = build(spark, save(tmp_path / "second", tables), definition, previous=first.dataset)
     expected, _ = slow_build(tables, definition)
     assert {key: row["features"] for key, row in again.rows.items()} == {k: r["features"] for k, r in expected.items()}
     for key, row in expected.items():
         assert again.rows[key]["labels"] == pytest.approx(row["labels"], abs=1e-9)
     same = sum(first.rows[key]["fingerprint"] == row["fingerprint"] for key, row in again.rows.items())
     assert 0 < same == again.journal.counts["rows reused from the last build"] < len(again.rows)
-    assert again.built.vocabulary[:-1] == first.built.vocabulary
-    assert again.built.vocabulary[-1].name == "drug:RXNORM:1"
+    assert again.dataset.vocabulary[:-1] == first.dataset.vocabulary
+    assert again.dataset.vocabulary[-1].name == "drug:RXNORM:1"
 
 
 def test_chunks_never_split_a_patient(monkeypatch):

@@ -53,7 +53,7 @@ def test_the_cohort_at_each_boundary(spark, tmp_path):
     """
     outcome = build(spark, save(tmp_path, tables), SETS + cohort)
     assert outcome.label("dx") == {"birthday": 2, "washed": 1, "touching": 1, "earlier": 2}
-    assert [step.removed for step in outcome.built.attrition] == [0, 0, 1, 1, 1, 2, 1]
+    assert [step.removed for step in outcome.dataset.attrition] == [0, 0, 1, 1, 1, 2, 1]
     assert outcome.journal.warnings == ["The code set 'lipase' matches no record. Check its domain, system and codes."]
 
 
@@ -133,7 +133,7 @@ def test_renamed_tables_code_lists_groups_and_expressions(spark, tmp_path):
     assert outcome.rows["a"]["features"] == {"condition:ICD9CM:99560": 1}
     assert outcome.rows["a"]["groups"] == {"setting": "inpatient", "site": "North"}
     assert outcome.rows["b"]["groups"] == {"setting": "inpatient"}
-    assert outcome.built.label_sources["both"] == ["condition:ICD9CM:99560"]
+    assert outcome.dataset.label_sources["both"] == ["condition:ICD9CM:99560"]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from phenorm_spark.config import config_from_dict
-from phenorm_spark.features.dataset import Built
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.features.events import build_events
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -38,7 +38,7 @@ SENTENCES = {
 
 @dataclass
 class Outcome:
-    built: Built
+    dataset: Dataset
     journal: Journal
     rows: dict
 
@@ -66,16 +66,16 @@ def configure(folder, text, layout="events"):
 
 def build(spark, folder, text, layout="events", previous=None):
     config, journal = configure(folder, text, layout), Journal()
-    built = build_events(config, Warehouse(config.input, Reader(spark, journal)), journal, previous)
+    dataset = build_events(config, Warehouse(config.input, Reader(spark, journal)), journal, previous)
     rows = {}
-    for row in built.rows.collect():
+    for row in dataset.rows.collect():
         assert row.indices == sorted(set(row.indices))
         features = {
-            built.vocabulary[index].name: value for index, value in zip(row.indices, row["values"], strict=True)
+            dataset.vocabulary[index].name: value for index, value in zip(row.indices, row["values"], strict=True)
         }
         rows[row.encounter_id] = row.asDict() | {"features": features}
-    assert len(rows) == built.row_count
-    return Outcome(built, journal, rows)
+    assert len(rows) == dataset.row_count
+    return Outcome(dataset, journal, rows)
 
 
 def crowded_warehouse(seed, patients=60):

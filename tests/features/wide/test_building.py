@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.wide import assemble as building
+from phenorm_spark.features.wide import assemble
 from phenorm_spark.readers import delimited
 
 COHORT = """id,visits,icd,drug,PheCode:714.1,c `1` <script>'s,age,sex,label
@@ -25,13 +25,13 @@ EXPECTED = {
 }
 
 
-def rows_of(built):
+def rows_of(dataset):
     def features(row):
         assert row.indices == sorted(row.indices)
         pairs = zip(row.indices, row["values"], strict=True)
-        return {built.vocabulary[index].name: None if math.isnan(value) else value for index, value in pairs}
+        return {dataset.vocabulary[index].name: None if math.isnan(value) else value for index, value in pairs}
 
-    return {row.encounter_id: (row.utilization, row.labels, features(row)) for row in built.rows.collect()}
+    return {row.encounter_id: (row.utilization, row.labels, features(row)) for row in dataset.rows.collect()}
 
 
 @pytest.mark.parametrize("form", ["driver", "parallel", "parquet"])
@@ -62,8 +62,8 @@ def test_a_fingerprint_follows_only_the_rows_own_content(build):
 
 def test_logs_are_turned_back_into_counts(build):
     keys = {"utilization": "visits", "counts": ["c"], "log_scale": True}
-    built = build(f"id,visits,icd,c\na,{math.log(11)},{math.log(3)},{math.log(5)}\n", **keys)
-    assert rows_of(built) == {"a": (pytest.approx(10), pytest.approx({"icd": 2}), pytest.approx({"c": 4}))}
+    dataset = build(f"id,visits,icd,c\na,{math.log(11)},{math.log(3)},{math.log(5)}\n", **keys)
+    assert rows_of(dataset) == {"a": (pytest.approx(10), pytest.approx({"icd": 2}), pytest.approx({"c": 4}))}
     with pytest.raises(InputError, match=r"'c' is too large to be log.* in 1 row"):
         build("id,visits,icd,c\na,1,1,500\n", **keys)
 
@@ -126,6 +126,6 @@ def test_bad_cells_are_named_by_column_and_counted(build, rows, messages):
     ],
 )
 def test_columns_that_cannot_serve(build, monkeypatch, keys, message):
-    monkeypatch.setattr(building, "MAX_LEVELS", 3)
+    monkeypatch.setattr(assemble, "MAX_LEVELS", 3)
     with pytest.raises(InputError, match=message):
         build(COHORT, LABELS, {"gold": {}}, **keys)

@@ -31,17 +31,17 @@ def label(expr, **keys):
 
 
 def test_each_column_is_read_as_its_expression_needs(build, any_mode):
-    built = build(COHORT, {expr: {"kind": "continuous", "expr": expr} for expr in EXPRESSIONS})
-    labels = dict(built.rows.select("encounter_id", "labels").collect())
+    dataset = build(COHORT, {expr: {"kind": "continuous", "expr": expr} for expr in EXPRESSIONS})
+    labels = dict(dataset.rows.select("encounter_id", "labels").collect())
     assert {expr: [labels[row][expr] for row in "ab"] for expr in EXPRESSIONS} == EXPRESSIONS
 
 
 def test_a_division_by_zero_is_refused_unless_where_removes_the_row(build, journal, any_mode):
     with pytest.raises(InputError, match=r"labels\.x\.expr.* (divides by zero|is empty in 1 row)"):
         build(COHORT, label("icd / PheCode:714.1"))
-    built = build(COHORT, label("icd / PheCode:714.1"), where="dose > 0")
-    assert [row.labels for row in built.rows.collect()] == [{"x": 10}]
-    assert (built.attrition[-1].removed, built.attrition[-1].remaining) == (1, 1)
+    dataset = build(COHORT, label("icd / PheCode:714.1"), where="dose > 0")
+    assert [row.labels for row in dataset.rows.collect()] == [{"x": 10}]
+    assert (dataset.attrition[-1].removed, dataset.attrition[-1].remaining) == (1, 1)
     assert journal.counts == {"rows removed because an empty cell left input.where undecided": 1}
 
 

@@ -1,23 +1,17 @@
-"""Results go to standard output and progress to standard error. Users' text is never read as markup."""
+"""Results go to standard output and progress to standard error."""
 
 import logging
-import re
+import shutil
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
-if TYPE_CHECKING:
-    from phenorm_spark.stages.shared.job import Job, TextTable
-
-_NUMBERS = re.compile(r"[-+\d.,%e ()\[\]]*( of [\d,]+)?")
+from phenorm_spark.outcome import Outcome
 
 
 class _Progress(logging.Handler):
@@ -25,6 +19,8 @@ class _Progress(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
+        # Warnings are printed with the results.
+        self.addFilter(lambda record: record.levelno < logging.WARNING)
         self.started = time.monotonic()
         console = Console(stderr=True)
         self.spinner = console.status("") if console.is_terminal else None
@@ -64,30 +60,21 @@ def showing_progress() -> Iterator[None]:
         handler.flush()
 
 
-def print_results(job: "Job", *, titled: bool = False) -> None:
+def print_outcome(outcome: Outcome, title: str | None = None) -> None:
     for handler in logging.getLogger("phenorm_spark").handlers:
         if isinstance(handler, _Progress):
             handler.flush()
-    if titled:
-        print(f"\n== {job.config.phenotype} ==")
-    for result in job.results:
-        if isinstance(result, str):
-            print(result)
-        else:
-            print_table(result)
-    for what, number in {what: n for run in job.runs for what, n in run.journal.counts.items()}.items():
-        print(f"Note: {what}: {number:,}")
-    for warning in dict.fromkeys(warning for run in job.runs for warning in run.journal.warnings):
-        print(f"Warning: {warning}")
+    if title:
+        print(f"\n== {title} ==")
+    print_text(outcome.summary)
 
 
-def print_table(result: "TextTable") -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for position, name in enumerate(result.header):
-        is_numeric = all(_NUMBERS.fullmatch(row[position]) for row in result.rows)
-        table.add_column(Text(name), justify="right" if is_numeric else "left", overflow="fold")
-    for row in result.rows:
-        table.add_row(*map(Text, row))
-    print(f"\n{result.title}")
-    Console(width=None if sys.stdout.isatty() else 240).print(table)
-    print()
+def print_text(render: Callable[..., str]) -> None:
+    """Print what `render` gives at the terminal's width, in characters that standard output can encode."""
+    text = render(shutil.get_terminal_size().columns) if sys.stdout.isatty() else render()
+    encoding = sys.stdout.encoding or "utf-8"
+    print(
+        (text if encoding.lower().startswith("utf") else text.replace("\u2500", "-"))
+        .encode(encoding, "replace")
+        .decode(encoding)
+    )

@@ -1,0 +1,51 @@
+"""A Phenotype as the command line drives it: it prints, and it starts a Spark of its own."""
+
+import importlib
+import threading
+from collections.abc import Sequence
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from phenorm_spark.config import Config
+from phenorm_spark.phenotype import Phenotype
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_LITTLE_INPUT_BYTES = 20_000_000
+
+
+class CommandPhenotype(Phenotype):
+    """Its session serves one command, so it can be sized for that command's input."""
+
+    def __init__(self, config: Path, overrides: Sequence[str], master: str | None) -> None:
+        super().__init__(config, overrides=overrides, verbose=True)
+        self._master = master
+
+    def _session(self, configs: Sequence[Config]) -> "SparkSession":
+        from phenorm_spark.session import open_session
+
+        # Python would otherwise sit idle while the JVM starts.
+        loading = threading.Thread(target=importlib.import_module, args=["phenorm_spark.method.fitting"])
+        loading.start()
+        try:
+            catalog = any(config.uses_catalog for config in configs)
+            return open_session(self._master, catalog=catalog, brief=all(map(_has_little_input, configs)))
+        finally:
+            loading.join()
+
+
+def _has_little_input(config: Config) -> bool:
+    size = 0
+    for source in filter(None, [config.input.source, *(table.source for table in config.input.tables.values())]):
+        if not Path(source).is_absolute():
+            return False
+        try:
+            for path in chain([Path(source)], Path(source).rglob("*")):
+                size += path.stat().st_size
+                if size > _LITTLE_INPUT_BYTES:
+                    return False
+        except OSError:  # The reader will say what is wrong.
+            return False
+    return True

@@ -1,0 +1,301 @@
+"""`Phenotype`: the whole pipeline from Python. The command line is a thin layer over it."""
+
+import importlib
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from phenorm_spark.config import config_from_dict, load_config
+from phenorm_spark.config.review import Strategy
+from phenorm_spark.errors import InputError, input_error_within, some_of
+from phenorm_spark.outcome import Outcome
+from phenorm_spark.terminal import print_outcome, showing_progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pyspark.sql import DataFrame, SparkSession
+
+    from phenorm_spark.config import Config
+    from phenorm_spark.stages.shared.job import Job
+
+PathLike = str | os.PathLike[str]
+
+
+class Phenotype:
+    """One phenotype's config, with a method for each command of `phenorm`.
+
+    Each command returns an `Outcome`, which holds its warnings. A fault in the config or the input raises
+    `InputError`, before anything is written. Progress and warnings also go to the logger `phenorm_spark`.
+
+    Parameters
+    ----------
+    config : path or dict
+        A TOML file, or a dict of the same shape. A dict's paths are relative to the working folder.
+    spark : SparkSession, optional
+        A session with Delta, whose settings are left as they are. By default the active one, else a new local one.
+    tables : dict of str to DataFrame, optional
+        Spark or pandas frames in place of files: "wide" for a wide table, the layout's own names otherwise
+        ("encounters", "events", "visit_occurrence", ...), and "gold" for the gold labels. `input.source` may then
+        be left out.
+    overrides : list of str, optional
+        Keys to change, as for `--set`: ``["model.corruption_rate=0.4"]``.
+    verbose : bool, default False
+        Print progress and each command's summary, as the command line does.
+
+    Examples
+    --------
+    >>> from phenorm_spark import Phenotype
+    >>> config = {
+    ...     "phenotype": "gout",
+    ...     "input": {"id": "id", "utilization": "visits", "counts": ["c*"]},
+    ...     "labels": {"icd": {"kind": "count", "column": "icd"}},
+    ...     "model": {"method": "robust"},
+    ...     "output": {"root": "out"},
+    ... }
+    >>> gout = Phenotype(config, tables={"wide": cohort})
+    >>> gout.run().warnings
+    []
+    >>> gout.scores().count() == len(cohort)
+    True
+    """
+
+    def __init__(
+        self,
+        config: PathLike | Mapping[str, Any],
+        *,
+        spark: "SparkSession | None" = None,
+        tables: "Mapping[str, DataFrame | pd.DataFrame] | None" = None,
+        overrides: Sequence[str] = (),
+        verbose: bool = False,
+    ) -> None:
+        self._spark, self._verbose, self._frames = spark, verbose, None
+        overrides = [overrides] if isinstance(overrides, str) else overrides
+        if tables:
+            from phenorm_spark.readers.frames import Frames
+
+            self._frames = Frames(dict(tables))
+        if isinstance(config, Mapping):
+            self._config = config_from_dict(config, Path.cwd(), overrides=overrides, frames=tables or ())
+        elif isinstance(config, str | os.PathLike):
+            self._config = load_config(os.fspath(config), overrides, frames=tables or ())
+        else:
+            raise InputError(f"config must be the path of a TOML file, or a dict, not {type(config).__name__}.")
+
+    def __repr__(self) -> str:
+        return f"<Phenotype {self._config.phenotype!r}>"
+
+    def run(self) -> Outcome:
+        """Build, fit and score; evaluate if there are gold labels; and write the report."""
+        return self._command("run")
+
+    def check(self) -> Outcome:
+        """Read the config and all of the input, raise what a run would raise, and write nothing."""
+        return self._command("check")
+
+    def build(self) -> Outcome:
+        """Make and store the cohort, its silver labels and its features."""
+        return self._command("build")
+
+    def fit(self) -> Outcome:
+        """Fit a model to the last build and store it. Its id is the outcome's `model_id`."""
+        return self._command("fit")
+
+    def score(self, model: PathLike | None = None, *, incremental: bool = False) -> Outcome:
+        """Score the last build with a frozen model.
+
+        Parameters
+        ----------
+        model : str or path, optional
+            A stored model's id, or an exported model's file. By default the newest.
+        incremental : bool, default False
+            Look at the input again, and build and score only what has changed.
+        """
+        return self._command("score", _text(model), incremental=incremental)
+
+    def evaluate(self, model: PathLike | None = None, *, strategy: Strategy | Sequence[Strategy] = ()) -> Outcome:
+        """Measure a model against the gold labels. The figures are stored, and are the outcome's `table`.
+
+        Parameters
+        ----------
+        model : str or path, optional
+            As for `score`.
+        strategy : {"no_split", "train_test", "cv"} or a list of them, optional
+            By default the config's.
+        """
+        strategies = [strategy] if isinstance(strategy, str) else list(strategy)
+        for name in strategies:
+            _require_choice("strategy", name, get_args(Strategy))
+        return self._command("evaluate", _text(model), strategies)
+
+    def report(self, to: PathLike | None = None, *, model: PathLike | None = None) -> Outcome:
+        """Write one HTML page on the cohort, the model and its accuracy. Its place is the outcome's `path`.
+
+        Parameters
+        ----------
+        to : path, optional
+            By default in reports/ under the output root.
+        model : str or path, optional
+            As for `score`.
+        """
+        return self._command("report", _text(model), None if to is None else Path(to))
+
+    def sample(self, to: PathLike | None = None, size: int = 200, *, model: PathLike | None = None) -> Outcome:
+        """Draw charts to review, stratified by score. They are the outcome's `table`, with their sampling weights.
+
+        Parameters
+        ----------
+        to : path, optional
+            A new .csv file for the reviewers.
+        size : int, default 200
+            How many charts.
+        model : str or path, optional
+            As for `score`.
+        """
+        return self._command("sample", None if to is None else Path(to), size, _text(model))
+
+    def calibrate(
+        self,
+        model: PathLike | None = None,
+        *,
+        method: Literal["platt", "isotonic"] = "platt",
+        ppv: float | None = None,
+        sensitivity: float | None = None,
+    ) -> Outcome:
+        """Store a model that also gives a probability and a yes or no, learned from the gold labels.
+
+        Parameters
+        ----------
+        model : str or path, optional
+            As for `score`.
+        method : {"platt", "isotonic"}, default "platt"
+            Isotonic needs more reviewed charts.
+        ppv, sensitivity : float, optional
+            Choose the cutoff that reaches one of these. By default it is at a probability of 0.5.
+        """
+        _require_choice("method", method, ("platt", "isotonic"))
+        return self._command("calibrate", _text(model), method, _cutoff_target(ppv, sensitivity))
+
+    def models(self) -> Outcome:
+        """List the stored models, newest first, as the outcome's `table`."""
+        return self._command("models")
+
+    def export(self, to: PathLike) -> Outcome:
+        """Write the scores to one .csv or .parquet file."""
+        return self._command("export.export_scores", Path(to))
+
+    def export_model(self, to: PathLike, model: str | None = None) -> Outcome:
+        """Write a model, by default the newest, as JSON. It holds no row of the data."""
+        return self._command("export.export_model", Path(to), model)
+
+    def scores(self) -> "DataFrame":
+        """This phenotype's rows of the table `scores`, as a Spark DataFrame."""
+        return self._table("scores", "run() or score()")
+
+    def metrics(self) -> "DataFrame":
+        """This phenotype's rows of the table `metrics`, for every model that was evaluated, as a Spark DataFrame."""
+        return self._table("metrics", "evaluate()")
+
+    def silver_labels(self) -> "DataFrame":
+        """This phenotype's rows of the table `silver_labels`, as a Spark DataFrame."""
+        return self._table("silver_labels", "run() or build()")
+
+    @staticmethod
+    def run_all(phenotypes: Sequence["Phenotype"]) -> list[Outcome]:
+        """Run several phenotypes, reading what they share once. Returns an outcome for each."""
+        return _perform(phenotypes, lambda jobs: [_stage("run")(job) for job in jobs])
+
+    @staticmethod
+    def surelda(phenotypes: Sequence["Phenotype"], model: str | None = None, *, refit: bool = False) -> list[Outcome]:
+        """Score phenotypes that share an input together, into `topic_scores`. Returns an outcome for each.
+
+        Parameters
+        ----------
+        phenotypes : list of Phenotype
+            Any that has no model is run first.
+        model : str, optional
+            The id of a stored topic model to score with.
+        refit : bool, default False
+            Fit the topics anew, though stored ones suit.
+        """
+        if model and refit:
+            raise InputError("Give --model or --refit, not both.")
+        return _perform(phenotypes, lambda jobs: _stage("surelda")(jobs, model, refit=refit))
+
+    def _command(self, name: str, *arguments: Any, **options: Any) -> Outcome:
+        return _perform([self], lambda jobs: _stage(name)(jobs[0], *arguments, **options))[0]
+
+    def _table(self, name: str, maker: str) -> "DataFrame":
+        rows = _jobs([self])[0].store.read(name)
+        if rows.isEmpty():
+            raise InputError(f"{self._config.phenotype!r} has no {name} yet. Call {maker} first.")
+        return rows
+
+    def _session(self, configs: Sequence["Config"]) -> "SparkSession":
+        from phenorm_spark.session import open_session
+
+        return self._spark or open_session(catalog=any(config.uses_catalog for config in configs))
+
+
+def _stage(name: str) -> Callable[..., object]:
+    """A stage's function, from "module" or "module.function". It is loaded late, so that a bad config fails fast."""
+    module, _, function = name.partition(".")
+    return getattr(importlib.import_module(f"phenorm_spark.stages.{module}"), function or module)
+
+
+def _jobs(phenotypes: Sequence[Phenotype]) -> list["Job"]:
+    configs = [phenotype._config for phenotype in phenotypes]
+    spark = phenotypes[0]._session(configs)
+
+    from phenorm_spark.stages.shared.job import Inputs, Job
+
+    shared = Inputs(spark, configs)
+    return [Job(spark, p._config, Inputs(spark, [p._config], p._frames) if p._frames else shared) for p in phenotypes]
+
+
+def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], object]) -> list[Outcome]:
+    """Do the work. If it fails part of the way, the phenotypes that it finished still report."""
+    names = [phenotype._config.phenotype for phenotype in phenotypes]
+    if not names:
+        raise InputError("Give one or more phenotypes.")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"More than one config has the phenotype {some_of(repeated)}. Each needs its own name.")
+    verbose = any(phenotype._verbose for phenotype in phenotypes)
+    with showing_progress() if verbose else nullcontext():
+        jobs = _jobs(phenotypes)
+        try:
+            work(jobs)
+        except Exception as error:
+            jobs = [job for job in jobs if job.has_finished_a_command]
+            if fault := input_error_within(error):
+                raise fault from None
+            raise
+        finally:
+            outcomes = {job.config.phenotype: job.outcome() for job in jobs}
+            for name, outcome in outcomes.items():
+                for warning in outcome.warnings:
+                    logging.getLogger("phenorm_spark").warning("%s: %s", name, warning)
+                if verbose:
+                    print_outcome(outcome, name if len(names) > 1 else None)
+    return list(outcomes.values())
+
+
+def _text(model: PathLike | None) -> str | None:
+    return None if model is None else os.fspath(model)
+
+
+def _require_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _cutoff_target(ppv: float | None, sensitivity: float | None) -> tuple[str, float] | None:
+    targets = [(name, value) for name, value in (("ppv", ppv), ("sensitivity", sensitivity)) if value is not None]
+    if len(targets) > 1:
+        raise InputError("Give --ppv or --sensitivity, not both.")
+    for name, value in targets:
+        if not 0 < value <= 1:
+            raise InputError(f"--{name} must be above 0 and at most 1, as in 0.9.")
+    return targets[0] if targets else None

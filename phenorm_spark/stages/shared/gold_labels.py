@@ -1,0 +1,62 @@
+"""Reading the gold labels for a command, and matching them to the cohort."""
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import progress
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.review.gold import read_gold
+from phenorm_spark.review.reviewed import Reviewed, find_reviewed
+from phenorm_spark.review.sampling import SAMPLE_HEADER
+from phenorm_spark.review.strategies import check_plan
+from phenorm_spark.review.subgroups import find_subgroups
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
+from phenorm_spark.store.builds import Build
+from phenorm_spark.store.runs import Run
+
+
+def check_gold(job: Job, build: Build, run: Run) -> None:
+    """Raise whatever the gold labels or [evaluate] would make an evaluation raise. Without [gold], nothing."""
+    if job.config.gold is not None:
+        reviewed = read_reviewed(job, None, build, run)
+        check_plan(job.config, build.dataset, reviewed)
+        find_subgroups(reviewed, job.config.evaluate, run.journal)
+        job.say(f"Gold labels: {reviewed.summary}.")
+
+
+def require_gold(job: Job) -> None:
+    if job.config.gold is None:
+        raise InputError(
+            "This needs gold labels, and the config has no [gold] section. `phenorm sample` draws charts to review."
+        )
+
+
+def read_reviewed(job: Job, model: FittedModel | None, build: Build, run: Run) -> Reviewed:
+    require_gold(job)
+    progress("Reading the gold labels")
+    with run:
+        if model is not None:
+            refuse_gold_covariates(job, model.vocabulary)
+            run.model_id, run.build_id = model.model_id, build.build_id
+        config = _with_sample_weights(job, run)
+        return find_reviewed(read_gold(config, job.reader(run), run.journal), build.dataset, model, config, run.journal)
+
+
+def _with_sample_weights(job: Job, run: Run) -> Config:
+    """A file from `phenorm sample` is read with its weights, unless the config names others."""
+    config, gold = job.config, job.config.gold
+    assert gold is not None
+    if gold.source in (None, config.input.source):
+        return config
+    table = job.reader(run).table(gold.source, gold, "gold")
+    run.input_versions = run.input_versions | {"gold": table.version}
+    if gold.weight or gold.probability:
+        return config
+    if all(map(table.has, SAMPLE_HEADER)):
+        return config.model_copy(update={"gold": gold.model_copy(update={"weight": "weight"})})
+    if table.has("weight"):
+        run.journal.warn(
+            "The gold table has a column 'weight' that was not used. If it holds sampling weights, set "
+            'gold.weight = "weight".'
+        )
+    return config
