@@ -1,6 +1,7 @@
-"""Terms and negation, on strings. Imports no Spark."""
+"""Terms in notes and the status of each, on strings. Imports no Spark."""
 
-from phenorm_spark.text.finder import MAX_NOTE_CHARS, Mention, MentionFinder
+from phenorm_spark.text.finder import MAX_NOTE_CHARS, MentionFinder
+from phenorm_spark.text.mention import Mention
 from phenorm_spark.text.rules import Rules, load_rules
 
 __all__ = ["MAX_NOTE_CHARS", "Mention", "MentionFinder", "Rules", "load_rules"]

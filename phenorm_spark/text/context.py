@@ -1,181 +1,322 @@
-"""Which mentions are negated, about a relative or hypothetical: triggers, and how far each one reaches."""
+"""The contexts of a note's terms: one pass over terms and triggers, which keeps the open scopes and the section."""
 
 import re
-from dataclasses import dataclass
+from datetime import date
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
+from phenorm_spark.text.dates import Calendar
 from phenorm_spark.text.folding import Folded
-from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_mark, is_whole_answer
+from phenorm_spark.text.forms import SIGNS, Marked, may_have_boxes, read_boxes, read_question_mark, read_sign
+from phenorm_spark.text.layout import Layout, find_mark, has_line_break
+from phenorm_spark.text.neighbours import Neighbours, Span, Wording
 from phenorm_spark.text.phrases import PhraseIndex
-from phenorm_spark.text.rules import CONTEXTS, ROLES, Rules
+from phenorm_spark.text.rules import Rules
+from phenorm_spark.text.sections import Sections
+from phenorm_spark.text.statuses import (
+    DATED,
+    FAMILY,
+    HISTORICAL,
+    MEDICATIONS,
+    NEGATED,
+    UNCERTAIN,
+    deciding_context,
+)
+from phenorm_spark.text.triggers import Trigger, gather_triggers
 
-# A set of contexts is these bits, in the order of CONTEXTS.
-NEGATED, FAMILY, HYPOTHETICAL = 1, 2, 4
-# In folded characters. A review of systems can deny twenty things in one sentence.
+# In folded characters. A scope goes further only through a list, whose items are this long on average, at most.
 _FORWARD_REACH = 300
-_BACKWARD_REACH = 60
-_NEXT_TO = 40
+_ITEM_CHARS = 50
+_ANSWER_CHARS = 64
+# No trigger further than this before the first term, or after the last, can bear on one.
+_BEFORE_TERMS, _AFTER_TERMS = 4500, 400
 
-_ANSWER_MARKS = frozenset(["", ":", "-", "--", "=", "?", "?:", "(", "[", ":-"])
-_LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
+_MORE_ITEMS = re.compile(r"[^,.;:]{0,60}+,(?:(?:[^,.;:]{1,50}+,){3}|(?:[^,.;:]{1,50}+,){0,2}[^,.;:]{0,40}?\bn?or\b)")
+# A date covers what follows if it opens its clause, or if it leads on to the reason for something.
+_OPENS_CLAUSE = re.compile(
+    r"(?:\A|[.,;:(*-] ?|\b(?:and|but|then|that|who|however) )"
+    r"(?:(?:about|approximately|around|some|over|nearly|almost|back|a|an|few|couple|of|to|or|many|several|\d+"
+    r"|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|fifteen|twenty|thirty|forty)[ -]){0,5}\Z"
+)
+_LEADS_ON = re.compile(
+    r"(?: \d\d?)?\)?,? (?:for|after|following|due to|because of|secondary to|when|complicated by|(?:which |that )?"
+    r"(?:showed|revealed|was complicated|caused|left|required)|(?P<with>with))\b"
+)
+_ADMITTED = re.compile(r"admi|hospitali|diagnos|presented|seen|treated")
 
-# Start and end in the folded text, and a Trigger or a term's concepts.
-Span = tuple[int, int, Any]
+# Start and end in the visible text.
+Cue = tuple[int, int]
 
 
-@dataclass(slots=True)
-class Trigger:
-    """The contexts that a phrase has in each role. A pseudo-trigger has none: it only hides shorter phrases."""
+class _Section(NamedTuple):
+    contexts: int
+    # Offsets in the visible text.
+    start: int
+    end: int
+    # The place of its heading among the terms and triggers.
+    place: int
+    is_in_capitals: bool
 
-    before: int = 0
-    after: int = 0
-    just_before: int = 0
-    just_after: int = 0
-    answers: int = 0
-    headings: int = 0
-    ends: int = 0
+
+_NO_SECTION = _Section(0, 0, 0, 0, False)
 
 
 class ContextReader:
     def __init__(self, rules: Rules) -> None:
-        triggers: dict[str, Trigger] = {}
-        for place, context in enumerate(CONTEXTS):
-            for role in ROLES:
-                for phrase in rules.phrases(f"{context}.{role}"):
-                    trigger = triggers.setdefault(phrase, Trigger())
-                    setattr(trigger, role, getattr(trigger, role) | 1 << place)
-        triggers |= {phrase: Trigger() for phrase in rules.phrases("general.pseudo")}
-        for phrase in rules.phrases("general.ends"):
-            triggers.setdefault(phrase, Trigger()).ends = NEGATED | FAMILY | HYPOTHETICAL
-        self._triggers = PhraseIndex(triggers)
-        self._fillers = frozenset(rules.phrases("general.fillers"))
-        self._layout = Layout(rules)
+        self.triggers = PhraseIndex(gather_triggers(rules))
+        self.layout, self.sections, self.wording = Layout(rules), Sections(rules), Wording(rules)
 
-    def read(self, text: str, folded: Folded, terms: list[Span]) -> list[int]:
+    def read(self, text: str, folded: Folded, terms: list[Span], written: date | None) -> list[int]:
         """The contexts of each term."""
-        spans = sorted(terms + self._triggers.search(folded, outside=terms))
-        origin, separates = folded.origin, self._layout.separates
-        contexts = [0] * len(spans)
-        # A scope runs to the end of its sentence; a section covers the lines under a heading.
-        scope = scope_start = trigger_end = reach = section = section_end = previous_end = 0
-        for place, (start, end, trigger) in enumerate(spans):
-            if scope and (
-                start > reach
-                or (
-                    (mark := find_mark(text, origin[previous_end - 1] + 1, origin[start]))
-                    and separates(text, mark.start(), origin[start], scope_start, trigger_end)
-                )
-            ):
-                scope = 0
-            if section and origin[start] >= section_end:
-                section = 0
+        return _Reading(self, text, folded, terms, written, None).contexts()
+
+    def explain(
+        self, text: str, folded: Folded, terms: list[Span], written: date | None
+    ) -> list[tuple[int, Cue | None]]:
+        """The contexts of each term, and where the phrase that decided its status is."""
+        cues: dict[tuple[int, int], Cue] = {}
+        reading = _Reading(self, text, folded, terms, written, cues)
+        return [
+            (contexts, cues.get((place, deciding_context(contexts))))
+            for contexts, place in zip(reading.contexts(), reading.term_places, strict=True)
+        ]
+
+
+class _Reading:
+    """The work on one note."""
+
+    def __init__(
+        self,
+        reader: ContextReader,
+        text: str,
+        folded: Folded,
+        terms: list[Span],
+        written: date | None,
+        cues: dict[tuple[int, int], Cue] | None,
+    ) -> None:
+        self._reader, self._text, self._folded, self._terms, self._written = reader, text, folded, terms, written
+        within = terms[0][0] - _BEFORE_TERMS, terms[-1][1] + _AFTER_TERMS
+        self._spans = sorted(terms + reader.triggers.search(folded, terms, within))
+        self._near = Neighbours(text, folded, self._spans, reader.layout, reader.wording)
+        self._found = [0] * len(self._spans)
+        self._calendar: Calendar | None = None
+        # Context -> the place of the trigger that last opened it.
+        self._openers: dict[int, int] = {}
+        # (A term's place, a context) -> what gave it that context. None unless that is asked for.
+        self._cues = cues
+        self.term_places: list[int] = []
+
+    def contexts(self) -> list[int]:
+        self._follow_triggers()
+        self._read_marks()
+        found = self._found
+        return [found[place] for place in self.term_places]
+
+    def _follow_triggers(self) -> None:
+        """The loop that takes most of the time, and so keeps its state in local names."""
+        text, folded, origin, found = self._text, self._folded.text, self._folded.origin, self._found
+        layout, openers, add_term = self._reader.layout, self._openers, self.term_places.append
+        separates, is_plain_full_stop = layout.separates, layout.is_plain_full_stop
+        # A scope runs to the end of its sentence. A section, or a list under a trigger, covers many sentences.
+        scope = scope_start = trigger_end = reach = previous_end = listed = list_end = 0
+        section, last_term_end = _NO_SECTION, -_FORWARD_REACH
+        for place, (start, end, trigger) in enumerate(self._spans):
+            is_term = type(trigger) is not Trigger
+            if scope:
+                if start > reach:
+                    scope, reach = scope * _is_list(folded, reach - _FORWARD_REACH, start), start + _FORWARD_REACH
+                at = origin[start]
+                if (mark := find_mark(text, origin[previous_end - 1] + 1, at)) and (
+                    is_plain_full_stop(text, mark.start())
+                    or separates(text, mark.start(), at, scope_start, trigger_end, not scope & NEGATED)
+                ):
+                    scope = 0
             previous_end = end
-            if type(trigger) is not Trigger:
-                contexts[place] |= scope | section
+            if listed and origin[start] >= list_end:
+                listed = 0
+            if section is not _NO_SECTION and origin[start] >= section.end:
+                section = _NO_SECTION
+            if is_term:
+                add_term(place)
+                last_term_end = end
+                if contexts := scope | listed | section.contexts:
+                    if contexts == MEDICATIONS and folded.endswith(" for ", 0, start):
+                        # What a listed drug is for is no drug.
+                        contexts |= HISTORICAL
+                    found[place] |= contexts
+                    if self._cues is not None:
+                        self._note_cues(place, contexts, scope | listed, section)
                 continue
-            if trigger.ends:
+            if scope & trigger.ends and not (trigger.is_aside and _MORE_ITEMS.match(folded, end)):
                 scope &= ~trigger.ends
-                # "- rash after meals" does not end the list under "Denies:", but "Patient" ends a family history.
-                section &= ~(trigger.ends & FAMILY)
-            if trigger.answers and (question := self._question(text, folded, spans, place)) is not None:
-                for term in question:
-                    contexts[term] |= trigger.answers
+            if section is not _NO_SECTION:
+                if origin[start] < section.start:
+                    continue
+                if section.contexts & trigger.section_ends:
+                    section = _NO_SECTION
+            if (
+                trigger.may_head
+                and (trigger.sections or trigger.before or scope or listed or section is not _NO_SECTION)
+                and (headed := self._section_under(place, section))
+            ):
+                section, scope, listed = headed, 0, 0
                 continue
-            if trigger.just_before and (following := self._terms_just_ahead(text, folded, spans, place)):
-                for term in following:
-                    contexts[term] |= trigger.just_before
-            elif trigger.after:
-                for term in self._terms_behind(text, folded, spans, place):
-                    contexts[term] |= trigger.after
-            elif trigger.just_after and self._follows_term(text, folded, spans, place):
-                contexts[place - 1] |= trigger.just_after
-            if opened := trigger.before | trigger.headings:
+            opened = trigger.before
+            if (
+                trigger.may_answer
+                and (start - last_term_end < _ANSWER_CHARS or folded[max(start - 2, 0)] in ":?|-,")
+                and self._answer(place, trigger)
+            ):
+                continue
+            if trigger.looks_ahead or (trigger.looks_back and start - last_term_end < _FORWARD_REACH):
+                opened = self._look_around(place, trigger)
+            if opened:
                 trigger_end, reach = origin[end - 1] + 1, end + _FORWARD_REACH
                 if not scope:
                     scope_start = trigger_end
                 scope |= opened
-                if opened & ~section and (
-                    until := self._layout.section_end(text, origin[start], trigger_end, not trigger.headings)
-                ):
-                    section, section_end = section | opened, until
-        return [found for found, span in zip(contexts, spans, strict=True) if type(span[2]) is not Trigger]
+                openers[opened] = place
+                if ":" in folded[end : end + 64] and opened & ~listed and (until := layout.list_end(text, trigger_end)):
+                    listed, list_end = listed | opened, until
 
-    def _question(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int] | None:
-        """If the trigger fills in a form, as in "Rash: no", the term that it answers, if there is one."""
-        start, end, _ = spans[place]
-        answer_end = folded.origin[end - 1] + 1
-        if not is_whole_answer(text, answer_end):
+    def _section_under(self, place: int, above: _Section) -> _Section | None:
+        """If the trigger stands as a heading, the section that follows it."""
+        text, origin, sections = self._text, self._folded.origin, self._reader.sections
+        start, end, trigger = self._spans[place]
+        heading = sections.heading(text, origin[start], origin[end - 1] + 1)
+        if not heading:
             return None
-        if _is_term(spans, place - 1):
-            term_end = spans[place - 1][1]
-            if folded.text[term_end:start].strip() in _ANSWER_MARKS and text[folded.origin[term_end]] not in "\r\n":
-                return [place - 1]
-        if folded.text.endswith((": ", "? ", ":"), 0, start) and not continues_in_lower_case(text, answer_end):
-            return []
-        return None
+        if trigger.is_minor_heading and above.is_in_capitals and not text[origin[start] : heading.end].isupper():
+            return above
+        if not trigger.sections:
+            return _NO_SECTION
+        # Its end is looked for once, however many headings of its kind it holds, which keeps time linear.
+        until = above.end if trigger.sections == above.contexts else sections.end(text, heading)
+        return _Section(trigger.sections, heading.end, until, place, heading.is_in_capitals)
 
-    def _terms_just_ahead(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
-        """The terms that a trigger such as "not" is next to: "not in shock", "not pale or in shock"."""
-        _, end, trigger = spans[place]
-        origin = folded.origin
-        found: list[int] = []
-        trigger_end = origin[end - 1] + 1
-        ahead = place + 1
-        while _is_term(spans, ahead) and spans[ahead][0] - end <= _NEXT_TO:
-            start = spans[ahead][0]
-            words = folded.text[end:start].split()
-            if words[1:2] == ["or"] or (found and words[:1] == ["or"]):
-                words = words[words.index("or") + 1 :]
-            elif found:
-                break
-            if not self._fillers.issuperset(words):
-                break
-            # At the end of a line, "negative" belongs to that line.
-            may_wrap = not (trigger.after or trigger.just_after) and text[origin[start]].islower()
-            if self._layout.separates(
-                text, origin[end - 1] + 1, origin[start], None, trigger_end if may_wrap else None
-            ):
-                break
-            found.append(ahead)
-            end = spans[ahead][1]
-            ahead += 1
-        return found
+    def _answer(self, place: int, trigger: Trigger) -> bool:
+        """Applies a "yes" or a "no" to its question, and says whether it stands as an answer."""
+        question = self._near.question(place)
+        if question and trigger.is_yes:
+            self._uncover(question, NEGATED | UNCERTAIN)
+        elif question:
+            self._cover(question, trigger.answers, place)
+        return question is not None
 
-    def _follows_term(self, text: str, folded: Folded, spans: list[Span], place: int) -> bool:
-        """Whether nothing but fillers lies between a term and the trigger."""
-        if not _is_term(spans, place - 1):
-            return False
-        start, end = spans[place - 1][1], spans[place][0]
-        if end - start > _NEXT_TO or not self._fillers.issuperset(folded.text[start:end].split()):
-            return False
-        return not self._layout.separates(text, folded.origin[start - 1] + 1, folded.origin[end], None, None)
+    def _look_around(self, place: int, trigger: Trigger) -> int:
+        """Applies a trigger to the terms near it, and returns the contexts whose scope it opens."""
+        near, cover, opened = self._near, self._cover, trigger.before
+        if trigger.just_before and (following := near.just_ahead(place)):
+            cover(following, trigger.just_before, place)
+        elif trigger.after:
+            cover(near.behind(place, trigger.after), trigger.after, place)
+        elif trigger.just_after:
+            cover(near.just_behind(place), trigger.just_after, place)
+        if trigger.near_before:
+            cover(near.in_phrase_ahead(place), trigger.near_before, place)
+        if trigger.after_list:
+            cover(near.behind(place, trigger.after_list, is_list=True), trigger.after_list, place)
+        if trigger.after_dose:
+            cover(near.dosed_before(place), trigger.after_dose, place)
+        if trigger.closing:
+            cover(near.closed_by(place), trigger.closing, place)
+        if trigger.cancels and self.term_places and self._found[self.term_places[-1]] & trigger.cancels:
+            self._cancel(place, trigger.cancels)
+        if trigger.around or trigger.is_year:
+            opened |= self._date(place, trigger)
+        if trigger.resumes:
+            start = self._spans[place][0]
+            for contexts, opener in self._openers.items():
+                if start - self._spans[opener][1] < _FORWARD_REACH:
+                    opened |= contexts & trigger.resumes
+        return opened
 
-    def _terms_behind(self, text: str, folded: Folded, spans: list[Span], place: int) -> list[int]:
-        """The terms in the subject of a trigger such as "was ruled out"."""
-        trigger_start, _, trigger = spans[place]
-        found = []
-        for earlier in range(place - 1, -1, -1):
-            _, end, meaning = spans[earlier]
-            if trigger_start - end > _BACKWARD_REACH:
-                break
-            if type(meaning) is Trigger and (meaning.ends | meaning.after) & trigger.after:
-                break
-            # A comma parts two clauses, unless it is in a list: "rash, fever and chills were absent".
-            _, comma, last_item = folded.text[end:trigger_start].rstrip(", ").rpartition(",")
-            if comma and not _LIST_GOES_ON.search(last_item):
-                break
-            gap = folded.origin[end - 1] + 1, folded.origin[spans[earlier + 1][0]]
-            is_answer = folded.text[end:trigger_start].strip() == ":"
-            if not is_answer and self._layout.separates(text, *gap, None, None):
-                break
-            if type(meaning) is not Trigger:
-                found.append(earlier)
-        return found
+    def _date(self, place: int, trigger: Trigger) -> int:
+        """Applies words of time to the terms behind them, and returns their context if they also cover what follows."""
+        folded, near, (start, end, _) = self._folded.text, self._near, self._spans[place]
+        contexts = trigger.around or DATED
+        if place and self._found[place - 1] & (NEGATED | FAMILY) and start - self._spans[place - 1][1] == 1:
+            return 0
+        if trigger.is_year:
+            self._calendar = self._calendar or Calendar(folded, self._written)
+            follows_term = near.is_term(place - 1) and folded[self._spans[place - 1][1] : start].strip() in (
+                "",
+                ",",
+                "-",
+                ":",
+                "|",
+            )
+            if not (whole := self._calendar.past_date(start, end, follows_term)):
+                return 0
+            start, end = whole
+        if near.is_ongoing(start):
+            return 0
+        behind = near.timed_by(place, start, is_loose=True)
+        self._cover(behind, contexts, place)
+        self._openers[contexts] = place
+        if leads_on := _LEADS_ON.match(folded, end):
+            is_reason = not leads_on["with"] or behind or _ADMITTED.search(folded, max(start - 40, 0), start)
+            return contexts if is_reason else 0
+        if behind or folded[start] == "(":
+            return 0
+        at = self._folded.origin[start]
+        opens = has_line_break(self._text, max(at - 6, 0), at) or _OPENS_CLAUSE.search(
+            folded, max(start - 50, 0), start
+        )
+        return contexts if opens else 0
+
+    def _cancel(self, place: int, contexts: int) -> None:
+        start = self._spans[place][0]
+        terms = self._near.timed_by(place, start, is_loose=False)
+        if terms and contexts & NEGATED:
+            # "No fever, rash present" has two clauses, but "No fever, cough or rash present" has one.
+            opener = max((at for opened, at in self._openers.items() if opened & NEGATED), default=place)
+            since = max(self._spans[opener][1], start - _FORWARD_REACH)
+            *first, second = self._folded.text[since:start].split(",")
+            is_clause = len(first) == 1 and {"or", "nor"}.isdisjoint(second.split())
+            if not is_clause or self._spans[terms[-1]][0] < start - len(second):
+                contexts &= ~NEGATED
+        self._uncover(terms, contexts)
+
+    def _read_marks(self) -> None:
+        """A template's marks have the last word on negation."""
+        text, folded, origin, terms = self._text, self._folded.text, self._folded.origin, self._terms
+        marks: list[Marked | None] = []
+        if "?" in folded or " -" in folded or ",-" in folded or ":-" in folded or folded[0] == "-":
+            for term, (start, end, _) in enumerate(terms):
+                if start and not SIGNS.isdisjoint(folded[max(start - 2, 0) : start]):
+                    marks.append(read_sign(text, term, origin[start]))
+                if "?" in folded[end : end + 3]:
+                    marks.append(read_question_mark(text, term, origin[start], origin[end - 1] + 1))
+        if may_have_boxes(text):
+            marks += read_boxes(text, [origin[start] for start, _, _ in terms])
+        for mark in filter(None, marks):
+            place = self.term_places[mark.term]
+            self._found[place] = self._found[place] | mark.context if mark.context else self._found[place] & ~NEGATED
+            if self._cues is not None:
+                self._cues[place, mark.context] = mark.start, mark.end
+
+    def _note_cues(self, term: int, contexts: int, in_scope: int, section: _Section) -> None:
+        for opened, opener in sorted(self._openers.items(), key=lambda item: item[1]):
+            self._cover([term], opened & in_scope, opener)
+        self._cover([term], contexts & ~in_scope, section.place)
+
+    def _cover(self, terms: list[int], contexts: int, trigger: int) -> None:
+        for term in terms:
+            self._found[term] |= contexts
+            if self._cues is not None:
+                origin, (start, end, _) = self._folded.origin, self._spans[trigger]
+                for bit in range(contexts.bit_length()):
+                    if contexts >> bit & 1:
+                        self._cues[term, 1 << bit] = origin[start], origin[end - 1] + 1
+
+    def _uncover(self, terms: list[int], contexts: int) -> None:
+        for term in terms:
+            self._found[term] &= ~contexts
 
 
-def _is_term(spans: list[Span], place: int) -> bool:
-    return 0 <= place < len(spans) and type(spans[place][2]) is not Trigger
+def _is_list(folded: str, start: int, end: int) -> bool:
+    return folded.count(",", start, end) * _ITEM_CHARS > end - start
 
 
 @lru_cache(maxsize=8)

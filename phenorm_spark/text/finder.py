@@ -1,102 +1,173 @@
 """Mentions of concepts in a note."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
-from typing import Any, NamedTuple, TypeGuard
+from datetime import date, datetime
+from typing import Any, NamedTuple
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.text.context import FAMILY, HYPOTHETICAL, NEGATED, context_reader
-from phenorm_spark.text.folding import fold, fold_phrase
-from phenorm_spark.text.phrases import PhraseIndex
-from phenorm_spark.text.rules import MAX_PHRASE_CHARS, Rules, load_rules
+from phenorm_spark.text.context import context_reader
+from phenorm_spark.text.folding import Folded, fold
+from phenorm_spark.text.markup import Visible, strip_markup
+from phenorm_spark.text.mention import FORMS, Mention
+from phenorm_spark.text.rules import Rules, load_rules
+from phenorm_spark.text.statuses import Status, counted_contexts, status_of
+from phenorm_spark.text.terms import TermIndex, folded_phrases
 
 MAX_NOTE_CHARS = 10_000_000
 
-_FLAGS = [(bool(bits & NEGATED), bool(bits & FAMILY), bool(bits & HYPOTHETICAL)) for bits in range(8)]
+_AFFIRMED = counted_contexts(None)
 
 
-class Mention(NamedTuple):
-    """One term in a note: `text[start:end]`."""
+class Note(NamedTuple):
+    """A note that is ready to be searched: its visible text, that text folded, and the way back through any markup."""
+
+    text: str
+    folded: Folded
+    markup: Visible | None
+
+
+class Explained(NamedTuple):
+    """A mention as a person would check it. The texts have no markup, and single spaces for line breaks."""
 
     concept: str
     start: int
     end: int
-    negated: bool
-    family: bool
-    hypothetical: bool
-
-    @property
-    def affirmed(self) -> bool:
-        return not (self.negated or self.family or self.hypothetical)
-
-
-# Several times faster than calling Mention.
-_new_mention = partial(tuple.__new__, Mention)
+    status: Status
+    contexts: int
+    # The phrase, heading or mark that decided the status. It is empty for most current mentions.
+    cue: str
+    before: str
+    term: str
+    after: str
 
 
 class MentionFinder:
-    """Finds terms as whole words, in any case and across line breaks, and reads the context of each.
+    """Finds terms as whole words, in any case and across line breaks, and reads the status of each.
 
-    Where terms overlap the first wins, and of those that start together, the longest. A term that
-    belongs to several concepts gives one mention for each.
+    Where terms overlap the first wins, and of those that start together, the longest. A term that belongs to several
+    concepts gives one mention for each. A note may be plain text, HTML or RTF.
+
+    Parameters
+    ----------
+    concepts : mapping of str to list of str
+        Each concept's terms.
+    rules : Rules, optional
+        From `load_rules`. The default is the built-in rules.
+    plurals : bool, default False
+        Whether a term also matches its regular plural.
+    match_case : list of str, optional
+        Terms that match only in the letter case that they have here, such as "ALL".
+    exclude : mapping of str to list of str, optional
+        For a concept, phrases that rule a term out when they overlap it or are within five words of it in its clause.
+
+    Examples
+    --------
+    >>> finder = MentionFinder({"seizure": ["seizure"]}, plurals=True)
+    >>> [mention.status for mention in finder.find("Two seizures today. PMH: seizure as a child.")]
+    ['current', 'historical']
     """
 
-    def __init__(self, concepts: Mapping[str, Iterable[str]], rules: Rules | None = None) -> None:
-        self._concepts = {concept: _folded_terms(concept, terms) for concept, terms in concepts.items()}
-        self._rules = rules or load_rules()
-        concepts_by_term: dict[str, list[str]] = {}
-        for concept, terms in self._concepts.items():
-            for term in terms:
-                concepts_by_term.setdefault(term, []).append(concept)
-        self._terms = PhraseIndex(concepts_by_term)
-        self._context = context_reader(self._rules)
+    def __init__(
+        self,
+        concepts: Mapping[str, Iterable[str]],
+        rules: Rules | None = None,
+        plurals: bool = False,
+        match_case: Iterable[str] = (),
+        exclude: Mapping[str, Iterable[str]] | None = None,
+    ) -> None:
+        terms = {concept: folded_phrases(f"Concept {concept!r}", listed) for concept, listed in concepts.items()}
+        cased = [match_case] if isinstance(match_case, str) else list(match_case)
+        folded_phrases("match_case", cased)
+        company = {name: folded_phrases(f"exclude.{name}", listed) for name, listed in (exclude or {}).items()}
+        rules = rules or load_rules()
+        self._arguments = terms, rules, plurals, cased, company
+        self._terms = TermIndex(terms, plurals, cased, company, rules)
+        self._context = context_reader(rules)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The lists are far smaller than the automata that are built from them.
-        return type(self), (self._concepts, self._rules)
+        return type(self), self._arguments
 
-    def find(self, text: str | None) -> list[Mention]:
-        """Every mention, from first to last."""
-        if not _has_content(text):
+    def find(self, text: str | None, written: date | None = None) -> list[Mention]:
+        """Every mention, from first to last.
+
+        Parameters
+        ----------
+        text : str or None
+            The note.
+        written : date, optional
+            The day of the note. With it, a date in the text is past only if it is 60 days or more before that day.
+
+        Returns
+        -------
+        list of Mention
+            Their offsets point into `text`, markup included.
+        """
+        note = prepare_note(text)
+        if not note or not (terms := self._terms.search(note.text, note.folded)):
             return []
-        folded = fold(text)
-        terms, origin = self._terms.search(folded), folded.origin
-        contexts = self._context.read(text, folded, terms) if terms else []
-        return [
-            _new_mention((concept, origin[start], origin[end - 1] + 1) + _FLAGS[context])
-            for (start, end, concepts), context in zip(terms, contexts, strict=True)
+        origin, new = note.folded.origin, tuple.__new__
+        forms = map(FORMS.__getitem__, self._context.read(note.text, note.folded, terms, _day(written)))
+        # Several times faster than calling Mention.
+        mentions = [
+            new(kind, (concept, origin[start], origin[end - 1] + 1) + flags)  # noqa: RUF005
+            for (start, end, concepts), (kind, flags) in zip(terms, forms, strict=True)
             for concept in concepts
         ]
+        if markup := note.markup:
+            return [new(type(found), (found[0], *markup.source(found[1], found[2]), *found[3:])) for found in mentions]
+        return mentions
 
     def count_affirmed(self, text: str | None) -> dict[str, int]:
         """The number of affirmed mentions of each concept that has any."""
         counts: dict[str, int] = {}
-        if not _has_content(text):
-            return counts
-        folded = fold(text)
-        if terms := self._terms.search(folded):
-            for (_, _, concepts), context in zip(terms, self._context.read(text, folded, terms), strict=True):
-                if not context:
-                    for concept in concepts:
-                        counts[concept] = counts.get(concept, 0) + 1
+        if note := prepare_note(text):
+            for concept, contexts in self.read(note, None):
+                if _AFFIRMED[contexts]:
+                    counts[concept] = counts.get(concept, 0) + 1
         return counts
 
+    def read(self, note: Note, written: date | None) -> list[tuple[str, int]]:
+        """The concept and the contexts of each mention. This is for the build, and is not public."""
+        if not (terms := self._terms.search(note.text, note.folded)):
+            return []
+        found = zip(terms, self._context.read(note.text, note.folded, terms, written), strict=True)
+        return [(concept, contexts) for (_, _, concepts), contexts in found for concept in concepts]
 
-def _has_content(text: str | None) -> TypeGuard[str]:
+    def explain(self, note: Note, written: date | None, margin: int) -> list[Explained]:
+        """Each mention with `margin` characters on either side, for `phenorm mentions`. It is not public either."""
+        if not (terms := self._terms.search(note.text, note.folded)):
+            return []
+        text, origin, explained = note.text, note.folded.origin, []
+        readings = self._context.explain(text, note.folded, terms, written)
+        for (first, last, concepts), (contexts, cue) in zip(terms, readings, strict=True):
+            start, end = origin[first], origin[last - 1] + 1
+            parts = (
+                text[slice(*cue or (0, 0))],
+                text[max(start - margin, 0) : start],
+                text[start:end],
+                text[end : end + margin],
+            )
+            offsets = note.markup.source(start, end) if note.markup else (start, end)
+            texts = [" ".join(part.split()) for part in parts]
+            explained += [Explained(concept, *offsets, status_of(contexts), contexts, *texts) for concept in concepts]
+        return explained
+
+
+def prepare_note(text: str | None) -> Note | None:
+    """Checks a note, strips its markup and folds it. Gives None if there is nothing to read."""
     if text is not None and not isinstance(text, str):
         raise InputError(f"A note must be text, not {type(text).__name__}.")
-    if text and len(text) > MAX_NOTE_CHARS:
+    if not text:
+        return None
+    if len(text) > MAX_NOTE_CHARS:
         raise InputError(f"A note has {len(text):,} characters; the limit is {MAX_NOTE_CHARS:,}.")
-    return bool(text)
+    if markup := strip_markup(text):
+        text = markup.text()
+    return Note(text, fold(text), markup)
 
 
-def _folded_terms(concept: str, terms: Iterable[str]) -> list[str]:
-    folded = set()
-    for term in [terms] if isinstance(terms, str) else terms:
-        phrase = fold_phrase(term) if isinstance(term, str) else ""
-        if not any(map(str.isalnum, phrase)):
-            raise InputError(f"Concept {concept!r} has a term that is not text with a letter or a digit in it.")
-        if len(phrase) > MAX_PHRASE_CHARS:
-            raise InputError(f"Concept {concept!r} has a term of more than {MAX_PHRASE_CHARS} characters.")
-        folded.add(phrase)
-    return sorted(folded)
+def _day(written: date | None) -> date | None:
+    if written is not None and not isinstance(written, date):
+        raise InputError(f"written must be a date, not {type(written).__name__}.")
+    return written.date() if isinstance(written, datetime) else written

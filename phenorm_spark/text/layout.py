@@ -1,4 +1,4 @@
-"""Where a note's sentences, list items and sections end. Offsets are those of the original text.
+"""Where a note's sentences and lists end. Offsets are those of its visible text.
 
 Every pattern here has bounded repeats, so no text makes one slow.
 """
@@ -11,25 +11,34 @@ from phenorm_spark.text.rules import Rules
 # Hard-wrapped prose has no line this short, except a paragraph's last.
 _SHORT_LINE = 40
 _ASIDE_CHARS = 300
-_SECTION_LINES = 40
-_SECTION_CHARS = 2000
+_LIST_LINES = 40
+_LIST_CHARS = 2000
 
-_BREAKS = r"\n\r\v\f\x85\u2028\u2029"
-_BLANK = rf"[^\S{_BREAKS}]"
-_BREAK = rf"(?:\r{{0,2}}\n|[{_BREAKS}])"
-_BULLET = r"(?:[-*+>#\u2022\u00b7\u25cf\u25aa\u2013\uf0b7]|\(?(?:\d{1,2}[.)]|[a-z]\))\s|\[.?\])"
+BREAKS = r"\n\r\v\f\x85\u2028\u2029"
+BLANK = rf"[^\S{BREAKS}]"
+BREAK = rf"(?:\r{{0,2}}\n|[{BREAKS}])"
+BULLET = r"(?:[-*+>#\u2022\u00b7\u25cf\u25aa\u2013\uf0b7]|\(?(?:\d{1,2}[.)]|[a-z]\))\s|\[.?\])"
 _LABEL = r"([^\W\d][\w /&'-]{0,40}+):(?!\d)"
 
 # The next character that may end a scope.
-find_mark = re.compile(rf"[.!?;:)+|\u2022{_BREAKS}]").search
+find_mark = re.compile(rf"[.!?;:)+|\u2022{BREAKS}]").search
+has_line_break = re.compile(rf"[{BREAKS}]").search
 _LINE_END = re.compile(
-    rf"(?>{_BREAK}){_BLANK}{{0,200}}+(?=(?P<word>\w{{0,30}}))(?:(?P<apart>{_BREAK}|{_BULLET})|(?P<label>{_LABEL}))?"
+    rf"(?>{BREAK}){BLANK}{{0,200}}+(?=(?P<word>\w{{0,30}}))(?:(?P<apart>{BREAK}|{BULLET})|(?P<label>{_LABEL}))?"
 )
 _NEXT_WORD = re.compile(r"\s{0,200}+(\w{0,30})")
-_HEADING_END = re.compile(rf"{_BLANK}{{0,20}}+(:?){_BLANK}{{0,200}}+(?>{_BREAK})(?:{_BLANK}{{0,200}}+{_BREAK})?")
-_LINE = re.compile(rf"{_BLANK}{{0,200}}+({_BULLET})?([^{_BREAKS}]{{0,{_SECTION_CHARS}}}+){_BREAK}?")
+_LIST_LEAD = re.compile(rf"[ a-z,']{{0,60}}+(?P<colon>:){BLANK}{{0,200}}+(?>{BREAK})(?:{BLANK}{{0,200}}+{BREAK})?")
+_LINE = re.compile(rf"{BLANK}{{0,200}}+({BULLET})?([^{BREAKS}]{{0,{_LIST_CHARS}}}+){BREAK}?")
 _LINE_LABEL = re.compile(_LABEL)
-_ANSWER_END = re.compile(rf"{_BLANK}{{2}}|\t|{_BLANK}?(?:[.,;)\]|{_BREAKS}]|\Z|\w{{1,30}}[:?])")
+_ANSWER_END = re.compile(
+    rf"{BLANK}{{2}}|\t|{BLANK}?(?:[.,;)\]|{BREAKS}]|\Z|\w{{1,30}}[:?]"
+    rf"|[A-Z][a-z]{{1,30}}(?: [a-z]{{1,20}})?(?:[:?]| (?:Yes|No)\b))"
+)
+_LETTER_END = re.compile(rf"[,;)\]|{BREAKS}\t]|\.(?! ?[a-z])|\.?\Z| [\s|A-Z]| \Z")
+_CLAUSE_GOES_ON = re.compile(r" (?:and|but|given|because|as|since|so|at this|here|in this|based|although|though)\b")
+_IN_SENTENCE = re.compile(r"[a-z]ed: +[a-z]")
+_SHORT_ITEMS = re.compile(r";[^.;:]{1,40}+;")
+_LAST_ITEM = re.compile(r";(?: (?:and|or))?(?: [\w-]{1,20}){1,3}\.")
 
 
 class Layout:
@@ -38,14 +47,17 @@ class Layout:
         # A short cut for nearly every period: it follows a word that cannot be a short form, and a space follows it.
         endings = sorted({word[-4:] for word in self._abbreviations if len(word) >= 4})
         unless = "".join(f"(?<!{re.escape(ending)})" for ending in endings)
-        self._is_plain_full_stop = re.compile(rf"(?<=[a-z]{{4}}){unless}\.\s").match
+        self.is_plain_full_stop = re.compile(rf"(?:(?<=[a-z]{{4}})|(?<=[\d)])){unless}\.\s").match
         self._joiners = set(rules.phrases("general.joiners"))
         self._relatives = set(rules.phrases("words.relative"))
 
-    def separates(self, text: str, start: int, end: int, scope_start: int | None, trigger_end: int | None) -> bool:
+    def separates(
+        self, text: str, start: int, end: int, scope_start: int | None, trigger_end: int | None, may_list: bool = False
+    ) -> bool:
         """Whether a scope stops somewhere in text[start:end].
 
         A forward scope gives where it began and where its latest trigger ended; a backward one gives None.
+        With `may_list`, it goes on through a list of short items that are parted by semicolons.
         """
         while found := find_mark(text, start, end):
             mark, at = found[0], found.start()
@@ -53,9 +65,11 @@ class Layout:
             if mark == ".":
                 stops = self._is_full_stop(text, at)
             elif mark == ":":
-                stops = not (text[start : start + 1].isdigit() or self._leads_on(text, at, trigger_end))
+                stops = not (text[start : start + 1].isdigit() or self._starts_list(text, at, trigger_end, may_list))
             elif mark == ")":
                 stops = scope_start is not None and text.rfind("(", max(scope_start, at - _ASIDE_CHARS), at) < 0
+            elif mark == ";":
+                stops = not (may_list and (_SHORT_ITEMS.match(text, at) or _is_last_item(text, at)))
             elif mark == "+":
                 stops = text[at - 1] in " ,(" and text[start : start + 1] != "/"
             elif line_end := _LINE_END.match(text, at):
@@ -67,15 +81,15 @@ class Layout:
                 return True
         return False
 
-    def section_end(self, text: str, heading_start: int, heading_end: int, needs_colon: bool) -> int:
-        """The end of the list or paragraph under a heading; 0 if the phrase is not one."""
-        heading = _HEADING_END.match(text, heading_end)
-        if not heading or (not heading[1] and (needs_colon or not _starts_line(text, heading_start))):
+    def list_end(self, text: str, trigger_end: int) -> int:
+        """The end of the list under a trigger such as "Denies:"; 0 if its line does not end in a colon."""
+        lead = _LIST_LEAD.match(text, trigger_end)
+        if not lead or not self._starts_list(text, lead.start("colon"), trigger_end, may_list=False):
             return 0
-        at, in_list = heading.end(), False
-        for number in range(_SECTION_LINES):
+        at, in_list = lead.end(), False
+        for number in range(_LIST_LINES):
             line = _LINE.match(text, at)
-            if not line or not line[2] or at > heading_end + _SECTION_CHARS:
+            if not line or not line[2] or at > trigger_end + _LIST_CHARS:
                 break
             if line[1]:
                 in_list = True
@@ -92,7 +106,7 @@ class Layout:
         return may_be_bare and line.isupper() and len(line) > 6
 
     def _is_full_stop(self, text: str, at: int) -> bool:
-        if self._is_plain_full_stop(text, at):
+        if self.is_plain_full_stop(text, at):
             return True
         following = text[at + 1 : at + 3]
         if following[:1].isdigit() or (following[1:] == "." and following[0].isalpha()):
@@ -106,14 +120,24 @@ class Layout:
 
     def _is_line_complete(self, text: str, line_end: re.Match[str], trigger_end: int | None) -> bool:
         at = line_end.start()
-        if line_end["apart"]:
+        if line_end["apart"] or (text[at] == "\u2029" and not text.endswith(":", 0, at)):
             return True
         word = line_end["word"]
+        if not (line_end["label"] or word.istitle() or _is_short_line(text, at)):
+            return False
         if line_end["label"] and word[:1].isupper():
             return True
-        if self._leads_on(text, at, trigger_end) or (word.islower() and word in self._joiners):
+        return not (self._leads_on(text, at, trigger_end) or (word.islower() and word in self._joiners))
+
+    def _starts_list(self, text: str, colon: int, trigger_end: int | None, may_list: bool) -> bool:
+        """Tells "denies the following:" and "the risks were reviewed: bleeding" from "no wheeze Skin:"."""
+        if self._leads_on(text, colon, trigger_end):
+            return True
+        if trigger_end is None:
             return False
-        return bool(line_end["label"]) or word.istitle() or _is_short_line(text, at)
+        return " following " in text[max(colon - _SHORT_LINE, trigger_end - 1) : colon] or (
+            may_list and _IN_SENTENCE.match(text, max(colon - 3, 0)) is not None
+        )
 
     def _leads_on(self, text: str, at: int, trigger_end: int | None) -> bool:
         """Whether the words before `at` are plainly unfinished: the trigger itself, a comma, "or", "of"."""
@@ -123,9 +147,15 @@ class Layout:
         return word in self._joiners or word.endswith((",", "/"))
 
 
-def is_whole_answer(text: str, end: int) -> bool:
-    """Tells "Rash: no" from "Rash: no better"."""
-    return _ANSWER_END.match(text, end) is not None
+def is_whole_answer(text: str, end: int, is_letter: bool = False, may_go_on: bool = False) -> bool:
+    """Tells "Rash: no" from "Rash: no better". With `may_go_on`, a reason or another clause may follow."""
+    if is_letter:
+        return _LETTER_END.match(text, end) is not None
+    return bool(_ANSWER_END.match(text, end) or (may_go_on and _CLAUSE_GOES_ON.match(text, end)))
+
+
+def _is_last_item(text: str, at: int) -> bool:
+    return ";" in text[max(at - _SHORT_LINE, 0) : at] and _LAST_ITEM.match(text, at) is not None
 
 
 def continues_in_lower_case(text: str, at: int) -> bool:
@@ -143,8 +173,4 @@ def _next_word(text: str, at: int) -> str:
 
 
 def _is_short_line(text: str, end: int) -> bool:
-    return end < _SHORT_LINE or len(f"{text[end - _SHORT_LINE : end]}.".splitlines()) > 1
-
-
-def _starts_line(text: str, at: int) -> bool:
-    return not f"{text[max(at - _SHORT_LINE, 0) : at]}.".splitlines()[-1].strip(" \t#*.")
+    return end < _SHORT_LINE or has_line_break(text, end - _SHORT_LINE, end) is not None

@@ -1,6 +1,5 @@
 """Whole-word search for many phrases at once."""
 
-from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -15,39 +14,50 @@ class PhraseIndex(Generic[Meaning]):
     """Finds folded phrases in a folded text.
 
     The automaton reads the text with its punctuation blanked, and its keys carry a space at each end, so it
-    reports whole words only. A dictionary look-up then checks the punctuation.
+    reports whole words only. Unless the phrase is a single word, a dictionary look-up then checks the punctuation.
     """
 
     def __init__(self, meanings: Mapping[str, Meaning]) -> None:
         self._meanings = dict(meanings)
-        shapes: dict[str, set[tuple[int, int]]] = {}
-        for phrase in meanings:
+        # Key -> the distances from its last character to a phrase's start and end, and the meaning if it is certain.
+        shapes: dict[str, dict[tuple[int, int], Meaning | None]] = {}
+        for phrase, meaning in meanings.items():
             left, right = is_word_character(phrase[0]), is_word_character(phrase[-1])
             key = " " * left + blank_punctuation(phrase) + " " * right
-            shapes.setdefault(key, set()).add((len(phrase) + right, int(right)))
+            shapes.setdefault(key, {})[len(phrase) + right, int(right)] = meaning if phrase.isalnum() else None
         self._automaton = ahocorasick.Automaton()
         for key, shape in shapes.items():
-            self._automaton.add_word(key, tuple(shape))
+            self._automaton.add_word(key, tuple((*distances, meaning) for distances, meaning in shape.items()))
         self._automaton.make_automaton()
 
-    def search(self, folded: Folded, outside: Sequence[tuple[int, int, Any]] = ()) -> list[tuple[int, int, Meaning]]:
-        """(start, end, meaning) from left to right, the longest at each place, overlapping none of `outside`."""
+    def search(
+        self, folded: Folded, outside: Sequence[tuple[int, int, Any]] = (), within: tuple[int, int] | None = None
+    ) -> list[tuple[int, int, Meaning]]:
+        """(start, end, meaning) from left to right, the longest at each place, overlapping none of `outside`.
+
+        `within` is the start and end of the only part to search.
+        """
         if not self._meanings:
             return []
         text, look_up, size = folded.text, self._meanings.get, len(folded.text)
-        taken_ends = [end for _, end, _ in outside]
+        first, final = (max(within[0], 0), min(within[1], size) + 2) if within else (0, size + 2)
+        taken = iter(outside)
+        beyond = size + 2, 0, None
+        next_taken, taken_end = next(taken, beyond), 0
         chosen: list[tuple[int, int, Meaning]] = []
         chosen_start = chosen_end = -1
         # Matches arrive in order of their ends, so a later one may swallow some that were chosen.
-        for last, shapes in self._automaton.iter(folded.words):
-            for to_start, to_end in shapes:
-                start, end = last - to_start, last - to_end
-                if chosen_start < start < chosen_end or start < 0 or end > size:
+        for last, shapes in self._automaton.iter(folded.words, first, final):
+            for to_start, to_end, meaning in shapes:
+                start = last - to_start
+                if chosen_start < start < chosen_end:
                     continue
-                meaning = look_up(text[start:end])
-                if meaning is None:
+                end = last - to_end
+                if meaning is None and (start < 0 or end > size or (meaning := look_up(text[start:end])) is None):
                     continue
-                if outside and (taken := bisect_right(taken_ends, start)) < len(outside) and outside[taken][0] < end:
+                while next_taken[0] < end:
+                    taken_end, next_taken = next_taken[1], next(taken, beyond)
+                if start < taken_end:
                     continue
                 if start < chosen_end:
                     kept = len(chosen) - 1

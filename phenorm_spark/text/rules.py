@@ -1,4 +1,4 @@
-"""The rules of negation, family history and hypotheticals: the built-in file, and a site's changes to it."""
+"""The rules that give a mention its status: the built-in file, and a site's changes to it."""
 
 import codecs
 import hashlib
@@ -17,18 +17,29 @@ from typing import Any
 
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.text.folding import fold_phrase
+from phenorm_spark.text.statuses import CONTEXTS
 
 MAX_PHRASE_CHARS = 500
 MAX_RULE_PHRASES = 100_000
 MAX_RULES_BYTES = 1_000_000
 
-CONTEXTS = ("negated", "family", "hypothetical")
-ROLES = ("before", "after", "just_before", "just_after", "answers", "headings", "ends")
-_KEYS = dict.fromkeys(CONTEXTS, ROLES) | {"general": ("pseudo", "ends", "abbreviations", "joiners", "fillers")}
+# Raise this when a change to the code of this package reads some note differently. A change to rules.toml is noticed.
+READER_VERSION = 2
+
+ROLES = (
+    *("before", "after", "just_before", "just_after", "near_before", "after_list", "after_dose", "closing", "around"),
+    *("answers", "headings", "sections", "ends", "section_ends", "cancels", "resumes"),
+)
+_GENERAL = (
+    *("pseudo", "ends", "asides", "yes", "sections", "minor_sections", "subheadings", "empty", "abbreviations"),
+    *("joiners", "fillers", "links", "phrase_ends", "dose_words", "ongoing", "company_ends"),
+)
+_KEYS = dict.fromkeys(CONTEXTS, ROLES) | {"general": _GENERAL}
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 
 # "section.key" -> folded phrases, whose {groups} are not yet filled in.
 _Lists = dict[str, list[str]]
+_Packed = tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,15 +47,26 @@ class Rules:
     """Made by `load_rules`."""
 
     # Sorted pairs of "section.key" and its sorted phrases, one to a line: small and quick to pickle and to hash.
-    _lists: tuple[tuple[str, str], ...]
+    _lists: _Packed
+    # The same for the phrases that the site's file adds.
+    _added: _Packed
+    _site_digest: str
 
     def phrases(self, key: str) -> list[str]:
         """The list named `section.key`, in lower case and with its groups of words filled in."""
         return dict(self._lists).get(key, "").splitlines()
 
+    def added(self, key: str) -> list[str]:
+        """The phrases of that list that come from the site's file."""
+        return dict(self._added).get(key, "").splitlines()
+
+    def site_digest(self) -> str:
+        """Changes when the site's file does, and stays the same when a release improves the built-in rules."""
+        return self._site_digest
+
     def digest(self) -> str:
         """Changes when the rules do, and not with their order, case, comments or file."""
-        return hashlib.sha256(json.dumps(self._lists).encode()).hexdigest()
+        return _digest([READER_VERSION, self._lists])
 
 
 def load_rules(path: str | os.PathLike[str] | None = None) -> Rules:
@@ -53,19 +75,19 @@ def load_rules(path: str | os.PathLike[str] | None = None) -> Rules:
         return _built_in_rules()
     try:
         changes = _parse(_read(Path(path)))
-        return _combine(_built_in_lists(), changes)
+        return _combine(changes)
     except InputError as fault:
         raise InputError(f"The rules file {path}: {fault}") from None
 
 
 @cache
-def _built_in_lists() -> _Lists:
-    return _parse(resources.files("phenorm_spark.text").joinpath("rules.toml").read_text(encoding="utf-8"))
+def _shipped(name: str) -> _Lists:
+    return _parse(resources.files("phenorm_spark.text").joinpath(name).read_text(encoding="utf-8"))
 
 
 @cache
 def _built_in_rules() -> Rules:
-    return _combine(_built_in_lists(), {})
+    return _combine({})
 
 
 def _read(path: Path) -> str:
@@ -117,23 +139,49 @@ def _phrases(key: str, value: Any) -> list[str]:
     return phrases
 
 
-def _combine(built_in: _Lists, changes: _Lists) -> Rules:
-    """Removals apply to the built-in rules alone, so removing a phrase and adding it elsewhere moves it."""
+def _combine(changes: _Lists) -> Rules:
+    built_in, baseline = _shipped("rules.toml"), _shipped("baseline.toml")
     removals = changes.get("remove", [])
-    keys = sorted({*built_in, *changes} - {"remove"})
-    groups = {
-        key.removeprefix("words."): sorted(set(built_in.get(key, [])) - set(removals) | set(changes.get(key, [])))
-        for key in keys
+    groups = _groups(built_in, changes)
+    lists, known = _apply(built_in, changes, groups)
+    # A site's phrase may use a group that the baseline lacks. It then stands for itself, whatever the group holds.
+    baseline_groups = {name: [f"{{{name}}}"] for name in groups} | _groups(baseline, changes)
+    baseline_lists, known_to_baseline = _apply(baseline, changes, baseline_groups)
+    for phrase in removals:
+        if phrase not in known and phrase not in known_to_baseline:
+            raise InputError(f"remove names {phrase!r}, which is no built-in phrase.{suggest(phrase, known)}")
+    baseline_lists["remove"] = set(removals) - known_to_baseline
+    added = {key: _fill(key, phrases, groups) for key, phrases in changes.items() if key != "remove"}
+    return Rules(_pack(lists), _pack(added), _digest(_pack(baseline_lists)))
+
+
+def _groups(built_in: _Lists, changes: _Lists) -> _Lists:
+    removals = set(changes.get("remove", []))
+    return {
+        key.removeprefix("words."): sorted(set(built_in.get(key, [])) - removals | set(changes.get(key, [])))
+        for key in {*built_in, *changes}
         if key.startswith("words.")
     }
+
+
+def _apply(built_in: _Lists, changes: _Lists, groups: _Lists) -> tuple[dict[str, set[str]], set[str]]:
+    """The lists with the site's changes, and every phrase that it could remove.
+
+    Removals apply to the built-in rules alone, so removing a phrase and adding it elsewhere moves it.
+    """
+    keys = sorted({*built_in, *changes} - {"remove"})
     standing = {key: _fill(key, built_in.get(key, []), groups) for key in keys}
-    known = set().union(*standing.values(), *built_in.values())
-    for phrase in removals:
-        if phrase not in known:
-            raise InputError(f"remove names {phrase!r}, which is no built-in phrase.{suggest(phrase, known)}")
-    removed = _fill("remove", removals, groups)
+    removed = _fill("remove", changes.get("remove", []), groups)
     lists = {key: standing[key] - removed | _fill(key, changes.get(key, []), groups) for key in keys}
-    return Rules(tuple((key, "\n".join(sorted(phrases))) for key, phrases in lists.items() if phrases))
+    return lists, set().union(*standing.values(), *built_in.values())
+
+
+def _pack(lists: Mapping[str, set[str]]) -> _Packed:
+    return tuple((key, "\n".join(sorted(lists[key]))) for key in sorted(lists) if lists[key])
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _fill(key: str, templates: Iterable[str], groups: Mapping[str, list[str]]) -> set[str]:

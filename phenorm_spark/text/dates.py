@@ -1,0 +1,88 @@
+"""Whether a number in a note is a date, and whether that date is long past. These read folded text."""
+
+import re
+from datetime import date
+
+# An event this long before the note belongs to an earlier illness.
+PAST_DAYS = 60
+
+YEARS = [str(year) for year in range(1930, 2060)]
+# These start a date with a year of two digits: "in '98", "in 3/98".
+SHORT_YEARS = ["in '", *(f"in {month:0{width}}/" for month in range(1, 13) for width in (1, 2))]
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = (
+    r"jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
+    r"|nov(?:ember)?|dec(?:ember)?"
+)
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+# What comes before a year. A bare year needs a word or a mark that makes it one: 2010 is also a dose and a time.
+_LEAD = re.compile(
+    rf"(?:\b(?:(?:in|on|from|during|around|of) )?(?:"
+    rf"(?P<day_first>{_DAY}[ -])?(?P<month>{_MONTH})\.?(?:[ -](?P<day>{_DAY}))?(?:,| of)?[ -]"
+    r"|(?P<first>\d\d?)[/.-](?:(?P<second>\d\d?)[/.-])?)"
+    r"|\b(?:in|during|circa|back in|in (?:about|around|approximately|early|late|mid|the year)"
+    r"|(?:in the )?(?:spring|summer|fall|autumn|winter)(?: of)?)[ -]"
+    r"|(?P<bracket>\())\Z"
+)
+_NOT_A_YEAR = re.compile(r"[.,:]\d| ?(?:%|/[a-z]|(?:mg|mcg|g|gm|grams?|ml|cc|units?|iu|u|k?cal|hours|hrs?|h|ng|pg)\b)")
+_ISO_REST = re.compile(r"-(\d\d)-(\d\d)\b")
+_SHORT_YEAR = re.compile(r"\d\d\b(?!/)")
+_ITEM_END = re.compile(r" ?(?:[.,;)]|and\b|\Z)")
+_YEAR = re.compile(r"[ /(](19[3-9]\d|20[0-5]\d)\b")
+# A full date beside these words is likely to be that of the visit itself.
+_OF_THIS_VISIT = re.compile(r"admi|present|discharg|seen|show|reveal|perform|date|transfer|underwent|develop|found")
+
+
+class Calendar:
+    """Judges the dates of one note, by the day that it was written if that is known."""
+
+    def __init__(self, text: str, written: date | None) -> None:
+        self._text, self._written = text, written
+        self._latest_year: int | None = None
+
+    def past_date(self, start: int, end: int, follows_term: bool) -> tuple[int, int] | None:
+        """The whole of the date that text[start:end] is part of, if it is one and is long past."""
+        text = self._text
+        if not text[start].isdigit():
+            short = _SHORT_YEAR.match(text, end)
+            if not short or _NOT_A_YEAR.match(text, short.end()):
+                return None
+            year = 2000 + int(short[0])
+            year -= 100 * (year > (self._written.year if self._written else 2059))
+            month = int(text[start + 3 : end - 1] or 12)
+            return (start, short.end()) if self._is_past(year, month, None, start) else None
+        if _NOT_A_YEAR.match(text, end):
+            return None
+        year, month, day = int(text[start:end]), 12, None
+        if iso := _ISO_REST.match(text, end):
+            month, day, end = int(iso[1]), int(iso[2]), iso.end()
+        elif lead := _LEAD.search(text, max(start - 30, 0), start):
+            start = lead.start()
+            if lead["month"]:
+                month = _MONTHS.index(lead["month"][:3]) + 1
+                day = int(named.strip("stndrh -")) if (named := lead["day"] or lead["day_first"]) else None
+            elif lead["second"]:
+                # Day and month come in either order, so take the later of the two readings.
+                low, high = sorted((int(lead["first"]), int(lead["second"])))
+                month, day = (high, low) if high <= 12 else (low, high)
+            elif lead["first"]:
+                month = int(lead["first"])
+            elif lead["bracket"] and not _ITEM_END.match(text, end):
+                return None
+        elif not follows_term:
+            return None
+        return (start, end) if 1 <= month <= 12 and self._is_past(year, month, day, start) else None
+
+    def _is_past(self, year: int, month: int, day: int | None, start: int) -> bool:
+        if self._written:
+            # A date without a day is taken to be the last that it could be.
+            return (self._written - date(year, month, 1)).days - (day or 31) >= PAST_DAYS
+        if day is None:
+            return True
+        if self._latest_year is None:
+            self._latest_year = max(map(int, _YEAR.findall(self._text)), default=0)
+        if year < self._latest_year:
+            return True
+        sentence = self._text[max(start - 80, 0) : start].rpartition(". ")[2]
+        return not _OF_THIS_VISIT.search(sentence + self._text[start : start + 60].partition(". ")[0])

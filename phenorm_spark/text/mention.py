@@ -1,0 +1,78 @@
+"""One term in a note, and what the note says of it."""
+
+from typing import Any, NamedTuple
+
+from phenorm_spark.text.statuses import (
+    EVERY_CONTEXT,
+    FAMILY,
+    HYPOTHETICAL,
+    NEGATED,
+    RULE_OUT,
+    Status,
+    status_of,
+)
+
+
+class Mention(NamedTuple):
+    """One term in a note, `text[start:end]`. It unpacks into its six fields; `status` and `affirmed` are properties.
+
+    Examples
+    --------
+    >>> from phenorm_spark.text import MentionFinder
+    >>> (mention,) = MentionFinder({"stroke": ["stroke"]}).find("Had a stroke in 2009.")
+    >>> mention.status, mention.affirmed, tuple(mention)
+    ('historical', True, ('stroke', 6, 12, False, False, False))
+    """
+
+    concept: str
+    start: int
+    end: int
+    negated: bool
+    family: bool
+    hypothetical: bool
+
+    @property
+    def affirmed(self) -> bool:
+        """Whether it counts when no statuses are chosen."""
+        return not (self.negated or self.family or self.hypothetical)
+
+    @property
+    def status(self) -> Status:
+        """One of current, negated, family, hypothetical, historical and uncertain."""
+        return status_of(self.negated * NEGATED | self.family * FAMILY | self.hypothetical * HYPOTHETICAL)
+
+
+class _WithStatus(Mention):
+    """A tuple has no room for a seventh value, so a status that the flags do not give is kept in the class."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"{repr(Mention(*self))[:-1]}, status={self.status!r})"
+
+
+class _Historical(_WithStatus):
+    __slots__ = ()
+    status = "historical"
+
+
+class _Uncertain(_WithStatus):
+    __slots__ = ()
+    status = "uncertain"
+
+
+class _Hypothetical(_WithStatus):
+    __slots__ = ()
+    status = "hypothetical"
+
+
+def _form_of(contexts: int) -> tuple[Any, tuple[bool, bool, bool]]:
+    flags = bool(contexts & NEGATED), bool(contexts & FAMILY), bool(contexts & (HYPOTHETICAL | RULE_OUT))
+    status = status_of(contexts)
+    if Mention("", 0, 0, *flags).status == status:
+        return Mention, flags
+    return {"historical": _Historical, "uncertain": _Uncertain, "hypothetical": _Hypothetical}[status], flags
+
+
+# For each set of contexts, the class and the three flags of a mention that has it.
+FORMS = [_form_of(contexts) for contexts in range(EVERY_CONTEXT + 1)]

@@ -1,0 +1,246 @@
+"""Which terms a trigger covers when it has no scope of its own: those next to it, or in the clause behind it."""
+
+import re
+from typing import Any
+
+from phenorm_spark.text.folding import Folded
+from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_mark, has_line_break, is_whole_answer
+from phenorm_spark.text.rules import Rules
+from phenorm_spark.text.statuses import HISTORICAL, NEGATED
+from phenorm_spark.text.triggers import Trigger
+
+# Start and end in the folded text, and a Trigger or a term's concepts.
+Span = tuple[int, int, Any]
+
+# In folded characters.
+_BACKWARD_REACH = 60
+_LIST_REACH = 300
+_NEXT_TO = 40
+_QUESTION_CHARS = 150
+
+_is_answer_mark = re.compile(r" ?(?:[-:=?(\[|]{1,2}|\? ?[-|]|[._ -]{3,60})? ?").fullmatch
+_ASKED = re.compile(r"(?:\?[ :,|-]{0,4}(?:(?:a|ans|answer|pt|patient|response): ?)?|(?P<colon>[:|] ?))\Z")
+_LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
+_is_plain_words = re.compile(r"[\w '/%-]*").fullmatch
+_DOSE_WORD = re.compile(r"[^\W\d_]{2,}")
+_JOINS = frozenset(["or", "and", "and/or", "/", "vs", "vs.", "versus"])
+_JOINS_CLOSELY = re.compile(r" ?(?:,|/|,? and|,? or)? ?")
+_DETERMINERS = frozenset(["the", "his", "her", "their", "this"])
+_JOINS_IN_TIME = re.compile(
+    r" ?(?:,|/|,? (?:and|or|with|from|due to|secondary to|complicated by|requiring)\b[\w ]{0,25})? ?"
+)
+
+
+class Wording:
+    """The rules' lists of plain words."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.fillers = frozenset(rules.phrases("general.fillers"))
+        self.links = frozenset(rules.phrases("general.links"))
+        self.phrase_ends = frozenset(rules.phrases("general.phrase_ends"))
+        self.phrase_ends_of_past = self.phrase_ends - {"for"}
+        self.dose_words = frozenset(rules.phrases("general.dose_words"))
+        self.ongoing = frozenset(rules.phrases("general.ongoing"))
+
+
+class Neighbours:
+    """One note's terms and triggers, in order. A method takes a trigger's place among them, and gives terms'."""
+
+    __slots__ = ("_folded", "_origin", "_separates", "_spans", "_text", "_wording")
+
+    def __init__(self, text: str, folded: Folded, spans: list[Span], layout: Layout, wording: Wording) -> None:
+        self._text, self._folded, self._origin, self._spans = text, folded.text, folded.origin, spans
+        self._separates, self._wording = layout.separates, wording
+
+    def is_term(self, place: int) -> bool:
+        return 0 <= place < len(self._spans) and type(self._spans[place][2]) is not Trigger
+
+    def question(self, place: int) -> list[int] | None:
+        """If the trigger fills in a form, as in "Rash: no", the terms that it answers, which may be none."""
+        text, folded, origin, spans = self._text, self._folded, self._origin, self._spans
+        start, end, _ = spans[place]
+        if folded[start - 2 : start - 1].isalpha() and not (
+            self.is_term(place - 1) and spans[place - 1][1] + 1 == start
+        ):
+            return None
+        answer_end = origin[end - 1] + 1
+        if not is_whole_answer(text, answer_end, is_letter=end - start == 1):
+            return None
+        if self.is_term(place - 1):
+            term_end = spans[place - 1][1]
+            gap = folded[term_end:start]
+            is_below = has_line_break(text, origin[term_end - 1] + 1, origin[start])
+            if _is_answer_mark(gap) and "?" not in gap and (not is_below or gap.strip()):
+                return [place - 1]
+        asked = _ASKED.search(folded, max(start - 16, 0), start)
+        if not asked or (asked["colon"] and continues_in_lower_case(text, answer_end)):
+            return None
+        terms, until = [], asked.start()
+        reach = until - (_NEXT_TO if asked["colon"] else _QUESTION_CHARS)
+        for earlier in range(place - 1, -1, -1):
+            term_start, term_end, meaning = spans[earlier]
+            if term_end > until:
+                continue
+            if term_end < reach or self._is_parted(term_end, until):
+                break
+            if type(meaning) is not Trigger:
+                terms.append(earlier)
+                until = term_start
+        return terms
+
+    def just_ahead(self, place: int) -> list[int]:
+        """The terms that a trigger such as "not" is next to: "not in shock", "not pale or in shock"."""
+        text, origin, spans = self._text, self._origin, self._spans
+        _, end, trigger = spans[place]
+        found: list[int] = []
+        trigger_end = origin[end - 1] + 1
+        ahead = place + 1
+        while self.is_term(ahead) and spans[ahead][0] - end <= _NEXT_TO:
+            start = spans[ahead][0]
+            words = self._folded[end:start].split()
+            if words[1:2] == ["or"] or (found and words[:1] == ["or"]):
+                words = words[words.index("or") + 1 :]
+            elif found:
+                break
+            elif words[1:2] == ["any"] and words[0].isalpha() and trigger.just_before == NEGATED:
+                # "did not trigger any pain"
+                del words[0]
+            if not self._wording.fillers.issuperset(words):
+                break
+            # At the end of a line, "negative" belongs to that line.
+            may_wrap = not (trigger.after or trigger.just_after) and text[origin[start]].islower()
+            if self._separates(text, origin[end - 1] + 1, origin[start], None, trigger_end if may_wrap else None):
+                break
+            found.append(ahead)
+            end = spans[ahead][1]
+            ahead += 1
+        return found
+
+    def in_phrase_ahead(self, place: int) -> list[int]:
+        """The terms of the noun phrase that follows: "possible early left lower lobe pneumonia or effusion"."""
+        spans, wording = self._spans, self._wording
+        _, end, trigger = spans[place]
+        found: list[int] = []
+        # The reason for something past is past too: "status post surgery for obstruction".
+        stops = wording.phrase_ends_of_past if trigger.near_before & HISTORICAL else wording.phrase_ends
+        for ahead in range(place + 1, len(spans)):
+            start, term_end, meaning = spans[ahead]
+            if start - end > _BACKWARD_REACH:
+                break
+            if type(meaning) is Trigger:
+                continue
+            gap = self._folded[end:start].removeprefix(".")
+            words = gap.split()
+            if found and words and words.pop(0) not in _JOINS:
+                break
+            while words and words[0] in wording.links:
+                del words[0]
+            if len(words) > 5 or not stops.isdisjoint(words) or not _is_plain_words(" ".join(words)):
+                break
+            if not _DETERMINERS.isdisjoint(words[1:]) or self._is_parted(end, start):
+                break
+            found.append(ahead)
+            end = term_end
+        return found
+
+    def just_behind(self, place: int) -> list[int]:
+        """The term before the trigger, if nothing but fillers lies between them."""
+        if not self.is_term(place - 1):
+            return []
+        start, end = self._spans[place - 1][1], self._spans[place][0]
+        if end - start > _NEXT_TO or not self._wording.fillers.issuperset(self._folded[start:end].split()):
+            return []
+        return [] if self._is_parted(start, end) else [place - 1]
+
+    def closed_by(self, place: int) -> list[int]:
+        """The term before a trigger that ends its clause: "Sepsis is likely.", but not "Pain is likely muscular."."""
+        start, end, _ = self._spans[place]
+        if not self.is_term(place - 1) or not is_whole_answer(self._text, self._origin[end - 1] + 1, may_go_on=True):
+            return []
+        term_end = self._spans[place - 1][1]
+        return [place - 1] if self._folded[term_end:start].strip() in (",", ":", "(") else self.just_behind(place)
+
+    def dosed_before(self, place: int) -> list[int]:
+        """The drug of an order: only a dose, a route and a frequency lie between it and the trigger."""
+        spans, start = self._spans, self._spans[place][0]
+        for earlier in range(place - 1, -1, -1):
+            end = spans[earlier][1]
+            if start - end > _BACKWARD_REACH + _NEXT_TO:
+                break
+            if self.is_term(earlier):
+                is_dose = self._wording.dose_words.issuperset(_DOSE_WORD.findall(self._folded, end, start))
+                return [earlier] if is_dose and not self._is_parted(end, start) else []
+        return []
+
+    def behind(self, place: int, contexts: int, is_list: bool = False) -> list[int]:
+        """The terms in the subject of a trigger such as "was ruled out"."""
+        spans, folded = self._spans, self._folded
+        trigger_start = spans[place][0]
+        found = []
+        for earlier in range(place - 1, -1, -1):
+            _, end, meaning = spans[earlier]
+            if trigger_start - end > (_LIST_REACH if is_list else _BACKWARD_REACH):
+                break
+            if type(meaning) is Trigger and (meaning.ends | meaning.after | meaning.after_list) & contexts:
+                break
+            gap = folded[end:trigger_start]
+            if "," in gap:
+                # A comma parts two clauses, unless it is in a list: "rash, fever and chills were absent".
+                _, comma, last_item = gap.rstrip(", ").rpartition(",")
+                if comma and not _LIST_GOES_ON.search(last_item):
+                    break
+            if gap.strip() not in (":", "|") and self._is_parted(end, spans[earlier + 1][0]):
+                break
+            if type(meaning) is not Trigger:
+                found.append(earlier)
+        return found
+
+    def timed_by(self, place: int, start: int, is_loose: bool) -> list[int]:
+        """The terms that words of time, from `start` on, are about: the nearest behind, and those joined to it.
+
+        With `is_loose`, more may lie between: "a stroke with some weakness while on holiday in 2010".
+        """
+        most_words, joins = (9, _JOINS_IN_TIME) if is_loose else (3, _JOINS_CLOSELY)
+        spans, folded = self._spans, self._folded
+        found: list[int] = []
+        for earlier in range(place - 1, -1, -1):
+            term_start, end, meaning = spans[earlier]
+            if end > start:
+                continue
+            if start - end > _BACKWARD_REACH + _NEXT_TO:
+                break
+            if type(meaning) is Trigger:
+                # "presents with pain at the site of a repair in 2010" dates the repair.
+                if (
+                    meaning.section_ends & HISTORICAL
+                    and found
+                    and len(folded[spans[found[0]][1] : spans[place][0]].split()) > 4
+                ):
+                    return []
+                if meaning.ends & HISTORICAL:
+                    break
+                continue
+            gap = folded[end:start]
+            if found:
+                if not joins.fullmatch(gap) or (gap.strip() == "," and len(found) == 1):
+                    break
+            elif (
+                len(gap.split()) > most_words
+                or ("," in gap and (not is_loose or len(gap.partition(",")[2].split()) > 3))
+                or gap.split()[-1:] == ["and"]
+            ):
+                break
+            if gap.strip() not in (":", "|") and self._is_parted(end, start):
+                break
+            found.append(earlier)
+            start = term_start
+        return found
+
+    def is_ongoing(self, start: int) -> bool:
+        """Whether the time at `start` is when something began, as in "since 2010" and "started two years ago"."""
+        clause = self._folded[max(start - _NEXT_TO, 0) : start].rpartition(". ")[2].rpartition(", ")[2]
+        return not self._wording.ongoing.isdisjoint(clause.split()[-5:])
+
+    def _is_parted(self, start: int, end: int) -> bool:
+        start, end = self._origin[start - 1] + 1, self._origin[end]
+        return find_mark(self._text, start, end) is not None and self._separates(self._text, start, end, None, None)

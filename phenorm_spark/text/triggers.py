@@ -1,0 +1,108 @@
+"""What each phrase of the rules does, gathered from every list that holds it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+
+from phenorm_spark.text.dates import SHORT_YEARS, YEARS
+from phenorm_spark.text.rules import ROLES, Rules
+from phenorm_spark.text.statuses import CONTEXTS, EVERY_CONTEXT, FAMILY, HYPOTHETICAL, NEGATED, RULE_OUT
+
+
+@dataclass(slots=True)
+class Trigger:
+    """The contexts that a phrase has in each role. A pseudo-trigger has none: it only hides shorter phrases."""
+
+    before: int = 0
+    after: int = 0
+    just_before: int = 0
+    just_after: int = 0
+    near_before: int = 0
+    after_list: int = 0
+    after_dose: int = 0
+    closing: int = 0
+    around: int = 0
+    answers: int = 0
+    headings: int = 0
+    sections: int = 0
+    ends: int = 0
+    section_ends: int = 0
+    cancels: int = 0
+    resumes: int = 0
+    is_major_heading: bool = False
+    is_minor_heading: bool = False
+    is_aside: bool = False
+    is_yes: bool = False
+    is_year: bool = False
+    # These spare the reader a look at every role of every phrase.
+    may_head: bool = False
+    may_answer: bool = False
+    looks_ahead: bool = False
+    looks_back: bool = False
+
+
+_SWITCHES = {
+    "sections": "is_major_heading",
+    "minor_sections": "is_minor_heading",
+    "asides": "is_aside",
+    "yes": "is_yes",
+}
+_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes")
+_BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing", "cancels")
+
+
+def gather_triggers(rules: Rules) -> dict[str, Trigger]:
+    triggers: dict[str, Trigger] = {}
+
+    def listed(key: str) -> Iterator[Trigger]:
+        return (triggers.setdefault(phrase, Trigger()) for phrase in rules.phrases(key))
+
+    for place, context in enumerate(CONTEXTS):
+        for role in ROLES:
+            for trigger in listed(f"{context}.{role}"):
+                setattr(trigger, role, getattr(trigger, role) | 1 << place)
+    for trigger in listed("hypothetical.ends"):
+        trigger.ends |= RULE_OUT
+    for phrase in rules.added("family.ends"):
+        triggers[phrase].section_ends |= FAMILY
+    for key, switch in _SWITCHES.items():
+        for trigger in listed(f"general.{key}"):
+            setattr(trigger, switch, True)
+    for year in (*YEARS, *SHORT_YEARS):
+        triggers.setdefault(year, Trigger()).is_year = True
+    own = {phrase for context in CONTEXTS for role in ROLES for phrase in rules.added(f"{context}.{role}")}
+    pseudo = set(rules.phrases("general.pseudo")) - own | set(rules.added("general.pseudo"))
+    triggers |= {phrase: Trigger() for phrase in pseudo}
+    for trigger in listed("general.ends"):
+        trigger.ends = EVERY_CONTEXT
+    for phrase in rules.added("general.ends"):
+        triggers[phrase].section_ends |= FAMILY
+    _inherit(triggers, pseudo, own)
+    for trigger in triggers.values():
+        trigger.before |= trigger.headings
+        trigger.sections |= trigger.headings
+        trigger.may_head = bool(trigger.sections or trigger.is_major_heading or trigger.is_minor_heading)
+        trigger.may_answer = bool(trigger.answers or trigger.is_yes)
+        trigger.looks_ahead, trigger.looks_back = any(_AHEAD(trigger)), any(_BACK(trigger))
+    return triggers
+
+
+def _inherit(triggers: dict[str, Trigger], pseudo: set[str], own: set[str]) -> None:
+    """Only the longest phrase at a place is found, so it takes on work of the shorter ones that it hides.
+
+    "was admitted" ends whatever "admitted" ends. And if a site lists "history of" as negated, "past history of" is too.
+    """
+    ends = {phrase: (trigger.ends, trigger.section_ends) for phrase, trigger in triggers.items() if trigger.ends}
+    for phrase, trigger in triggers.items():
+        if phrase in pseudo:
+            continue
+        words = phrase.split()
+        parts = {" ".join(words[start:end]) for end in range(len(words) + 1) for start in range(max(end - 8, 0), end)}
+        for part in parts.intersection(ends):
+            trigger.ends |= ends[part][0]
+            trigger.section_ends |= ends[part][1]
+        hidden = parts & own - pseudo if own else ()
+        if hidden and not any(getattr(trigger, role) & (NEGATED | FAMILY | HYPOTHETICAL) for role in ROLES[:4]):
+            for part in hidden:
+                for role in ROLES:
+                    setattr(trigger, role, getattr(trigger, role) | getattr(triggers[part], role))
