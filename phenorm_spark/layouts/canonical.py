@@ -17,9 +17,18 @@ COLUMNS = {
     "encounters": ("encounter_id", "patient_id", "start", "end", "setting"),
     "events": ("patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"),
     "notes": ("note_id", "patient_id", "encounter_id", "time", "text"),
-    "mentions": ("note_id", "patient_id", "encounter_id", "time", "concept", "negated"),
+    "mentions": ("note_id", "patient_id", "encounter_id", "time", "concept", "negated", "status"),
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
+}
+# Our six statuses, each with the words that other systems use for it.
+_STATUS_WORDS = {
+    0: ("current", "present", "affirmed", "positive", "recent"),
+    Flag.NEGATED: ("negated", "absent", "negative"),
+    Flag.FAMILY: ("family", "family history", "family member", "associated with someone else"),
+    Flag.HYPOTHETICAL: ("hypothetical", "conditional"),
+    Flag.HISTORICAL: ("historical", "history", "past"),
+    Flag.UNCERTAIN: ("uncertain", "possible", "probable"),
 }
 
 
@@ -125,7 +134,7 @@ class Canonical:
             **self._placed(table),
             note_id=table.text("note_id"),
             code=table.text("concept"),
-            flags=negation + self.linking(table, "encounter_id"),
+            flags=negation.bitwiseOR(status_flags(table.text("status"))) + self.linking(table, "encounter_id"),
         )
 
     def patients(self, groups: Sequence[str]) -> DataFrame:
@@ -162,6 +171,15 @@ def joined(*pieces: Column) -> Column:
 
 def text_flags(table: SiteTable, column: str) -> Column:
     return flags({Flag.NO_TEXT: table.text(column).isNull()} if table.has(column) else {})
+
+
+def status_flags(status: Column) -> Column:
+    """The flag of a mention's status. One that is left empty is current."""
+    word = F.translate(F.lower(status), "_-", "  ")
+    flag = F.when(status.isNull(), 0)
+    for meaning, words in _STATUS_WORDS.items():
+        flag = flag.when(word.isin(*words), int(meaning))
+    return flag.otherwise(int(Flag.UNKNOWN_STATUS))
 
 
 def group_values(table: SiteTable, groups: Sequence[str]) -> Column:

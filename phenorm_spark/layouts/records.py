@@ -49,6 +49,15 @@ class Flag(IntFlag):
     # The rest are no faults.
     NEGATED = 16384
     LINK_BY_DATE = 32768
+    # What else an outside system says of a mention. It may have several; with none of them it is current.
+    FAMILY = 1 << 24
+    HYPOTHETICAL = 1 << 25
+    HISTORICAL = 1 << 26
+    UNCERTAIN = 1 << 27
+    UNKNOWN_STATUS = 1 << 28
+
+
+STATUS_FLAGS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL | Flag.HISTORICAL | Flag.UNCERTAIN | Flag.UNKNOWN_STATUS
 
 
 # A row with several of these is counted under the first.
@@ -119,7 +128,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     content = [F.coalesce(name, F.lit("")) for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
     content += [F.coalesce(name, F.lit(float("nan"))) for name in ("value", "upper_limit")]
     content += [F.col("time"), F.col("end"), F.transform("groups", lambda group: F.coalesce(group, F.lit("")))]
-    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(Flag.NEGATED))
+    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(STATUS_FLAGS))
     table = table.withColumn("digest", F.xxhash64(F.lit(int(kind)), meaning, *content))
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
     strings = F.concat(F.array(encounter, patient), "groups") if has_strings else F.lit(None)

@@ -32,7 +32,10 @@ def define(config: Config, design: Design) -> dict[str, str]:
 
 def salt(definitions: dict[str, str], design: Design) -> int:
     """Changes with anything but the records that could change a row, the release included."""
-    return key_of(_digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds]))
+    reading = design.rules.digest() if design.plan.finder else None
+    return key_of(
+        _digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds, reading])
+    )
 
 
 def _describe(label: Measured, config: Config, design: Design) -> str:
@@ -50,7 +53,7 @@ def _describe(label: Measured, config: Config, design: Design) -> str:
 
 def _mentions(design: Design, concepts: set[str]) -> list[Any]:
     terms = {name: {term.casefold() for term in design.plan.terms[name]} for name in concepts}
-    return [terms, design.rules.digest() if design.plan.finder else None, Kind.MENTION in design.kinds]
+    return [terms, design.rules.site_digest() if design.plan.finder else None, Kind.MENTION in design.kinds]
 
 
 def _where(reach: Reach) -> str:

@@ -50,7 +50,7 @@ class MentionReader:
         codes = chunk.code[chunk.mentions]
         order = np.argsort(codes)
         firsts = np.flatnonzero(starts_run(codes[order]))
-        is_negated = chunk.has_flag(Flag.NEGATED)
+        is_negated = chunk.has_flag(Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL)
         found = [np.empty((2, 0), dtype=np.int64)]
         for code, places in zip(codes[order[firsts]], np.split(chunk.mentions[order], firsts[1:]), strict=False):
             affirmed = places[~is_negated[places]]
