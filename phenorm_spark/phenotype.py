@@ -265,8 +265,11 @@ def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], obje
     verbose = any(phenotype._verbose for phenotype in phenotypes)
     with showing_progress() if verbose else nullcontext():
         jobs = _jobs(phenotypes)
+        from phenorm_spark.session import working_on
+
         try:
-            work(jobs)
+            with working_on(jobs[0].spark):
+                work(jobs)
         except Exception as error:
             jobs = [job for job in jobs if job.has_finished_a_command]
             if fault := input_error_within(error):

@@ -16,9 +16,10 @@ from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.corruption import SeededCorruption
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.fitting import Regressions, fit_model
+from phenorm_spark.method.fitting import Regressions, fit_model, solve_in_memory
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.regression import Standardized, rows_with_moments
+from phenorm_spark.session import is_connect, setting
 
 _ROW_SCHEMA = "x array<double>, y array<double>"
 
@@ -36,7 +37,8 @@ def fit_rows(
 ) -> FittedModel:
     """Fit on a build's rows, or on any subset of them. `row_count` may be an upper bound."""
     cohort = SparkCohort(rows, [label.name for label in labels], len(vocabulary), row_count)
-    solve = partial(solve_with_spark_ml, cohort)
+    # Many Spark Connect servers have no Spark ML. The same sums give the same coefficients without it.
+    solve = solve_in_memory if is_connect(rows.sparkSession) else partial(solve_with_spark_ml, cohort)
     return fit_model(cohort, labels, vocabulary, options, seed, journal, log_scale=log_scale, solve=solve)
 
 
@@ -72,7 +74,7 @@ def solve_with_spark_ml(cohort: SparkCohort, regressions: Regressions) -> np.nda
 
 def _as_frame(like: DataFrame, table: pd.DataFrame) -> DataFrame:
     spark = like.sparkSession
-    if spark.conf.get("spark.sql.execution.arrow.pyspark.enabled") != "true":
+    if setting(spark, "spark.sql.execution.arrow.pyspark.enabled") != "true":
         table = table.map(np.ndarray.tolist)
     return spark.createDataFrame(table, _ROW_SCHEMA)
 

@@ -18,6 +18,7 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import folded
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.topic_model import SCORES, Records, TopicModel
+from phenorm_spark.session import materialized, parallelism
 
 _COUNTS = "indices array<int>, values array<double>"
 _VIEW_SCHEMA = f"encounter_id string, phenotype int, prior double, utilization double, {_COUNTS}"
@@ -37,13 +38,17 @@ class SparkRecords:
         count, width = len(phenotypes), len(features)
         views = [_view(position, model, dataset, features) for position, (model, dataset) in enumerate(phenotypes)]
         fields = ("phenotype", "prior", "utilization", "indices", "values")
-        tasks = views[0].sparkSession.sparkContext.defaultParallelism
+        tasks = parallelism(views[0].sparkSession)
         tasks = max(tasks, sum(dataset.row_count for _, dataset in phenotypes) // 250_000)
-        by_record = reduce(DataFrame.union, views).repartition(tasks, "encounter_id").groupBy("encounter_id")
+        by_record = (
+            reduce(lambda first, second: first.union(second), views)
+            .repartition(tasks, "encounter_id")
+            .groupBy("encounter_id")
+        )
         grouped = by_record.agg(F.collect_list(F.struct(*fields)).alias("views"))
         lists = grouped.select("encounter_id", *(F.col("views")[name].alias(name) for name in fields))
         frame = lists.mapInArrow(lambda batches: (_merged(b, count, width) for b in batches), _RECORD_SCHEMA)
-        frame = frame.localCheckpoint(eager=False)
+        frame = materialized(frame)
         return SparkRecords(frame, width, frame.count())
 
     def total(self, summarize: Callable[[Records], Sums]) -> Sums:
@@ -64,7 +69,7 @@ class SparkRecords:
                 yield pa.record_batch([batch["encounter_id"], batch["utilization"], scores], ["i", "u", "s"])
 
         schema = "encounter_id string, utilization array<double>, scores array<double>"
-        scored = self.frame.mapInArrow(score_batches, schema).localCheckpoint()
+        scored = materialized(self.frame.mapInArrow(score_batches, schema), eager=True)
         return [
             scored.select(
                 "encounter_id",

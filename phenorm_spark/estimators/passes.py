@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 
 from phenorm_spark.estimators.blocks import block_columns, to_block
 from phenorm_spark.method.cohort import Block, Summarize, Sums, add_up
+from phenorm_spark.session import parallelism
 
 _SUMS_SCHEMA = "name binary, part binary"
 # With more tasks than this, their sums are merged on the executors first.
@@ -21,7 +22,7 @@ _ROWS_WORTH_SPREADING = 100_000
 
 def sum_batches(frame: DataFrame, summarize: Callable[[Iterator[pa.RecordBatch]], Sums], rows: int) -> Sums:
     """Add up `summarize` over a frame of about `rows` rows, in as few tasks as keep the cores busy."""
-    tasks = max(frame.sparkSession.sparkContext.defaultParallelism, rows // _MOST_ROWS_PER_TASK)
+    tasks = max(parallelism(frame.sparkSession), rows // _MOST_ROWS_PER_TASK)
 
     def summarize_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return _to_batches(summarize(batch for batch in batches if batch.num_rows))
@@ -62,7 +63,7 @@ class SparkCohort:
             return self.rows.select(*block_columns(self.labels))
         frame = self.rows.select("encounter_id", "patient_id", *block_columns(self.labels))
         if self.row_count < _ROWS_WORTH_SPREADING:
-            return frame.repartition(min(8, frame.sparkSession.sparkContext.defaultParallelism), "encounter_id")
+            return frame.repartition(min(8, parallelism(frame.sparkSession)), "encounter_id")
         return frame
 
     def block_reader(self, *, with_keys: bool) -> Callable[[pa.RecordBatch], Block]:

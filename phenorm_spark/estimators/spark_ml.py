@@ -2,13 +2,13 @@
 
 import warnings
 from functools import partial
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 import pandas as pd
 from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param, Params
-from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, DefaultParamsWriter, MLWriter
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -26,9 +26,25 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import Feature, LabelKind, LabelSpec
 from phenorm_spark.method.scoring import Scorer, unseen_features
+from phenorm_spark.session import is_connect, materialized, releasing_rows, send_package
 
 
-class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, DefaultParamsWritable):
+class _Writer(DefaultParamsWriter):
+    def _handleOverwrite(self, path: str) -> None:
+        """Spark's own needs the JVM, which a client of Spark Connect does not have."""
+        if not is_connect(self.sparkSession):
+            return super()._handleOverwrite(path)
+        from pyspark.ml.connect.readwrite import RemoteMLWriter
+
+        return RemoteMLWriter.handleOverwrite(path, True)
+
+
+class _Writable(DefaultParamsWritable):
+    def write(self) -> MLWriter:
+        return _Writer(cast(Params, self))
+
+
+class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _Writable):
     """Fits Original, Binary or Combined PheNorm to one row for each encounter.
 
     >>> PheNorm(labelCols={"icd": "count", "drug": "binary"}, countCols=["cough"], utilizationCol="notes")
@@ -38,6 +54,7 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, D
     __module__ = "phenorm_spark"
 
     def _fit(self, dataset: DataFrame) -> "PheNormModel":
+        send_package(dataset.sparkSession)
         param = self.getOrDefault
         options, labels = self.fit_options(), [LabelSpec(*label) for label in param("labelCols").items()]
         if not labels or any(label.kind not in get_args(LabelKind) for label in labels):
@@ -56,16 +73,15 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, D
             F.create_map(*entries).alias("labels"),
             indices.alias("indices"),
             values.alias("values"),
-        ).persist()
-        try:
+        )
+        with releasing_rows():
+            rows = materialized(rows)
             row_count = self._check_ids(rows)
             cohort = SparkCohort(rows, [label.name for label in labels], len(vocabulary), row_count)
             raise_faults(cohort.total(by_block(partial(count_faults, labels=labels, vocabulary=vocabulary))))
             fitted = fit_rows(
                 rows, row_count, labels, vocabulary, options, param("seed"), Journal(), log_scale=param("logScale")
             )
-        finally:
-            rows.unpersist()
         for message in fitted.warnings:
             warnings.warn(message, stacklevel=3)
         return self._copyValues(PheNormModel(modelJson=to_json(fitted)))
@@ -86,7 +102,7 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, D
         return total
 
 
-class PheNormModel(ScoringParams, Model, DefaultParamsReadable, DefaultParamsWritable):
+class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
     """Adds scoreCol and labelScoresCol; once calibrated, probability and is_case too.
 
     Labels and covariates are found by name. `PheNormModel(modelJson=text)` takes an exported model.
@@ -100,6 +116,7 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, DefaultParamsWri
         return self.getOrDefault(self.modelJson)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        send_package(dataset.sparkSession)
         param, model = self.getOrDefault, from_json(self.getModelJson(), FittedModel)
         if model.uses_utilization and param("utilizationCol") is None:
             raise InputError("This model adjusts for utilization, so utilizationCol must be set.")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.readers.storage import SPARK_ERRORS
+from phenorm_spark.session import SPARK_ERRORS
 
 if TYPE_CHECKING:
     from phenorm_spark.config import Config

@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.readers.dialect import column_key
+from phenorm_spark.session import analyzed
 
 MAX_TOKENS = 2000
 _MAX_NESTING = 50
@@ -91,10 +92,11 @@ def compile_tokens(
     sql = " ".join((columns or {}).get(position, token.sql) for position, token in enumerate(tokens))
     try:
         column = F.expr(f"({sql})")
-        selected = frame.select(column)
-        kind = selected.schema[0].dataType
+        kind = frame.select(column).schema[0].dataType
         # A filter takes no aggregate, window or generator, any of which would mix rows.
-        frame.where(column.isNull())
+        analyzed(frame.where(column.isNull()))
+        # An aggregate takes nothing random.
+        analyzed(frame.select(F.count(column)))
     except ParseException as error:
         if "TOO_COMPLEX" in str(error):
             raise InputError(f"{where} is too long a chain for Spark. Group its parts in brackets.") from None
@@ -103,8 +105,6 @@ def compile_tokens(
         ) from None
     except AnalysisException as error:
         raise InputError(f"{where} {_explain(error, names)}") from None
-    if not selected._jdf.queryExecution().analyzed().expressions().head().deterministic():
-        raise InputError(f"{where} must give the same value every time, so it cannot be random.")
     if not isinstance(kind, T.NumericType | T.BooleanType):
         raise InputError(f"{where} must give a number, or true or false, but it gives {kind.typeName()}.")
     return column, kind
@@ -140,6 +140,8 @@ def _explain(error: AnalysisException, names: list[str]) -> str:
         return f"calls {name!r}, which is no Spark SQL function."
     if message.startswith("[DATATYPE_MISMATCH"):
         return "mixes numbers, text and truth values. Compare a number (x > 0), or convert a truth value (int(x > 0))."
+    if "nondeterministic" in message.lower().replace("non-", "non"):
+        return "must give the same value every time, so it cannot be random."
     if message.startswith("[WRONG_NUM_ARGS"):
         return f"calls {name!r} with the wrong number of arguments."
     return "must be computed from one row alone, with no aggregate or window function."

@@ -11,6 +11,7 @@ from phenorm_spark.layouts.meds import Meds
 from phenorm_spark.layouts.omop import Omop
 from phenorm_spark.layouts.records import Kind, as_records, previous_records, united
 from phenorm_spark.readers import Reader
+from phenorm_spark.session import materialized
 
 LAYOUTS = {"events": Canonical, "omop": Omop, "meds": Meds}
 
@@ -33,7 +34,7 @@ class Warehouse:
             if not with_text:
                 records = records.withColumn("text", F.lit(None).cast("string"))
             if self._is_shared:
-                records = self._gathered[key] = _by_patient(records).localCheckpoint(eager=False)
+                records = self._gathered[key] = materialized(_by_patient(records))
         if previous is not None:
             return _by_patient(united([records, previous_records(previous)]))
         return records if self._is_shared else _by_patient(records)

@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from phenorm_spark.readers import arrays, forms
+from phenorm_spark.session import materialized
 
 # From some columns of a batch of rows, to the columns of the result.
 BatchFunction = Callable[[list[pa.Array]], list[pa.Array]]
@@ -69,7 +70,7 @@ class InMemory(Content):
     def _whole_frame(self) -> DataFrame:
         schema = text_schema(len(self.names))
         frame = to_spark(self.spark, self.table.rename_columns(schema.names), schema)
-        return frame.localCheckpoint(eager=False) if len(self.table) > _MOST_LOCAL_ROWS else frame
+        return materialized(frame) if len(self.table) > _MOST_LOCAL_ROWS else frame
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
         target, chosen = to_arrow_schema(schema), self.table.select(list(positions))

@@ -26,7 +26,8 @@ from phenorm_spark.readers import arrays, storage
 from phenorm_spark.readers.content import BatchFunction, Content, as_batch, text_schema
 from phenorm_spark.readers.dialect import Dialect, column_key
 from phenorm_spark.readers.parsing import Parser, TextFault
-from phenorm_spark.readers.storage import SPARK_ERRORS, Entry
+from phenorm_spark.readers.storage import Entry
+from phenorm_spark.session import SPARK_ERRORS, materialized, parallelism
 
 _BLOCK_BYTES = 16_000_000
 _DAMAGE = ("EOFException", "ZipException", "not a gzip file", "incorrect data check", "gzip stream", "invalid distance")
@@ -78,10 +79,13 @@ class InParallel(Content):
 
     def _whole_frame(self) -> DataFrame:
         frame = self.map_batches(range(len(self.names)), list, text_schema(len(self.names)))
-        return frame.localCheckpoint(eager=False)
+        return materialized(frame)
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
-        return reduce(DataFrame.union, [self._map_group(group, positions, function, schema) for group in self._groups])
+        return reduce(
+            lambda first, second: first.union(second),
+            [self._map_group(group, positions, function, schema) for group in self._groups],
+        )
 
     def _map_group(
         self, group: _Group, positions: Sequence[int], function: BatchFunction, schema: T.StructType
@@ -96,7 +100,7 @@ class InParallel(Content):
                         yield as_batch(function([arrays.whole(table.column(place)) for place in chosen]), target)
 
         frame = self._lines(group).mapInArrow(run, schema)
-        tasks = self.spark.sparkContext.defaultParallelism
+        tasks = parallelism(self.spark)
         one_task_a_file = not group.in_splits or group.files[0].name.endswith(".gz")
         return frame.repartition(2 * tasks) if one_task_a_file and len(group.files) < tasks else frame
 

@@ -16,6 +16,7 @@ from phenorm_spark.readers.formats import format_of, split_name
 from phenorm_spark.readers.frames import Frames
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.readers.table import Table
+from phenorm_spark.session import is_one_machine
 
 if TYPE_CHECKING:
     from phenorm_spark.config.read_options import ReadOptions
@@ -30,6 +31,7 @@ class Reader:
         self.spark, self.journal, self.frames = spark, journal, frames or Frames()
         self._read: dict[tuple[object, ...], tuple[Content, str]] = {}
         self._listings: dict[str, list[tuple[str, str]]] = {}
+        self._files: dict[str, list[Entry]] = {}
 
     def table(self, source: str, options: "ReadOptions", name: str) -> Table:
         key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
@@ -52,6 +54,16 @@ class Reader:
     def is_folder(self, location: str) -> bool:
         entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
         return entry is not None and entry.is_folder
+
+    def check_unchanged(self) -> None:
+        """Raise if a file was replaced since it was read. Files have no versions, and a cluster may read one twice."""
+        if is_one_machine(self.spark):
+            return
+        for source in {str(key[0]) for key, (content, _) in self._read.items() if not isinstance(content, InMemory)}:
+            if source in self._files:
+                root = storage.stat(source)
+                if root is None or not set(self._files[source]) <= set(storage.files_under(root)):
+                    raise InputError(f"{source} changed while it was being read. Run the command again.")
 
     def _list(self, folder: str) -> list[tuple[str, str]]:
         if folder == FRAME:
@@ -78,6 +90,7 @@ class Reader:
             frame, version = spark_tables.read_delta(self.spark, root)
             return InSpark(frame), version
         files = self._data_files(root, name)
+        self._files.setdefault(source, files)
         modified = datetime.fromtimestamp(max(file.modified_ms for file in files) / 1000, UTC)
         version = f"{sum(file.size for file in files):,} bytes, modified {modified.isoformat(timespec='milliseconds')}"
         kind = format_of(files[0])

@@ -12,7 +12,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.readers import storage
-from phenorm_spark.readers.storage import SPARK_ERRORS, Entry
+from phenorm_spark.readers.storage import Entry
+from phenorm_spark.session import SPARK_ERRORS, analyzed, materialized
 
 _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
 _MAX_WHOLE_FILE = 2_000_000_000
@@ -31,7 +32,7 @@ def read_delta(spark: SparkSession, folder: Entry) -> tuple[DataFrame, str]:
 def read_catalog(spark: SparkSession, name: str) -> tuple[DataFrame, str]:
     quoted = _quoted(name)
     try:
-        frame = spark.table(quoted)
+        frame = analyzed(spark.table(quoted))
     except AnalysisException as error:
         raise InputError(f"Cannot read the table {name}: {str(error).splitlines()[0].partition('. ')[0]}.") from None
     try:
@@ -72,9 +73,11 @@ def read_parquet(spark: SparkSession, root: Entry, files: Sequence[Entry]) -> Da
     if root.is_folder and all(file.name.endswith(".parquet") for file in files):
         reader = reader.option("pathGlobFilter", "*.parquet")
     try:
-        frame = reader.parquet(root.pattern)
+        frame = analyzed(reader.parquet(root.pattern))
     except SPARK_ERRORS as error:
         message = str(error)
+        if "PATH_NOT_FOUND" in message:
+            raise InputError(f"Spark cannot see {root.location}. Put it where every machine can reach it.") from None
         if "Illegal Parquet type" in message and not partitions:
             return _through_arrow(spark, files)
         cause = "its files' columns differ in type" if "MERG" in message else "it is damaged, or of an unusual type"
@@ -102,7 +105,7 @@ def _through_arrow(spark: SparkSession, files: Sequence[Entry]) -> DataFrame:
                 columns = [rows.column(field.name).cast(field.type, safe=False) for field in target]
                 yield pa.RecordBatch.from_arrays(columns, schema=target)
 
-    return contents.mapInArrow(run, from_arrow_schema(target, prefer_timestamp_ntz=True)).localCheckpoint(eager=False)
+    return materialized(contents.mapInArrow(run, from_arrow_schema(target, prefer_timestamp_ntz=True)))
 
 
 def type_for_spark(kind: pa.DataType) -> pa.DataType:

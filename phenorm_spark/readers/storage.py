@@ -1,4 +1,4 @@
-"""Listing and reading files on the driver, on a local disk or through Hadoop."""
+"""Listing and reading files on the driver, on a local disk or at a URL."""
 
 import gzip
 import io
@@ -7,16 +7,12 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.session import FILE_ERRORS, first_line
+from phenorm_spark.session.file_systems import Status, escape_glob, file_system
 
 GZIP_MARK = b"\x1f\x8b"
-SPARK_ERRORS = (Py4JJavaError, PySparkException)
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _MAX_DEPTH = 20
 
@@ -45,29 +41,29 @@ class Entry:
     @property
     def pattern(self) -> str:
         """A glob that matches only this entry: Spark's file readers take every path as one."""
-        return re.sub(r"([\\*?\[\]{}])", r"\\\1", self.url)
+        return escape_glob(self.url)
 
 
 def stat(location: str) -> Entry | None:
     try:
         if not _URL.match(location):
             return _local_entry(Path(location).absolute())
-        system, path = _hadoop(location)
-        return _hadoop_entry(system.getFileStatus(path)) if system.exists(path) else None
+        status = file_system().stat(location)
+        return Entry(*status) if status else None
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, *SPARK_ERRORS) as error:
+    except FILE_ERRORS as error:
         raise _unreadable(location, error) from None
 
 
-def children(folder: Entry) -> list[Entry]:
+def children(folder: Entry, *, deep: bool = False) -> list[Entry]:
+    """With `deep`, the files at any depth may come in place of the folders that hold them, where that is quicker."""
     try:
         if _URL.match(folder.location):
-            system, path = _hadoop(folder.location)
-            entries = [_hadoop_entry(status) for status in system.listStatus(path)]
+            entries = [Entry(*status) for status in file_system().children(folder.location, deep=deep)]
         else:
             entries = [_local_entry(path) for path in Path(folder.location).iterdir()]
-    except (OSError, *SPARK_ERRORS) as error:
+    except FILE_ERRORS as error:
         raise _unreadable(folder.location, error) from None
     return sorted(entries, key=lambda entry: entry.location)
 
@@ -78,7 +74,7 @@ def files_under(entry: Entry, depth: int = 0) -> Iterator[Entry]:
     if not entry.is_folder:
         yield entry
         return
-    for child in children(entry):
+    for child in children(entry, deep=True):
         if not child.is_hidden:
             yield from files_under(child, depth + 1)
 
@@ -95,14 +91,8 @@ def read_bytes(file: Entry, most: int) -> bytes:
         if not _URL.match(file.location):
             with Path(file.location).open("rb") as local:
                 return local.read(most)
-        system, path = _hadoop(file.location)
-        commons = _session(file.location)._jvm.org.apache.commons.io
-        stream = system.open(path)
-        try:
-            return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, most)))
-        finally:
-            stream.close()
-    except (OSError, *SPARK_ERRORS) as error:
+        return file_system().read(Status(file.location, False, file.size), most)
+    except FILE_ERRORS as error:
         raise _unreadable(file.location, error) from None
 
 
@@ -110,7 +100,7 @@ def read_content(file: Entry, most: int) -> tuple[bytes, bool]:
     """The file's first bytes, unzipped, and whether they are all of it."""
     stored = read_bytes(file, most + 4096)
     if not stored.startswith(GZIP_MARK):
-        return stored[:most], len(stored) <= most
+        return stored[:most], file.size <= len(stored) <= most
     content = bytearray()
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(stored)) as stream:
@@ -131,23 +121,5 @@ def _local_entry(path: Path) -> Entry:
     return Entry(str(path), path.is_dir(), status.st_size, status.st_mtime_ns // 1_000_000)
 
 
-def _hadoop_entry(status: Any) -> Entry:
-    return Entry(status.getPath().toString(), status.isDirectory(), status.getLen(), status.getModificationTime())
-
-
-def _session(location: str) -> Any:
-    session = SparkSession.getActiveSession()
-    if session is None:
-        raise InputError(f"{location} is read before Spark starts, so it must be a local path.")
-    return session
-
-
-def _hadoop(location: str) -> tuple[Any, Any]:
-    session = _session(location)
-    path = session._jvm.org.apache.hadoop.fs.Path(location)
-    return path.getFileSystem(session._jsparkSession.sessionState().newHadoopConf()), path
-
-
 def _unreadable(location: str, error: Exception) -> InputError:
-    cause = error.java_exception.toString() if isinstance(error, Py4JJavaError) else getattr(error, "strerror", error)
-    return InputError(f"Cannot read {location}: {str(cause).splitlines()[0].rstrip('.')}.")
+    return InputError(f"Cannot read {location}: {first_line(error)}.")

@@ -1,5 +1,29 @@
-"""A Spark session that has Delta, on a laptop or under spark-submit."""
+"""Spark sessions, and everything that differs between one machine, a cluster and Spark Connect."""
 
-from phenorm_spark.session.start import get_session, open_session
+from phenorm_spark.session.cluster import is_connect, is_one_machine, parallelism
+from phenorm_spark.session.faults import FILE_ERRORS, SPARK_ERRORS, first_line
+from phenorm_spark.session.frames import analyzed, temporary_view
+from phenorm_spark.session.materializing import materialized, releasing_rows
+from phenorm_spark.session.settings import setting
+from phenorm_spark.session.shipping import send_package
+from phenorm_spark.session.start import get_session, open_session, running_session
+from phenorm_spark.session.working import working_on
 
-__all__ = ["get_session", "open_session"]
+__all__ = [
+    "FILE_ERRORS",
+    "SPARK_ERRORS",
+    "analyzed",
+    "first_line",
+    "get_session",
+    "is_connect",
+    "is_one_machine",
+    "materialized",
+    "open_session",
+    "parallelism",
+    "releasing_rows",
+    "running_session",
+    "send_package",
+    "setting",
+    "temporary_view",
+    "working_on",
+]

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from phenorm_spark.journal import progress
 JARS_VARIABLE = "PHENORM_DELTA_JARS"
 # Spark has the rest of Delta's dependencies already, in the versions that it needs.
 _GROUPS = ("io.delta", "io.unitycatalog")
+_DELTA_JARS = ("delta-spark", "delta-storage")
 _FETCH_SECONDS = 600
 _POM = """<project><modelVersion>4.0.0</modelVersion>
 <groupId>local</groupId><artifactId>delta-jars</artifactId><version>1</version>
@@ -42,65 +44,73 @@ def delta_coordinate() -> str:
 
 def delta_jars() -> list[Path]:
     if named := os.environ.get(JARS_VARIABLE):
-        if not _holds_delta(Path(named)):
+        if not _holds(Path(named), _DELTA_JARS):
             raise SetupError(
                 f"{JARS_VARIABLE} is {named}, which lacks the delta-spark and delta-storage jars. "
                 "Run `phenorm jars` on a machine that is online and copy the folder that it prints."
             )
         return sorted(Path(named).absolute().glob("*.jar"))
     coordinate = delta_coordinate()
+    jars = fetched_jars(coordinate, _GROUPS, _DELTA_JARS)
+    if not jars:
+        raise SetupError(
+            f"Delta's jars ({coordinate}) could not be fetched, by Spark or by mvn. Run `phenorm jars` on a machine "
+            f"that is online, copy the folder that it prints to this one, and set {JARS_VARIABLE} to the copy."
+        )
+    return jars
+
+
+def fetched_jars(coordinate: str, groups: Sequence[str], needed: Sequence[str]) -> list[Path]:
+    """The jars of a Maven artifact and of its dependencies in `groups`. It is empty unless all `needed` were found."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "phenorm-spark")
     folder = cache / coordinate.replace(":", "-")
-    if not _holds_delta(folder):
+    if not _holds(folder, needed):
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / "fetch.lock"):
-            if not _holds_delta(folder):
-                _fetch(coordinate, folder)
+            if not _holds(folder, needed) and not _fetch(coordinate, groups, needed, folder):
+                return []
     return sorted(folder.glob("*.jar"))
 
 
 def spark_has_delta() -> bool:
     """Whether Delta is installed in Spark's own folder of jars."""
-    return _holds_delta(Path(_find_spark_home(), "jars"))
+    return _holds(Path(_find_spark_home(), "jars"), _DELTA_JARS)
 
 
-def _holds_delta(folder: Path) -> bool:
-    return all(any(folder.glob(f"*{name}*.jar")) for name in ("delta-spark", "delta-storage"))
+def _holds(folder: Path, needed: Sequence[str]) -> bool:
+    return all(any(folder.glob(f"*{name}*.jar")) for name in needed)
 
 
-def _fetch(coordinate: str, folder: Path) -> None:
-    progress(f"Fetching Delta's jars, once ({coordinate})")
+def _fetch(coordinate: str, groups: Sequence[str], needed: Sequence[str], folder: Path) -> bool:
+    progress(f"Fetching the jars of {coordinate}, once")
     for resolve in (_resolve_with_spark, _resolve_with_maven):
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             jars = Path(scratch, "found")
             jars.mkdir()
-            if resolve(coordinate, jars) and _holds_delta(jars):
+            if resolve(coordinate, groups, jars) and _holds(jars, needed):
                 shutil.rmtree(folder, ignore_errors=True)
                 jars.rename(folder)
-                return
-    raise SetupError(
-        f"Delta's jars ({coordinate}) could not be fetched, by Spark or by mvn. Run `phenorm jars` on a machine "
-        f"that is online, copy the folder that it prints to this one, and set {JARS_VARIABLE} to the copy."
-    )
+                return True
+    return False
 
 
-def _resolve_with_spark(coordinate: str, jars: Path) -> bool:
+def _resolve_with_spark(coordinate: str, groups: Sequence[str], jars: Path) -> bool:
     ivy, script = jars.with_name("ivy"), jars.with_name("empty.py")
     script.touch()
     submit = Path(_find_spark_home(), "bin", "spark-submit.cmd" if os.name == "nt" else "spark-submit")
     options = ["--master", "local", "--packages", coordinate, "--conf", f"spark.jars.ivy={ivy}"]
     if not _succeeds([str(submit), *options, str(script)]):
         return False
-    for group in _GROUPS:
+    for group in groups:
         for jar in ivy.glob(f"jars/{group}_*.jar"):
             jar.rename(jars / jar.name.removeprefix(f"{group}_"))
     return True
 
 
-def _resolve_with_maven(coordinate: str, jars: Path) -> bool:
+def _resolve_with_maven(coordinate: str, groups: Sequence[str], jars: Path) -> bool:
     pom = jars.with_name("pom.xml")
     pom.write_text(_POM.format(*coordinate.split(":")))
-    options = [f"-DoutputDirectory={jars}", f"-DincludeGroupIds={','.join(_GROUPS)}"]
+    options = [f"-DoutputDirectory={jars}", f"-DincludeGroupIds={','.join(groups)}"]
     return _succeeds([shutil.which("mvn") or "mvn", "-B", "-f", str(pom), "dependency:copy-dependencies", *options])
 
 

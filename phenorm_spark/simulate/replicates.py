@@ -8,6 +8,7 @@ from pyspark.sql import SparkSession
 
 from phenorm_spark.journal import progress
 from phenorm_spark.review.metrics import METRICS, THRESHOLD_METRICS
+from phenorm_spark.session import parallelism, send_package
 from phenorm_spark.simulate.studies import Reading, Study
 
 # Progress is reported after each Spark job, which must be long enough to be worth starting.
@@ -30,7 +31,8 @@ def run_study(
     types = {"replicate": "long", "position": "long"}
     types |= dict.fromkeys(study.columns, "string") | dict.fromkeys(METRICS, "double")
     names, schema = list(types), ", ".join(f"{name} {kind}" for name, kind in types.items())
-    tasks = tasks or spark.sparkContext.defaultParallelism
+    send_package(spark)
+    tasks = tasks or parallelism(spark)
     step = max(math.ceil(replicates / _MOST_JOBS), _LEAST_PER_TASK * tasks)
     rows = []
     for start in range(0, replicates, step):

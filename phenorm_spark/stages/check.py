@@ -10,6 +10,7 @@ from phenorm_spark.stages.shared.job import Job
 
 
 def check(job: Job) -> None:
+    job.store.place.check()
     config, checking = job.config, job.begin("check")
     build = make_build(job, checking)
     dataset = build.dataset

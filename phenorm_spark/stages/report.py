@@ -70,6 +70,6 @@ def store_report(job: Job, html: str, run: Run, to: Path | None = None) -> None:
             with replacing(place) as draft:
                 draft.write_text(html, encoding="utf-8")
         else:
-            write_to_url(job.spark, place, html)
+            write_to_url(place, html)
     run.details["report"] = job.path = str(place)
     job.say(f"Report: {place}")

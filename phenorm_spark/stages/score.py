@@ -5,11 +5,12 @@ from datetime import UTC, datetime
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.errors import plural
+from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed_score import score_rows
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.session import materialized
 from phenorm_spark.stages.build import changed_settings, make_build, publish_build
 from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
 from phenorm_spark.stages.shared.job import Job
@@ -65,9 +66,13 @@ def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     with run:
         run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, build.dataset.inputs
         run.table_versions["scores"] = job.store.replace("scores", _scored(build.dataset.rows, model, build, run))
-    run.row_counts["scores"] = build.dataset.row_count
-    scored = plural(build.dataset.row_count, "row")
-    job.say(f"Scored {scored} with model {model.model_id}: {job.store.place.locate('scores')}")
+        written = run.row_counts["scores"] = job.store.rows_written("scores", run.table_versions["scores"])
+    if written != build.dataset.row_count:
+        raise InputError(
+            f"The input changed during the run: {written:,} scores were written for a cohort of "
+            f"{build.dataset.row_count:,}. Run the command again."
+        )
+    job.say(f"Scored {plural(written, 'row')} with model {model.model_id}: {job.store.place.locate('scores')}")
 
 
 def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> DataFrame:
@@ -99,7 +104,8 @@ def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
     """
     progress("Finding what changed")
     now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
-    before = job.store.read("scores").select("encounter_id", "fingerprint", "model_id", "score")
+    stored = job.store.read("scores", job.store.latest_version("scores"))
+    before = stored.select("encounter_id", "fingerprint", "model_id", "score")
     both = now.join(before, "encounter_id", "full")
     change = (
         F.when(F.col("model_id").isNull(), "new")
@@ -107,11 +113,8 @@ def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
         .when((F.col("now") != F.col("fingerprint")) | (F.col("model_id") != model.model_id), "changed")
     )
     was = F.when(F.col("model_id") == model.model_id, F.col("score"))
-    return (
-        both.select("encounter_id", change.alias("change"), was.alias("was"))
-        .where("change IS NOT NULL")
-        .localCheckpoint()
-    )
+    changes = both.select("encounter_id", change.alias("change"), was.alias("was")).where("change IS NOT NULL")
+    return materialized(changes, eager=True)
 
 
 def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame, run: Run) -> None:

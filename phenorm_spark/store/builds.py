@@ -13,6 +13,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.features.dataset import AttritionStep, Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
+from phenorm_spark.session import analyzed
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Store
 
@@ -40,9 +41,15 @@ def write_build(store: Store, build: Build, run: Run) -> None:
     ).reset_index()
     names = store.spark.createDataFrame(vocabulary, "index long, name string, kind string, source_column string")
     names = names.withColumn("source_column", F.nullif(F.col("source_column"), F.lit(""))).coalesce(1)
-    for table, rows in zip(BUILD_TABLES, (dataset.rows, dataset.rows, names), strict=True):
-        run.table_versions[table] = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
-    run.row_counts |= dict(zip(BUILD_TABLES, (dataset.row_count, dataset.row_count, len(vocabulary)), strict=True))
+    expected = (dataset.row_count, dataset.row_count, len(vocabulary))
+    for table, rows, count in zip(BUILD_TABLES, (dataset.rows, dataset.rows, names), expected, strict=True):
+        version = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
+        run.table_versions[table], run.row_counts[table] = version, store.rows_written(table, version)
+        if run.row_counts[table] != count:
+            raise InputError(
+                f"The input changed during the build: {count:,} rows were checked and {run.row_counts[table]:,} were "
+                f"written to {table}. The last build still stands. Run the command again."
+            )
     run.details |= {"definitions": dataset.definitions, "label_sources": dataset.label_sources, "lists": build.lists}
 
 
@@ -87,7 +94,7 @@ def _as_published(store: Store, table: str, run: Any) -> DataFrame:
         return store.read(table, latest).where(F.col("build_id") == run.build_id)
     for version in (latest, published):
         try:
-            rows = store.read(table, version)
+            rows = analyzed(store.read(table, version))
         except AnalysisException:
             break
         first = rows.select("build_id").first()

@@ -5,18 +5,24 @@ import re
 from pathlib import Path
 from typing import Protocol
 
-from delta.tables import DeltaTable
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.session import SPARK_ERRORS, analyzed, first_line, is_connect, setting
+from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.store.schemas import ddl
+
+_NO_TABLE = re.compile("PATH_NOT_FOUND|DELTA_(TABLE_NOT_FOUND|MISSING_DELTA_TABLE|PATH_DOES_NOT_EXIST|SCHEMA_NOT_SET)")
 
 
 class Place(Protocol):
     # Set where the tables are on this machine's disk.
     local_folder: Path | None
+
+    def check(self) -> None:
+        """Raise if it is plain, without writing a table, that none could be written here."""
 
     def locate(self, table: str) -> str: ...
     def exists(self, table: str) -> bool: ...
@@ -24,7 +30,8 @@ class Place(Protocol):
     def save(self, rows: DataFrame, table: str, replacing: str | None) -> None:
         """Append the rows; with `replacing`, a SQL condition, they take the place of those that meet it."""
 
-    def open(self, table: str) -> DeltaTable: ...
+    def sql_name(self, table: str) -> str: ...
+    def latest_version(self, table: str) -> int: ...
 
 
 def _local_folder(location: str) -> Path | None:
@@ -33,14 +40,32 @@ def _local_folder(location: str) -> Path | None:
     return Path(location) if Path(location).is_absolute() else None
 
 
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.parents) if path.exists())
+
+
 class Root:
     def __init__(self, spark: SparkSession, root: str) -> None:
         self._spark, self._root = spark, root.rstrip("/")
         self.local_folder = _local_folder(root)
         if self.local_folder is not None:
-            nearest = next(path for path in (self.local_folder, *self.local_folder.parents) if path.exists())
+            nearest = _nearest_existing(self.local_folder)
             if not nearest.is_dir() or not os.access(nearest, os.R_OK | os.X_OK):
                 raise InputError(f"output.root cannot be used: {nearest} is not a folder that can be opened.")
+
+    def check(self) -> None:
+        if self.local_folder is None:
+            # The answer does not matter, only that the store gives one.
+            self.exists("runs")
+            return
+        nearest = _nearest_existing(self.local_folder)
+        if not os.access(nearest, os.W_OK):
+            raise InputError(f"output.root cannot be used: you may not write to {nearest}.")
+        if not shares_folder(self._spark, nearest):
+            raise InputError(
+                f"output.root is a folder on this machine, and Spark's executors cannot see {nearest}. Give a URL, "
+                "a folder that every machine mounts, or output.schema."
+            )
 
     def locate(self, table: str) -> str:
         return f"{self._root}/{table}"
@@ -52,7 +77,13 @@ class Root:
     def exists(self, table: str) -> bool:
         if self.local_folder is not None:
             return any((self.local_folder / table / "_delta_log").glob("[0-9]*.json"))
-        return DeltaTable.isDeltaTable(self._spark, self._url(table))
+        try:
+            analyzed(self.load(self._spark.read.format("delta"), table))
+        except SPARK_ERRORS as error:
+            if isinstance(error, AnalysisException) and _NO_TABLE.search(first_line(error)):
+                return False
+            raise InputError(f"output.root cannot be reached: {first_line(error)}.") from None
+        return True
 
     def load(self, reader: DataFrameReader, table: str) -> DataFrame:
         return reader.load(self._url(table))
@@ -64,8 +95,13 @@ class Root:
             writer = writer.mode("overwrite").options(replaceWhere=replacing, partitionOverwriteMode="static")
         writer.save(self._url(table))
 
-    def open(self, table: str) -> DeltaTable:
-        return DeltaTable.forPath(self._spark, self._url(table))
+    def sql_name(self, table: str) -> str:
+        return f"delta.`{self._url(table).replace('`', '``')}`"
+
+    def latest_version(self, table: str) -> int:
+        if self.local_folder is None:
+            return _latest_in_history(self._spark, self.sql_name(table))
+        return max(int(log.name[:20]) for log in (self.local_folder / table / "_delta_log").glob("[0-9]*.json"))
 
 
 class CatalogSchema:
@@ -78,8 +114,12 @@ class CatalogSchema:
             if not re.fullmatch(r"(spark_catalog\.)?\w+", schema, re.ASCII):
                 raise InputError(f"output.schema {schema!r} is not in the catalog. Create it first.") from None
             # The first write creates it, here.
-            location = f"{spark.conf.get('spark.sql.warehouse.dir')}/{schema.split('.')[-1].lower()}.db"
-        self.local_folder = _local_folder(location or "")
+            location = f"{setting(spark, 'spark.sql.warehouse.dir')}/{schema.split('.')[-1].lower()}.db"
+        # The disk of a Spark Connect server is not ours.
+        self.local_folder = None if is_connect(spark) else _local_folder(location or "")
+
+    def check(self) -> None:
+        """The schema was looked up when this was made."""
 
     def locate(self, table: str) -> str:
         return f"{self._schema}.{table}"
@@ -106,5 +146,12 @@ class CatalogSchema:
         else:
             writer.append()
 
-    def open(self, table: str) -> DeltaTable:
-        return DeltaTable.forName(self._spark, f"{self._quoted}.{table}")
+    def sql_name(self, table: str) -> str:
+        return f"{self._quoted}.{table}"
+
+    def latest_version(self, table: str) -> int:
+        return _latest_in_history(self._spark, self.sql_name(table))
+
+
+def _latest_in_history(spark: SparkSession, name: str) -> int:
+    return int(spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])

@@ -2,17 +2,15 @@
 
 import hashlib
 import re
-import uuid
+import tempfile
 from pathlib import Path
-from typing import Any
 
-from py4j.protocol import Py4JJavaError
-from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
-from phenorm_spark.errors import InputError
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.session import is_connect
+from phenorm_spark.session.file_systems import file_system
 from phenorm_spark.store.tables import Store
 
 
@@ -25,12 +23,12 @@ def file_name(phenotype: str) -> str:
 
 
 def report_place(store: Store, output: Output) -> Path | str:
-    """A path on this machine, or a URL. A catalog's storage is its own, so there it is the working folder."""
+    """Under the root, or else in the working folder: no file can be put in a catalog, nor through Spark Connect."""
     name = file_name(store.phenotype)
-    if output.root is None:
-        return Path.cwd() / "reports" / name
-    if store.place.local_folder is not None:
+    if output.root is not None and store.place.local_folder is not None:
         return store.place.local_folder / "reports" / name
+    if output.root is None or is_connect(store.spark):
+        return Path.cwd() / "reports" / name
     return f"{output.root.rstrip('/')}/reports/{name}"
 
 
@@ -41,20 +39,8 @@ def read_fit_counts(store: Store, model: FittedModel) -> dict[str, int]:
     return {what: number for what, number in (fit.row_counts if fit else {}).items() if what != "models"}
 
 
-def write_to_url(spark: SparkSession, url: str, text: str) -> None:
-    jvm: Any = spark.sparkContext._jvm
-    target = jvm.org.apache.hadoop.fs.Path(url)
-    draft = target.suffix(f".{uuid.uuid4().hex}.tmp")
-    try:
-        files = target.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
-        stream = files.create(draft, True)
-        try:
-            stream.write(bytearray(text.encode()))
-        finally:
-            stream.close()
-        # Most file systems will not rename onto a file.
-        if not (files.rename(draft, target) or (files.delete(target, False) and files.rename(draft, target))):
-            files.delete(draft, False)
-            raise InputError(f"Cannot write {url}. Give `phenorm report` another place with --to.")
-    except Py4JJavaError as error:
-        raise InputError(f"Cannot write {url}: {error.java_exception.getClass().getSimpleName()}.") from None
+def write_to_url(url: str, text: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "draft")
+        draft.write_text(text, encoding="utf-8")
+        file_system().upload(draft, url)

@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -13,6 +14,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
+from phenorm_spark.session import temporary_view
 from phenorm_spark.store.locks import Locks
 from phenorm_spark.store.places import CatalogSchema, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, ddl
@@ -26,17 +28,27 @@ def sql_text(text: str) -> str:
     return f"'{text}'" if re.fullmatch(r"[\w -]*", text, re.ASCII) else f"CAST(X'{text.encode().hex()}' AS STRING)"
 
 
-def with_retries(commit: Callable[[], None]) -> None:
+def with_retries(commit: Callable[[], object]) -> None:
     """Repeat a commit that lost to another writer."""
     for attempt in range(1, ATTEMPTS + 1):
         try:
-            return commit()
+            commit()
+            return
         except Exception as error:
             first_lines = f"{type(error).__name__} {str(error)[:300]}"
             if attempt == ATTEMPTS or not _CONFLICT.search(first_lines):
                 raise
             progress("Another writer committed first; trying again")
             time.sleep(random.uniform(0, 2**attempt / 4))
+
+
+def _rows_in_commit(table: Path, version: int, phenotype: str) -> int | None:
+    """The rows in the files that a commit added, which spares a Spark job. None where Delta kept no statistics."""
+    with (table / "_delta_log" / f"{version:020}.json").open(encoding="utf-8") as log:
+        added = [action["add"] for action in map(json.loads, log) if "add" in action]
+    ours = [file for file in added if file["partitionValues"].get("phenotype") == phenotype]
+    counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in ours]
+    return None if None in counts else sum(counts)
 
 
 class Store:
@@ -57,7 +69,13 @@ class Store:
         return self.place.load(reader, table).where(F.col("phenotype") == self.phenotype).drop("phenotype")
 
     def latest_version(self, table: str) -> int:
-        return int(self.place.open(table).history(1).select("version").collect()[0][0])
+        return self.place.latest_version(table)
+
+    def rows_written(self, table: str, version: int) -> int:
+        """This phenotype's rows in the version that `replace` returned, after it replaced them all."""
+        folder = self.place.local_folder if isinstance(self.place, Root) else None
+        logged = _rows_in_commit(folder / table, version, self.phenotype) if folder else None
+        return logged or self.read(table, version).count()
 
     def frame(self, table: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
         """A few rows from the driver. They go as JSON, which needs no Python worker; None is null."""
@@ -79,21 +97,23 @@ class Store:
         changes = self._conform(table, rows).withColumn("is_removed", F.lit(False))
         changes = changes.unionByName(removed_ids.withColumn("is_removed", F.lit(True)), allowMissingColumns=True)
         same = f"old.phenotype = {sql_text(self.phenotype)} AND old.encounter_id = new.encounter_id"
-        values: dict[str, Any] = {f"`{name}`": f"new.`{name}`" for name in ("phenotype", *SCHEMAS[table])}
-
-        def commit() -> None:
-            merge = self.place.open(table).alias("old").merge(changes.alias("new"), same)
-            merge = merge.whenMatchedDelete("new.is_removed").whenMatchedUpdate(set=values)
-            merge.whenNotMatchedInsert("NOT new.is_removed", values).execute()
-
-        return self._commit(table, commit)
+        names = [f"`{name}`" for name in ("phenotype", *SCHEMAS[table])]
+        with temporary_view(changes) as source:
+            statement = f"""
+                MERGE INTO {self.place.sql_name(table)} AS old USING {source} AS new ON {same}
+                WHEN MATCHED AND new.is_removed THEN DELETE
+                WHEN MATCHED THEN UPDATE SET {", ".join(f"{name} = new.{name}" for name in names)}
+                WHEN NOT MATCHED AND NOT new.is_removed
+                    THEN INSERT ({", ".join(names)}) VALUES ({", ".join(f"new.{name}" for name in names)})"""
+            return self._commit(table, lambda: self.spark.sql(statement))
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())
         return rows.selectExpr(f"{sql_text(self.phenotype)} AS phenotype", *columns)
 
-    def _commit(self, table: str, commit: Callable[[], None]) -> int:
+    def _commit(self, table: str, commit: Callable[[], object]) -> int:
+        """Returns the version that it made, or a later one by another phenotype, which holds the same rows of ours."""
         progress(f"Writing {table}")
         with self.locks.commit(table):
             with_retries(commit)
-        return int(self.spark.conf.get("spark.databricks.delta.lastCommitVersionInSession") or 0)
+            return self.latest_version(table)

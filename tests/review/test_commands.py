@@ -220,7 +220,7 @@ def test_topics_and_harmful_denoising_are_shown(project, cohort, stored):
 
 def test_a_report_is_written_and_replaced_through_hadoop(spark, tmp_path):
     for text in ("first", "zweite Größe"):
-        write_to_url(spark, f"file:{tmp_path}/reports/a.html", text)
+        write_to_url(f"file:{tmp_path}/reports/a.html", text)
     assert [path.read_text() for path in (tmp_path / "reports").glob("[!.]*")] == ["zweite Größe"]
 
 

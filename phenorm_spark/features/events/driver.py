@@ -29,6 +29,7 @@ from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.records import SEPARATOR, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.method.options import Feature
+from phenorm_spark.session import materialized
 
 
 def build_events(config: Config, warehouse: Warehouse, journal: Journal, previous: Dataset | None = None) -> Dataset:
@@ -41,7 +42,7 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
     earlier = previous.rows if previous else None
     records = warehouse.records(design.kinds, design.groups, with_text=bool(design.plan.finder), previous=earlier)
     plan = replace(design.plan, tables=tuple(source.site.names), salt=salt(definitions, design))
-    output = records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)).localCheckpoint(eager=False)
+    output = materialized(records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)))
     # Before the long pass, so that a fault in an expression is quick to show.
     labels = Labels(config, plan, output.where("patient_id IS NOT NULL"))
 
@@ -66,7 +67,7 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
         rows = rows.unionByName(previous.rows.join(reused, reused.columns, "left_semi"), allowMissingColumns=True)
         journal.count("rows reused from the last build", tallies[Topic.COHORT].get("reused", 0))
     with blaming_expressions(config):
-        rows = rows.localCheckpoint(eager=False)
+        rows = materialized(rows)
         _judge(rows, attrition[-1].remaining, labels, encounter_table, journal)
     sources = _label_sources(config, plan, tallies)
     inputs = dict(source.site.inputs)

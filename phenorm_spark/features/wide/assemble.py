@@ -21,6 +21,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.readers import Reader, Table
 from phenorm_spark.readers.dialect import column_key
+from phenorm_spark.session import materialized
 
 if TYPE_CHECKING:
     from phenorm_spark.config import Config
@@ -43,7 +44,7 @@ def build_wide(config: "Config", reader: Reader, journal: Journal) -> Dataset:
     for column in roles.categorical:
         measures.tallies[f"empty cells of {column!r}, given no level"] = measures.kept & table.text(column).isNull()
     with blaming_expressions(config):
-        marked = _marked_rows(table, roles, measures).localCheckpoint(eager=False)
+        marked = materialized(_marked_rows(table, roles, measures))
         totals = _totals(marked, len(measures.faults) + len(measures.tallies))
     kept = marked.where("kept")
     _judge(totals, kept, roles, measures)
@@ -188,4 +189,4 @@ def _add_levels(rows: DataFrame, packed: list[Feature], roles: Roles) -> tuple[D
         return (with_levels(batch, moved, places) for batch in batches if len(batch))
 
     present = rows.withColumn("levels", F.expr("filter(levels, level -> level IS NOT NULL)"))
-    return present.mapInArrow(run, ROW_SCHEMA).localCheckpoint(), vocabulary
+    return materialized(present.mapInArrow(run, ROW_SCHEMA), eager=True), vocabulary

@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.session import parallelism
 from phenorm_spark.simulate.warehouse import arrow_tables, coded_events
 from phenorm_spark.simulate.warehouse.population import Recipe
 
@@ -68,7 +69,7 @@ def synthetic_warehouse(
     warehouse = {}
     for name, make in makers.items():
         blocks = recipe.blocks + (coded_events.heavy_blocks(recipe) if name == "events" else 0)
-        partitions = max(min(blocks, spark.sparkContext.defaultParallelism), math.ceil(blocks / _BLOCKS_PER_PARTITION))
+        partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
         numbers = spark.range(0, blocks, 1, partitions)
         warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, recipe), _SCHEMAS[name])
     return warehouse

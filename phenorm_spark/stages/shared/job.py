@@ -91,11 +91,14 @@ class Job:
 
     def record(self, *runs: Run) -> None:
         """Add finished stages to the runs table, in one commit. This is what publishes a build."""
+        if any(run.status == "succeeded" for run in runs):
+            self._inputs.reader.check_unchanged()
         self.store.append("runs", [run.as_row() for run in runs])
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Wraps a command that writes: runs of one phenotype take turns, and a crash leaves a record."""
+        self.store.place.check()
         with self.store.locks.turn():
             try:
                 yield

@@ -1,0 +1,47 @@
+"""What kind of Spark a session is, and how much it can do at once."""
+
+import re
+import time
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+# A cluster that scales on demand may have no upper limit.
+_MOST_CORES_ASSUMED = 200
+_SECONDS_TRUSTED = 60
+_measured: WeakKeyDictionary[SparkSession, tuple[float, int]] = WeakKeyDictionary()
+
+
+def is_connect(spark: SparkSession) -> bool:
+    """Whether the session is a client of Spark Connect, which has no JVM and analyzes a query only when it is used."""
+    return any(".connect." in kind.__module__ for kind in type(spark).__mro__)
+
+
+def is_one_machine(spark: SparkSession) -> bool:
+    """Whether tasks run in the driver's own JVM, so that they see our disk and no executor can be lost."""
+    return not is_connect(spark) and bool(re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""))
+
+
+def parallelism(spark: SparkSession) -> int:
+    """The number of tasks that would keep the cluster busy."""
+    if is_connect(spark):
+        return _measure(spark)
+    context = spark.sparkContext
+    if is_one_machine(spark):
+        return context.defaultParallelism
+    conf = context.getConf()
+    if conf.get("spark.dynamicAllocation.enabled", "").lower() != "true" or conf.contains("spark.default.parallelism"):
+        return context.defaultParallelism
+    # Executors are added only while tasks wait, so sizing work by today's executors would keep the cluster small.
+    executors = int(conf.get("spark.dynamicAllocation.maxExecutors", str(_MOST_CORES_ASSUMED)))
+    cores = executors * int(conf.get("spark.executor.cores", "1"))
+    return max(context.defaultParallelism, min(cores, _MOST_CORES_ASSUMED))
+
+
+def _measure(spark: SparkSession) -> int:
+    """Spark splits a range into as many parts as the cluster has cores."""
+    if spark not in _measured or time.monotonic() - _measured[spark][0] > _SECONDS_TRUSTED:
+        last = spark.range(100_000).select(F.spark_partition_id().alias("part")).agg(F.max("part")).collect()[0][0]
+        _measured[spark] = time.monotonic(), last + 1
+    return _measured[spark][1]

@@ -1,0 +1,218 @@
+"""Files at URLs, reached with Spark's own settings and credentials, so that users configure access only once."""
+
+import gzip
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.session.cluster import is_connect, is_one_machine
+from phenorm_spark.session.faults import SPARK_ERRORS
+from phenorm_spark.session.start import open_session, remote_url, running_session
+
+# An executor reads a file of up to this size whole, even for its first bytes.
+_MOST_BYTES_READ_WHOLE = 64_000_000
+_MOST_BYTES_READ_AS_LINES = 8_000_000
+_chosen: ContextVar["FileSystem | None"] = ContextVar("file_system", default=None)
+
+
+class Status(NamedTuple):
+    location: str
+    is_folder: bool
+    size: int = 0
+    modified_ms: int = 0
+
+
+def escape_glob(url: str) -> str:
+    """A pattern that matches only this path: Spark's file readers take every path as a pattern."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", url)
+
+
+class ThroughHadoop:
+    """Hadoop's file systems, in the driver's JVM."""
+
+    def __init__(self, jvm: Any, settings: Any) -> None:
+        self._jvm, self._settings = jvm, settings
+
+    def stat(self, url: str) -> Status | None:
+        system, path = self._open(url)
+        return self._status(system.getFileStatus(path)) if system.exists(path) else None
+
+    def children(self, url: str, *, deep: bool = False) -> list[Status]:
+        """With `deep`, a file system may give the files at any depth in place of the folders that hold them."""
+        system, path = self._open(url)
+        return [self._status(status) for status in system.listStatus(path)]
+
+    def read(self, file: Status, most: int) -> bytes:
+        system, path = self._open(file.location)
+        commons, stream = self._jvm.org.apache.commons.io, system.open(path)
+        try:
+            return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, most)))
+        finally:
+            stream.close()
+
+    def check_can_write(self, url: str) -> None:
+        if (status := self.stat(url)) and status.is_folder:
+            raise InputError(f"Cannot write {url}: it is a folder.")
+
+    def upload(self, local: Path, url: str) -> None:
+        """The file at `url` is never partly written, and an earlier one is removed only once the new one is there."""
+        system, target = self._open(url)
+        make_path = self._jvm.org.apache.hadoop.fs.Path
+        draft, earlier = (make_path(target.getParent(), f".{uuid.uuid4().hex}.tmp") for _ in range(2))
+        try:
+            system.copyFromLocalFile(False, True, make_path(self._jvm.java.io.File(str(local)).toURI()), draft)
+            # Most file systems will not rename onto a file.
+            is_clear = not system.exists(target) or system.rename(target, earlier)
+            if not (is_clear and system.rename(draft, target)):
+                raise InputError(f"Cannot write {url}: its file system refused to rename the draft.")
+        except BaseException:
+            with suppress(*SPARK_ERRORS):
+                system.delete(draft, False)
+            with suppress(*SPARK_ERRORS):
+                if system.exists(earlier) and not system.exists(target):
+                    system.rename(earlier, target)
+            raise
+        system.delete(earlier, False)
+
+    def _open(self, url: str) -> tuple[Any, Any]:
+        path = self._jvm.org.apache.hadoop.fs.Path(url)
+        return path.getFileSystem(self._settings), path
+
+    @staticmethod
+    def _status(status: Any) -> Status:
+        return Status(status.getPath().toString(), status.isDirectory(), status.getLen(), status.getModificationTime())
+
+
+class ThroughQueries:
+    """Spark's file readers, which are all that Spark Connect offers. They see no hidden file and no empty folder."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._spark = spark
+
+    def stat(self, url: str) -> Status | None:
+        url = url.rstrip("/")
+        try:
+            files = self._files(url)
+            paths = self._paths(files)
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" in str(error):
+                return None
+            raise
+        if len(paths) == 1 and _depth(paths[0]) == _depth(url):
+            return self._sized(files, paths)[0]
+        return Status(url, True)
+
+    def children(self, url: str, *, deep: bool = False) -> list[Status]:
+        files = self._files(url.rstrip("/"))
+        paths = self._paths(files)
+        if deep:
+            return self._sized(files, paths)
+        depth = _depth(url) + 1
+        folders = {path.rsplit("/", _depth(path) - depth)[0] for path in paths if _depth(path) > depth}
+        direct = [path for path in paths if _depth(path) == depth]
+        return [*(Status(folder, True) for folder in folders), *self._sized(files, direct)]
+
+    def read(self, file: Status, most: int) -> bytes:
+        if file.size > _MOST_BYTES_READ_WHOLE and most <= _MOST_BYTES_READ_AS_LINES:
+            return self._first_lines(file.location, most)
+        rows = self._files(file.location).selectExpr(f"substring(content, 1, {min(most, 2**31 - 1)})").collect()
+        return bytes(rows[0][0]) if rows else b""
+
+    def check_can_write(self, url: str) -> None:
+        raise InputError(
+            f"Cannot write {url}: Spark Connect can write tables to a URL, but not one named file. "
+            "Give a path on this machine, or on a volume that is mounted here."
+        )
+
+    def upload(self, local: Path, url: str) -> None:
+        self.check_can_write(url)
+
+    def _files(self, url: str) -> DataFrame:
+        reader = self._spark.read.format("binaryFile")
+        return reader.options(recursiveFileLookup=True, ignoreCorruptFiles=False).load(escape_glob(url))
+
+    @staticmethod
+    def _paths(files: DataFrame) -> list[str]:
+        return [unquote(path) for path in files.inputFiles()]
+
+    @staticmethod
+    def _sized(files: DataFrame, paths: list[str]) -> list[Status]:
+        """A scan passes over empty files."""
+        rows = files.selectExpr("path", "length", "unix_millis(modificationTime)").collect() if paths else []
+        known = {path: (size, modified) for path, size, modified in rows}
+        return [Status(path, False, *known.get(path, (0, 0))) for path in paths]
+
+    def _first_lines(self, url: str, most: int) -> bytes:
+        """Spark unzips what it reads as text, so the start of a .gz file is zipped again."""
+        reader = self._spark.read.options(lineSep="\n", ignoreCorruptFiles=False)
+        lines = reader.text(escape_glob(url)).selectExpr(
+            f"substring(binary(value), 1, {most})", "_metadata.file_block_start = 0"
+        )
+        wanted = 16
+        while True:
+            found = [line for line, is_in_first_split in lines.limit(wanted).collect() if is_in_first_split]
+            content = b"\n".join([*found, b""])
+            if len(content) >= most or len(found) < wanted:
+                return (gzip.compress(content, 1) if url.endswith(".gz") else content)[:most]
+            wanted = int(1.2 * wanted * most / len(content)) + 1
+
+
+def _depth(url: str) -> int:
+    """The number of names in the URL's path. It does not depend on how the host is written, which Hadoop may change."""
+    return sum(map(bool, re.sub(r"^[^:]+:(//[^/]*)?", "", url).split("/")))
+
+
+FileSystem = ThroughHadoop | ThroughQueries
+
+
+def file_system(master: str | None = None) -> FileSystem:
+    """That of `using_files_of`, else that of the running session, else that of the Spark that `master` would start."""
+    if chosen := _chosen.get():
+        return chosen
+    if spark := running_session():
+        return _of_session(spark)
+    if remote_url(master):
+        return ThroughQueries(open_session(master))
+    # No session is started: which catalog it needs may be in the very file that is about to be read.
+    from phenorm_spark.session.classic import hadoop_without_session
+
+    return ThroughHadoop(*hadoop_without_session(master))
+
+
+@contextmanager
+def using_files_of(spark: SparkSession) -> Iterator[None]:
+    """Reach URLs with this session's settings, whichever session is the active one."""
+    token = _chosen.set(_of_session(spark))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def _of_session(spark: SparkSession) -> FileSystem:
+    if is_connect(spark):
+        return ThroughQueries(spark)
+    return ThroughHadoop(spark._jvm, spark._jsparkSession.sessionState().newHadoopConf())
+
+
+def shares_folder(spark: SparkSession, folder: Path) -> bool:
+    """Whether a task sees a file that we put, for a moment, in this folder of our own disk."""
+    if is_one_machine(spark):
+        return True
+    probe = folder / f"phenorm-probe-{uuid.uuid4().hex}"
+    probe.write_bytes(b"seen")
+    try:
+        return ThroughQueries(spark).read(Status(f"file:{probe}", False), 4) == b"seen"
+    except SPARK_ERRORS:
+        return False
+    finally:
+        probe.unlink()

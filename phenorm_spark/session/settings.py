@@ -1,0 +1,23 @@
+"""Spark settings: our defaults, and reading a setting that the platform may hide."""
+
+from pyspark.sql import SparkSession
+
+from phenorm_spark.session.faults import SPARK_ERRORS
+
+DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
+
+# Each of these applies only to a session that we start, and only where the user has set nothing.
+SESSION_DEFAULTS = {
+    # Otherwise a stored instant would fall on a day that depends on the machine.
+    "spark.sql.session.timeZone": "UTC",
+    # Our tables have short logs; Delta's default of 50 tasks to read one is nearly all overhead.
+    "spark.databricks.delta.snapshotPartitions": "1",
+}
+
+
+def setting(spark: SparkSession, key: str) -> str | None:
+    """The setting's value, or None where it has none or the platform forbids reading it."""
+    try:
+        return spark.conf.get(key)
+    except SPARK_ERRORS:
+        return None
