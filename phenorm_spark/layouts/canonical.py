@@ -21,6 +21,7 @@ COLUMNS = {
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
+_REQUIRED_OF_EVENTS = ("patient_id", "time", "domain", "system", "code")
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
     0: ("current", "present", "affirmed", "positive", "recent"),
@@ -47,7 +48,7 @@ class Canonical:
     TEXT = "text"
 
     def __init__(self, settings: Input, reader: Reader) -> None:
-        self.site = Site(settings, reader, self.RENAMABLE)
+        self.site = Site(settings, reader, self.RENAMABLE, self.patient_of)
         # The tables read so far that have no encounter ids.
         self.linked_by_date: list[str] = []
 
@@ -60,6 +61,10 @@ class Canonical:
 
     def has_column(self, kind: Kind, column: str) -> bool:
         return self.has(kind) and self.site.table(self.TABLES[kind]).has(column)
+
+    def patient_of(self, table: SiteTable) -> Column | None:
+        """Whose each row is, as this layout's parts spell it. None for a table whose rows are no one patient's."""
+        return table.text("patient_id") if table.has("patient_id") else None
 
     def doubts(self, domains: Collection[str]) -> list[str]:
         """Warnings that only this layout can give. `domains` are those that the build uses."""
@@ -98,7 +103,16 @@ class Canonical:
         )
 
     def events(self) -> DataFrame:
-        table = self.site.table("events", "patient_id", "time", "domain", "system", "code")
+        return self._events(self.site.table("events", *_REQUIRED_OF_EVENTS))
+
+    def events_with(self, codes: Collection[Code]) -> DataFrame:
+        """Those of `events` that go by one of these codes, and perhaps others. A trailing * matches a prefix."""
+        if type(self).events is not Canonical.events:
+            return self.events()
+        table = self.site.table("events", *_REQUIRED_OF_EVENTS)
+        return self._events(table.filtered(table.may_start_with("code", {code.code.rstrip("*") for code in codes})))
+
+    def _events(self, table: SiteTable) -> DataFrame:
         domain = F.lower(table.text("domain"))
         value, value_faults = lab_number(table, "value", Flag.BAD_VALUE)
         limit, limit_faults = lab_number(table, "upper_limit", Flag.BAD_LIMIT)

@@ -1,15 +1,22 @@
 """A site's tables, under our names for them and for their columns."""
 
-from collections.abc import Callable, Collection, Mapping
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from phenorm_spark.config.events import TableSource
 from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.readers import Reader, Table
+from phenorm_spark.readers.prefilters import may_start_with
+
+# Keeps some patients' rows of a frame, given the column that holds each row's patient id.
+Limit = Callable[[DataFrame, Column], DataFrame]
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
 
@@ -21,15 +28,54 @@ class SiteTable:
     parsers would make a plan that takes Spark longer to compile than to run.
     """
 
-    def __init__(self, name: str, origin: Column, table: Table, renamed: Mapping[str, str]) -> None:
-        self.name, self.origin, self._table, self._renamed = name, origin, table, renamed
+    def __init__(self, site: "Site", name: str, table: Table, renamed: Mapping[str, str]) -> None:
+        self.name, self.origin = name, site.part(name)
+        self._site, self._table, self._renamed = site, table, renamed
         self._parsed: dict[tuple[str, str], Column] = {}
+        self._frame: DataFrame | None = None
         self.require(*renamed)
 
+    @property
+    def frame(self) -> DataFrame:
+        return self._table.frame if self._frame is None else self._frame
+
     def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
+        """While the site is limited, this gives only the wanted patients' rows."""
+        limit = self._site.limit
+        patient = self._site.patient_of(self) if limit else None
         parsed = [column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())]
-        frame = self._table.frame.select(*parsed)
-        return (frame if where is None else frame.where(where)).select(*columns)
+        frame = self.frame.select(*parsed)
+        if where is not None:
+            frame = frame.where(where)
+        # Spark moves the limit below the parsers, so that other patients' rows are never parsed.
+        return (frame if limit is None or patient is None else limit(frame, patient)).select(*columns)
+
+    def filtered(self, condition: Column) -> "SiteTable":
+        """The rows that meet a condition on `raw` columns, which Spark can hand to the scan.
+
+        The two tables share their parsed columns, and the whole table still settles how dates are written.
+        """
+        return self.over(self.frame.where(condition))
+
+    def over(self, frame: DataFrame) -> "SiteTable":
+        """The same table, for other rows with the same columns."""
+        table = copy.copy(self)
+        table._frame = frame
+        return table
+
+    def raw(self, column: str) -> Column:
+        """The column as it is stored, for `filtered` only."""
+        return self._table.raw(self._theirs(column)) if self.has(column) else F.lit(None).cast("string")
+
+    def type(self, column: str) -> T.DataType:
+        return self._table.type(self._theirs(column)) if self.has(column) else T.StringType()
+
+    def may_start_with(self, column: str, prefixes: Collection[str]) -> Column:
+        """A condition for `filtered` that keeps every cell that starts so, whatever its padding, case and dots."""
+        if not self.has(column):
+            return F.lit(False)
+        is_text = isinstance(self.type(column), T.StringType)
+        return may_start_with(self.raw(column) if is_text else self._table.text(self._theirs(column)), prefixes)
 
     def has(self, column: str) -> bool:
         return self._table.has(self._theirs(column))
@@ -90,9 +136,16 @@ class SiteTable:
 class Site:
     """Finds and opens each table once."""
 
-    def __init__(self, settings: Input, reader: Reader, tables: Mapping[str, Collection[str] | None]) -> None:
+    def __init__(
+        self,
+        settings: Input,
+        reader: Reader,
+        tables: Mapping[str, Collection[str] | None],
+        patient_of: Callable[[SiteTable], Column | None],
+    ) -> None:
         """`tables` holds the layout's tables, each with the columns that can be renamed, or None for any."""
-        self.settings, self.reader = settings, reader
+        self.settings, self.reader, self.patient_of = settings, reader, patient_of
+        self.limit: Limit | None = None
         # The tables that were opened, in order, and the location and version of each.
         self.names: list[str] = []
         self.inputs: dict[str, str] = {}
@@ -110,6 +163,19 @@ class Site:
                         f"input.tables.{name}.columns.{column} is none of {', '.join(known)}. "
                         f"Our name goes on the left, and the site's on the right.{suggest(column, known)}"
                     )
+
+    @property
+    def is_limited(self) -> bool:
+        return self.limit is not None
+
+    @contextmanager
+    def limited(self, limit: Limit | None) -> Iterator[None]:
+        """Within the block, tables of patients' rows give only the rows that `limit` keeps. None gives all."""
+        outer, self.limit = self.limit, limit
+        try:
+            yield
+        finally:
+            self.limit = outer
 
     def has(self, name: str) -> bool:
         if name not in self._sources and name not in self._absent:
@@ -143,7 +209,7 @@ class Site:
             options = {key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
             table = self.reader.table(self._sources[name], ReadOptions(**options), name)
             renamed = {ours.lower(): theirs for ours, theirs in given.columns.items()}
-            self._opened[name] = SiteTable(name, self.part(name), table, renamed)
+            self._opened[name] = SiteTable(self, name, table, renamed)
             self.inputs[name] = table.version
         self._opened[name].require(*required)
         return self._opened[name]
