@@ -1,6 +1,51 @@
-"""The kinds of location that are neither a path nor a URL."""
+"""The kinds of location: a path on this machine, a URL, a catalog's table or a DataFrame."""
+
+import os
+import posixpath
+import re
+from pathlib import Path
 
 # Then catalog.schema.name, or catalog.schema for all of a schema's tables.
 CATALOG = "table:"
 # Then the name of a DataFrame that a program gave. Alone, it is a folder that holds nothing else.
 FRAME = "dataframe:/"
+
+# What a user gives for a file. A URL must stay text, since a Path would join the slashes after its scheme.
+FileLocation = str | os.PathLike[str]
+
+# One letter before the colon is a drive on Windows.
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+:(?://[^/]*|(?=/)))(.*)", re.DOTALL)
+
+
+def is_url(location: FileLocation) -> bool:
+    return bool(_URL.match(os.fspath(location)))
+
+
+def local_path(location: FileLocation) -> Path | None:
+    """The path that a bare path or a file: URL stands for; None for any other URL. As in Spark, % is no escape."""
+    url = _URL.match(os.fspath(location))
+    if url is None:
+        return Path(location)
+    return Path(url[2]) if url[1].lower().startswith("file:") else None
+
+
+def name_of(location: FileLocation) -> str:
+    return Path(location).name
+
+
+def suffix_of(location: FileLocation) -> str:
+    return Path(location).suffix.lower()
+
+
+def within(folder: FileLocation, relative: str) -> str:
+    """The location that `relative` names, starting from a folder at a path or a URL."""
+    if (path := local_path(folder)) is not None:
+        return os.path.normpath(path.absolute() / relative)
+    if Path(relative).is_absolute():
+        return os.path.normpath(relative)
+    host, inner = _URL.findall(os.fspath(folder))[0]
+    return host + posixpath.normpath(posixpath.join(inner or "/", relative))
+
+
+def folder_of(file: FileLocation) -> str:
+    return within(file, "..")

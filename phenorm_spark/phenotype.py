@@ -4,13 +4,14 @@ import importlib
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from phenorm_spark.config import config_from_dict, load_config
 from phenorm_spark.config.review import Strategy
 from phenorm_spark.errors import InputError, input_error_within, some_of
+from phenorm_spark.locations import local_path
 from phenorm_spark.outcome import Outcome
 from phenorm_spark.terminal import print_outcome, showing_progress
 
@@ -33,7 +34,8 @@ class Phenotype:
     Parameters
     ----------
     config : path or dict
-        A TOML file, or a dict of the same shape. A dict's paths are relative to the working folder.
+        A TOML file, at a path or a URL, or a dict of the same shape.
+        A dict's paths are relative to the working folder.
     spark : SparkSession, optional
         A session with Delta, whose settings are left as they are. By default the active one, else a new local one.
     tables : dict of str to DataFrame, optional
@@ -62,6 +64,9 @@ class Phenotype:
     True
     """
 
+    # Only the command line names one.
+    _master: str | None = None
+
     def __init__(
         self,
         config: PathLike | Mapping[str, Any],
@@ -80,7 +85,8 @@ class Phenotype:
         if isinstance(config, Mapping):
             self._config = config_from_dict(config, Path.cwd(), overrides=overrides, frames=tables or ())
         elif isinstance(config, str | os.PathLike):
-            self._config = load_config(os.fspath(config), overrides, frames=tables or ())
+            with self._reaching(config):
+                self._config = load_config(os.fspath(config), overrides, frames=tables or ())
         else:
             raise InputError(f"config must be the path of a TOML file, or a dict, not {type(config).__name__}.")
 
@@ -140,7 +146,7 @@ class Phenotype:
         model : str or path, optional
             As for `score`.
         """
-        return self._command("report", _text(model), None if to is None else Path(to))
+        return self._command("report", _text(model), _text(to))
 
     def sample(self, to: PathLike | None = None, size: int = 200, *, model: PathLike | None = None) -> Outcome:
         """Draw charts to review, stratified by score. They are the outcome's `table`, with their sampling weights.
@@ -154,7 +160,7 @@ class Phenotype:
         model : str or path, optional
             As for `score`.
         """
-        return self._command("sample", None if to is None else Path(to), size, _text(model))
+        return self._command("sample", _text(to), size, _text(model))
 
     def calibrate(
         self,
@@ -184,11 +190,11 @@ class Phenotype:
 
     def export(self, to: PathLike) -> Outcome:
         """Write the scores to one .csv or .parquet file."""
-        return self._command("export.export_scores", Path(to))
+        return self._command("export.export_scores", os.fspath(to))
 
     def export_model(self, to: PathLike, model: str | None = None) -> Outcome:
         """Write a model, by default the newest, as JSON. It holds no row of the data."""
-        return self._command("export.export_model", Path(to), model)
+        return self._command("export.export_model", os.fspath(to), model)
 
     def scores(self) -> "DataFrame":
         """This phenotype's rows of the table `scores`, as a Spark DataFrame."""
@@ -232,6 +238,14 @@ class Phenotype:
         if rows.isEmpty():
             raise InputError(f"{self._config.phenotype!r} has no {name} yet. Call {maker} first.")
         return rows
+
+    def _reaching(self, config: PathLike) -> AbstractContextManager[None]:
+        """A config at a URL is read as Spark would read it."""
+        if local_path(config) is not None:
+            return nullcontext()
+        from phenorm_spark.session.file_systems import using_files_of
+
+        return using_files_of(self._spark, self._master)
 
     def _session(self, configs: Sequence["Config"]) -> "SparkSession":
         from phenorm_spark.session import open_session
@@ -285,8 +299,8 @@ def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], obje
     return list(outcomes.values())
 
 
-def _text(model: PathLike | None) -> str | None:
-    return None if model is None else os.fspath(model)
+def _text(location: PathLike | None) -> str | None:
+    return None if location is None else os.fspath(location)
 
 
 def _require_choice(name: str, value: str, choices: Sequence[str]) -> None:

@@ -1,9 +1,10 @@
 """The arguments and options that commands share."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from phenorm_spark.locations import FileLocation
 
 if TYPE_CHECKING:
     from phenorm_spark.phenotype import Phenotype
@@ -17,20 +18,25 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The phenotype's TOML file.")]
-ConfigFiles = Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="A TOML file for each phenotype.")]
+ConfigFile = Annotated[str, typer.Argument(metavar="CONFIG", help="The phenotype's TOML file.")]
+ConfigFiles = Annotated[list[str], typer.Argument(metavar="CONFIG...", help="A TOML file for each phenotype.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key. May be repeated."),
 ]
-Master = Annotated[str | None, typer.Option("--master", metavar="URL", help="Spark's master. Default: this machine.")]
+Master = Annotated[
+    str | None,
+    typer.Option(
+        "--master", metavar="URL", help="Spark's master, or sc://host:port. Default: SPARK_REMOTE, or this machine."
+    ),
+]
 ModelChoice = Annotated[
     str | None,
     typer.Option("--model", metavar="ID|FILE", help="A stored model's id, or an exported one. Default: the newest."),
 ]
 
 
-def phenotype(config: Path, overrides: list[str] | None, master: str | None) -> "Phenotype":
+def phenotype(config: FileLocation, overrides: list[str] | None, master: str | None) -> "Phenotype":
     """It is imported late, so that --help is quick."""
     from phenorm_spark.cli.command import CommandPhenotype
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from phenorm_spark.config import Config
+from phenorm_spark.locations import FileLocation
 from phenorm_spark.phenotype import Phenotype
 
 if TYPE_CHECKING:
@@ -19,9 +20,9 @@ _LITTLE_INPUT_BYTES = 20_000_000
 class CommandPhenotype(Phenotype):
     """Its session serves one command, so it can be sized for that command's input."""
 
-    def __init__(self, config: Path, overrides: Sequence[str], master: str | None) -> None:
-        super().__init__(config, overrides=overrides, verbose=True)
+    def __init__(self, config: FileLocation, overrides: Sequence[str], master: str | None) -> None:
         self._master = master
+        super().__init__(config, overrides=overrides, verbose=True)
 
     def _session(self, configs: Sequence[Config]) -> "SparkSession":
         from phenorm_spark.session import open_session

@@ -2,37 +2,44 @@
 
 import shutil
 import sys
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from phenorm_spark.cli.arguments import Master, Overrides, app, phenotype
-from phenorm_spark.errors import InputError
 from phenorm_spark.terminal import showing_progress
 
 
 @app.command()
 def init(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The file to write.")] = Path("phenotype.toml"),
-    layout: Annotated[str, typer.Option(metavar="wide|events", help="One table of counts, or a warehouse.")] = "wide",
+    config: Annotated[
+        str | None,
+        typer.Argument(metavar="FILE", help="The file to write. Default: phenotype.toml, or the example's name."),
+    ] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="wide|events", help="One table of counts (the default), or a warehouse.")
+    ] = None,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A shipped definition, such as pancreatitis; or spark, for a cluster."),
+    ] = None,
 ) -> None:
-    """Write a starter config."""
-    if layout not in ("wide", "events"):
-        raise InputError("--layout must be wide or events. For OMOP or MEDS, start from events.")
-    starter = resources.files("phenorm_spark.config").joinpath(f"starter_{layout}.toml").read_text()
-    path = config / "phenotype.toml" if config.is_dir() else config
-    if path.exists():
-        raise InputError(f"{path} exists already, and was left as it is.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(starter)
-    print(f"Wrote {path}. Edit it, then run: phenorm check {path}")
+    """Write a starter config, or copy a shipped example."""
+    from phenorm_spark.stages.init import init as write_files
+
+    main, *others = write_files(config, layout, example)
+    then = (
+        f"spark-submit {others[0]} with it, as docs/operations.md shows"
+        if example == "spark"
+        else f"run: phenorm check {main}"
+    )
+    print(f"Wrote {', '.join([main, *others])}. Edit {'the first' if others else 'it'}, then {then}")
 
 
 @app.command()
 def demo(
-    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder to work in.")] = Path("phenorm-demo"),
+    to: Annotated[str, typer.Option(metavar="DIR", help="The folder to work in.")] = "phenorm-demo",
     encounters: Annotated[int, typer.Option(min=1000, help="The size of the warehouse.")] = 10_000,
     seed: Annotated[int, typer.Option(min=0, help="The generator's seed.")] = 1,
     overrides: Overrides = None,
@@ -50,7 +57,7 @@ def demo(
     print("\nThese data are synthetic: the figures say nothing about real patients.")
     print(f"The Delta tables are in {output.root or output.catalog_schema}")
     # After `make demo` the command is not on the PATH.
-    print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {to / second.name}")
+    print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {Path(to, second.name)}")
 
 
 @app.command()

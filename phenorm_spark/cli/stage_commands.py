@@ -1,6 +1,5 @@
 """The commands that build, fit and score."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -78,7 +77,7 @@ def models(config: ConfigFile, overrides: Overrides = None, master: Master = Non
 @app.command()
 def export(
     config: ConfigFile,
-    to: Annotated[Path, typer.Option(metavar="FILE", help="A .csv or .parquet file; for a model, .json.")],
+    to: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file; for a model, .json.")],
     model: Annotated[bool, typer.Option("--model", help="Write the model's JSON, not the scores.")] = False,
     model_id: Annotated[str | None, typer.Option(metavar="ID", help="With --model. Default: the newest.")] = None,
     overrides: Overrides = None,

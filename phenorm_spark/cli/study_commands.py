@@ -1,15 +1,14 @@
 """The command that reruns the paper's simulation studies."""
 
 import math
-import os
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from phenorm_spark.cli.arguments import Master, app
-from phenorm_spark.errors import InputError, plural
+from phenorm_spark.errors import plural
+from phenorm_spark.locations import local_path
 from phenorm_spark.terminal import print_text, showing_progress
 
 
@@ -26,7 +25,7 @@ def simulate(
     reps: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=100_000, help="Replicates. Default: as many as the paper.")
     ] = None,
-    to: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the table here.")] = None,
+    to: Annotated[str | None, typer.Option(metavar="FILE.csv", help="Also write the table here.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The seed of every random draw.")] = 1,
     copies: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Corrupted copies of each row.")] = 10,
     intercept: Annotated[
@@ -39,15 +38,19 @@ def simulate(
     from phenorm_spark.method.options import check_method
 
     check_method(method)
-    if to is not None:
-        _check_destination(to)
     with showing_progress():
         from phenorm_spark.outcome import TextTable
         from phenorm_spark.session import open_session
         from phenorm_spark.simulate.replicates import run_study
         from phenorm_spark.simulate.studies import STUDIES, Reading
+        from phenorm_spark.writers.atomic import check_destination
         from phenorm_spark.writers.csv_file import write_csv
 
+        if to is not None:
+            # A study takes minutes, so a file that cannot be written is refused first.
+            if local_path(to) is None:
+                open_session(master, brief=True)
+            check_destination(to, ".csv")
         reps = reps or STUDIES[study].published_replicates
         table = run_study(
             open_session(master, brief=True), STUDIES[study], reps, seed, Reading(copies, intercept, method)
@@ -68,12 +71,3 @@ def _shown(cell: str | float) -> str:
     if isinstance(cell, str):
         return cell
     return "" if math.isnan(cell) else f"{cell:.3f}"
-
-
-def _check_destination(path: Path) -> None:
-    """A study takes minutes, so a path that cannot be written is refused first."""
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"--to must end in .csv; it is {path.name}.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {path}: it must be a file in a folder that you may write to.")

@@ -1,13 +1,12 @@
 """What every section of the config shares."""
 
 import os
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
-_NOT_A_LOCAL_PATH = re.compile(r"table:|[A-Za-z][A-Za-z0-9+.-]+:/")
+from phenorm_spark.locations import CATALOG, is_url, within
 
 
 class Section(BaseModel):
@@ -17,10 +16,10 @@ class Section(BaseModel):
 def _resolve(location: str, info: ValidationInfo) -> str:
     if not location.strip() or "\0" in location:
         raise ValueError("must name a file, a folder or a table")
-    if _NOT_A_LOCAL_PATH.match(location):
+    if is_url(location) or location.startswith(CATALOG):
         return location
     folder = (info.context or {}).get("folder", Path.cwd())
-    return os.path.normpath(folder / os.path.expanduser(location))  # noqa: PTH111
+    return within(folder, os.path.expanduser(location))  # noqa: PTH111
 
 
 def as_list(value: Any) -> Any:

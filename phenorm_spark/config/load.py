@@ -13,21 +13,21 @@ from pydantic import BaseModel, ValidationError
 
 from phenorm_spark.config.schema import Config
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.locations import FRAME
+from phenorm_spark.locations import FRAME, FileLocation, folder_of, local_path, name_of, within
 
 MAX_CONFIG_BYTES = 10_000_000
 _MOST_FAULTS_SHOWN = 10
 
 
-def load_config(path: str | Path, overrides: Sequence[str] = (), frames: Collection[str] = ()) -> Config:
-    """Paths in the file, and in the overrides, are relative to the file."""
-    path = Path(path)
-    return config_from_dict(_parse(_read_text(path), path.name), path.absolute().parent, path.name, overrides, frames)
+def load_config(path: FileLocation, overrides: Sequence[str] = (), frames: Collection[str] = ()) -> Config:
+    """Read a config at a path or a URL. Paths in the file, and in the overrides, are relative to the file."""
+    name = name_of(path)
+    return config_from_dict(_parse(_read_text(path), name), folder_of(path), name, overrides, frames)
 
 
 def config_from_dict(
     given: Mapping[str, Any],
-    folder: Path,
+    folder: FileLocation,
     name: str = "config",
     overrides: Sequence[str] = (),
     frames: Collection[str] = (),
@@ -84,20 +84,30 @@ def _misplaced_booleans(value: Any, path: list[str | int]) -> Iterator[list[str 
             yield from _misplaced_booleans(inner, [*path, key])
 
 
-def _read_text(path: Path) -> str:
+def _read_bytes(location: FileLocation) -> bytes:
+    path = local_path(location)
+    if path is None:
+        # Imported late, so that a local config is checked without loading Spark.
+        from phenorm_spark.readers.storage import read_start
+
+        return read_start(location, MAX_CONFIG_BYTES + 1)
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_CONFIG_BYTES + 1)
+            return file.read(MAX_CONFIG_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+
+
+def _read_text(path: FileLocation) -> str:
+    raw = _read_bytes(path)
     if len(raw) > MAX_CONFIG_BYTES:
-        raise InputError(f"{path.name} is over {MAX_CONFIG_BYTES:,} bytes, too large for a config.")
+        raise InputError(f"{name_of(path)} is over {MAX_CONFIG_BYTES:,} bytes, too large for a config.")
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path.name}, line {line}: not UTF-8. Save the config as UTF-8.") from None
+        raise InputError(f"{name_of(path)}, line {line}: not UTF-8. Save the config as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -128,10 +138,11 @@ def _apply(document: dict[str, Any], override: str) -> None:
         section.pop("schema" if path[1] == "root" else "root", None)
 
 
-def _refuse_misplaced_path(override: str, folder: Path) -> None:
+def _refuse_misplaced_path(override: str, folder: FileLocation) -> None:
     """A path typed in a shell is easily taken to start from the working folder."""
     key, _, text = override.partition("=")
-    if key.strip().endswith(("source", "file")) and os.path.exists(text) and not os.path.exists(folder / text):  # noqa: PTH110
+    is_misplaced = os.path.exists(text) and not os.path.exists(within(folder, text))  # noqa: PTH110
+    if key.strip().endswith(("source", "file")) and is_misplaced:
         raise InputError(f"--set {key}: paths are relative to the config, not to here. Write {Path(text).absolute()}.")
 
 

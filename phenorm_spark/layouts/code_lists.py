@@ -1,6 +1,8 @@
 """Code sets and terms, from the config and from the lists that it names."""
 
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import CodeSet
@@ -8,7 +10,10 @@ from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.codes import Code, spell
 from phenorm_spark.layouts.records import DOMAINS
+from phenorm_spark.locations import local_path
 from phenorm_spark.readers import read_list
+from phenorm_spark.readers.storage import read_start
+from phenorm_spark.text.rules import MAX_RULES_BYTES, Rules, load_rules
 
 
 def load_code_sets(config: Config) -> dict[str, list[Code]]:
@@ -24,6 +29,20 @@ def load_terms(config: Config) -> dict[str, list[str]]:
             name = concept if concept in terms else spellings.setdefault(concept.casefold(), concept)
             terms.setdefault(name, set()).add(term)
     return {concept: sorted(terms[concept]) for concept in sorted(terms)}
+
+
+def load_site_rules(config: Config) -> Rules:
+    """The built-in rules, with the changes in notes.rules_file."""
+    location = config.notes.rules_file
+    if location is None or (path := local_path(location)) is not None:
+        return load_rules(location and path)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "rules.toml")
+        copy.write_bytes(read_start(location, MAX_RULES_BYTES + 1))
+        try:
+            return load_rules(copy)
+        except InputError as fault:
+            raise InputError(str(fault).replace(str(copy), location)) from None
 
 
 def _load_code_set(where: str, code_set: CodeSet) -> list[Code]:

@@ -1,13 +1,13 @@
 """Small lists of codes or terms, read without Spark."""
 
 from typing import TYPE_CHECKING
-from urllib.parse import urlsplit
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.locations import local_path
 from phenorm_spark.readers import arrays, storage, workbooks
 from phenorm_spark.readers.delimited import parse_whole
 from phenorm_spark.readers.dialect import (
@@ -31,7 +31,7 @@ MAX_LIST_BYTES = 50_000_000
 
 def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
     """Trimmed strings, None where missing, under lower-case headers and indexed by line number."""
-    file = None if source.startswith("table:") else existing(_local_if_possible(source), name)
+    file = None if source.startswith("table:") else existing(str(local_path(source) or source), name)
     if file is None or file.is_folder:
         raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")
     content, is_whole = storage.read_content(file, MAX_LIST_BYTES)
@@ -49,10 +49,6 @@ def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
         column_key(column): arrays.text(arrays.whole(table[column])).to_pylist() for column in table.column_names
     }
     return pd.DataFrame(columns, index=pd.Index(lines, name="line", dtype="int64"), dtype=object)
-
-
-def _local_if_possible(source: str) -> str:
-    return urlsplit(source, allow_fragments=False).path if source.startswith("file:/") else source
 
 
 def _delimited(content: bytes, options: "ReadOptions", file: Entry) -> tuple[pa.Table, list[int]]:

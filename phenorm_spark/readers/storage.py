@@ -2,18 +2,17 @@
 
 import gzip
 import io
-import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.locations import FileLocation, is_url, local_path
 from phenorm_spark.session import FILE_ERRORS, first_line
 from phenorm_spark.session.file_systems import Status, escape_glob, file_system
 
 GZIP_MARK = b"\x1f\x8b"
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _MAX_DEPTH = 20
 
 
@@ -36,7 +35,7 @@ class Entry:
     @property
     def url(self) -> str:
         """Spark would look for a bare path on the cluster's default file system."""
-        return self.location if _URL.match(self.location) else f"file:{self.location}"
+        return self.location if is_url(self.location) else f"file:{self.location}"
 
     @property
     def pattern(self) -> str:
@@ -46,7 +45,7 @@ class Entry:
 
 def stat(location: str) -> Entry | None:
     try:
-        if not _URL.match(location):
+        if not is_url(location):
             return _local_entry(Path(location).absolute())
         status = file_system().stat(location)
         return Entry(*status) if status else None
@@ -59,7 +58,7 @@ def stat(location: str) -> Entry | None:
 def children(folder: Entry, *, deep: bool = False) -> list[Entry]:
     """With `deep`, the files at any depth may come in place of the folders that hold them, where that is quicker."""
     try:
-        if _URL.match(folder.location):
+        if is_url(folder.location):
             entries = [Entry(*status) for status in file_system().children(folder.location, deep=deep)]
         else:
             entries = [_local_entry(path) for path in Path(folder.location).iterdir()]
@@ -88,12 +87,27 @@ def check_spark_sees(file: Entry) -> None:
 def read_bytes(file: Entry, most: int) -> bytes:
     """The file's first bytes, as stored."""
     try:
-        if not _URL.match(file.location):
+        if not is_url(file.location):
             with Path(file.location).open("rb") as local:
                 return local.read(most)
         return file_system().read(Status(file.location, False, file.size), most)
     except FILE_ERRORS as error:
         raise _unreadable(file.location, error) from None
+
+
+def read_start(location: FileLocation, most: int) -> bytes:
+    """The first bytes of one file, such as a config or a model."""
+    path = local_path(location)
+    if path is not None:
+        return read_bytes(Entry(str(path), False, 0, 0), most)
+    file = stat(str(location))
+    if file is None or file.is_folder:
+        raise InputError(f"Cannot read {location}: {'it is a folder' if file else 'it does not exist'}.")
+    return read_bytes(file, most)
+
+
+def exists(location: FileLocation) -> bool:
+    return stat(str(local_path(location) or location)) is not None
 
 
 def read_content(file: Entry, most: int) -> tuple[bytes, bool]:

@@ -189,9 +189,9 @@ def file_system(master: str | None = None) -> FileSystem:
 
 
 @contextmanager
-def using_files_of(spark: SparkSession) -> Iterator[None]:
-    """Reach URLs with this session's settings, whichever session is the active one."""
-    token = _chosen.set(_of_session(spark))
+def using_files_of(spark: SparkSession | None, master: str | None = None) -> Iterator[None]:
+    """Reach URLs with this session's settings, whichever one is active. With no session, it is as for `file_system`."""
+    token = _chosen.set(_of_session(spark) if spark else file_system(master))
     try:
         yield
     finally:

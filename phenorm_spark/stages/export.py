@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import pyarrow as pa
 from pyarrow import parquet
@@ -10,27 +9,28 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.locations import FileLocation, name_of, suffix_of
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import choose_model
-from phenorm_spark.writers.atomic import replacing
+from phenorm_spark.writers.atomic import check_destination, replacing, write_text
 from phenorm_spark.writers.csv_file import write_csv
 
 # The driver holds one partition at a time.
 _ROWS_PER_PARTITION = 250_000
 
 
-def export_model(job: Job, path: Path, model_id: str | None = None) -> None:
+def export_model(job: Job, path: FileLocation, model_id: str | None = None) -> None:
     model = choose_model(job, model_id)
-    with replacing(path) as draft:
-        draft.write_text(to_json(model) + "\n")
+    write_text(path, to_json(model) + "\n")
     job.path, job.model_id = str(path), model.model_id
     job.say(f"Wrote model {model.model_id} to {path}")
 
 
-def export_scores(job: Job, path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"--to must end in .csv or .parquet, or come with --model; it is {path.name}.")
+def export_scores(job: Job, path: FileLocation) -> None:
+    if suffix_of(path) not in (".csv", ".parquet"):
+        raise InputError(f"--to must end in .csv or .parquet, or come with --model; it is {name_of(path)}.")
+    check_destination(path)
     version = job.store.latest_version("scores") if job.store.place.exists("scores") else None
     scores = job.store.read("scores", version)
     rows, labels, probabilities, cases = scores.select(
@@ -53,7 +53,7 @@ def export_scores(job: Job, path: Path) -> None:
     ordered = flat.repartitionByRange(math.ceil(rows / _ROWS_PER_PARTITION), "encounter_id")
     tables = _stream(ordered.sortWithinPartitions("encounter_id"))
     with replacing(path) as draft:
-        if path.suffix.lower() == ".csv":
+        if suffix_of(path) == ".csv":
             write_csv(
                 draft,
                 header,

@@ -1,11 +1,10 @@
 """`report`: write the HTML page."""
 
 from collections.abc import Collection, Mapping
-from pathlib import Path
 
-from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.descriptions import describe_features
+from phenorm_spark.locations import FileLocation
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
@@ -14,15 +13,15 @@ from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.stored_topics import read_topics
 from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.builds import Build
-from phenorm_spark.store.reports import read_fit_counts, report_place, write_to_url
+from phenorm_spark.store.reports import read_fit_counts, report_place
 from phenorm_spark.store.runs import Run
-from phenorm_spark.writers.atomic import replacing
+from phenorm_spark.writers.atomic import check_destination, write_text
 
 
-def report(job: Job, wanted_model: str | None = None, to: Path | None = None) -> None:
+def report(job: Job, wanted_model: str | None = None, to: FileLocation | None = None) -> None:
     """Its figures are computed afresh, so they are never those of gold labels that have since changed."""
-    if to is not None and to.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--to must end in .html; it is {to.name}.")
+    if to is not None:
+        check_destination(to, ".html", ".htm")
     with job.writing():
         run = job.begin("report")
         has_gold = job.config.gold is not None
@@ -63,13 +62,9 @@ def make_report(
         )
 
 
-def store_report(job: Job, html: str, run: Run, to: Path | None = None) -> None:
+def store_report(job: Job, html: str, run: Run, to: FileLocation | None = None) -> None:
     place = to or report_place(job.store, job.config.output)
     with run:
-        if isinstance(place, Path):
-            with replacing(place) as draft:
-                draft.write_text(html, encoding="utf-8")
-        else:
-            write_to_url(place, html)
+        write_text(place, html)
     run.details["report"] = job.path = str(place)
     job.say(f"Report: {place}")

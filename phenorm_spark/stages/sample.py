@@ -1,23 +1,23 @@
 """`sample`: draw charts to review."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed_score import score_rows
 from phenorm_spark.journal import progress
+from phenorm_spark.locations import FileLocation
 from phenorm_spark.outcome import TextTable
+from phenorm_spark.readers.storage import exists, read_start
 from phenorm_spark.review.sampling import MAX_SAMPLE, SAMPLE_HEADER, draw_sample
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.subjects import model_and_build
-from phenorm_spark.writers.atomic import replacing
+from phenorm_spark.writers.atomic import check_destination, replacing
 from phenorm_spark.writers.csv_file import write_csv
 
 
-def sample(job: Job, to: Path | None, size: int, wanted_model: str | None = None) -> None:
-    if to is not None and to.suffix.lower() != ".csv":
-        raise InputError(f"--to must end in .csv; it is {to.name}.")
+def sample(job: Job, to: FileLocation | None, size: int, wanted_model: str | None = None) -> None:
+    if to is not None:
+        check_destination(to, ".csv")
     if not 1 <= size <= MAX_SAMPLE:
         raise InputError(f"--size must be from 1 to {MAX_SAMPLE:,}.")
     with job.writing():
@@ -57,8 +57,9 @@ def _for_reviewers(drawn: pd.DataFrame, label: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[order, key, "patient_id", weight, label])
 
 
-def _write_new(to: Path, charts: pd.DataFrame) -> None:
+def _write_new(to: FileLocation, charts: pd.DataFrame) -> None:
     with replacing(to) as draft:
         write_csv(draft, list(charts.columns), charts.itertuples(index=False))
-        if to.exists() and to.stat().st_size and to.read_bytes() != draft.read_bytes():
+        ours = draft.read_bytes()
+        if exists(to) and read_start(to, len(ours) + 1) not in (b"", ours):
             raise InputError(f"{to} exists already and may hold answers, so it was left alone. Choose another name.")

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.locations import local_path
 from phenorm_spark.session import SPARK_ERRORS, analyzed, first_line, is_connect, setting
 from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.store.schemas import ddl
@@ -35,9 +36,8 @@ class Place(Protocol):
 
 
 def _local_folder(location: str) -> Path | None:
-    if location.startswith("file:"):
-        return Path(re.sub(r"^file:(//[^/]*)?", "", location))
-    return Path(location) if Path(location).is_absolute() else None
+    path = local_path(location)
+    return path if path is not None and path.is_absolute() else None
 
 
 def _nearest_existing(folder: Path) -> Path:

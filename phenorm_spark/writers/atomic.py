@@ -1,25 +1,65 @@
-"""Replacing a file in one step, so that a reader never sees half of it."""
+"""Replacing a file, at a path or a URL, in one step, so that a reader never sees half of it."""
 
+import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.locations import CATALOG, FileLocation, local_path, name_of, suffix_of
+from phenorm_spark.session import FILE_ERRORS, first_line
+from phenorm_spark.session.file_systems import file_system
+
+
+def check_destination(to: FileLocation, *suffixes: str) -> None:
+    """Refuse a file that has none of these suffixes or could not be written, before the work that would fill it."""
+    if suffixes and suffix_of(to) not in suffixes:
+        raise InputError(f"--to must end in {suffixes[0]}; it is {name_of(to)}.")
+    path = local_path(to)
+    with _blaming(to):
+        if path is None:
+            file_system().check_can_write(str(to))
+        elif str(to).startswith(CATALOG) or path.is_dir():
+            raise InputError(f"Cannot write {to}: it is a {'folder' if path.is_dir() else 'table'}, not a file.")
+        else:
+            folder = next(parent for parent in path.absolute().parents if parent.exists())
+            if not folder.is_dir() or not os.access(folder, os.W_OK):
+                raise InputError(f"Cannot write {to}: it must be a file in a folder that you may write to.")
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft beside `path`, which takes its place if the block ends without an error."""
-    draft = path.parent / f".{uuid.uuid4().hex}.tmp"
-    if path.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder.")
-    try:
+def replacing(to: FileLocation) -> Iterator[Path]:
+    """A draft on this machine, which takes the place of the file at a path or a URL only once it is whole."""
+    check_destination(to)
+    path = local_path(to)
+    if path is None:
+        with tempfile.TemporaryDirectory() as folder:
+            draft = Path(folder, "draft")
+            yield draft
+            with _blaming(to):
+                file_system().upload(draft, str(to))
+        return
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    with _blaming(to, (OSError,)):
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+@contextmanager
+def _blaming(to: FileLocation, errors: tuple[type[Exception], ...] = FILE_ERRORS) -> Iterator[None]:
+    try:
+        yield
+    except errors as error:
+        raise InputError(f"Cannot write {to}: {first_line(error)}.") from None
+
+
+def write_text(to: FileLocation, text: str) -> None:
+    with replacing(to) as draft:
+        draft.write_text(text, encoding="utf-8")

@@ -4,11 +4,11 @@ import csv
 import math
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from phenorm_spark.locations import FileLocation
 from phenorm_spark.writers.atomic import replacing
 
 # Text that already starts with apostrophes gets one more, so that taking one off always gives it back.
@@ -17,9 +17,9 @@ _IS_FORMULA = re.compile(_FORMULA)
 _IS_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
-def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def write_csv(path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write all of the file or none of it. None and NaN are empty cells."""
-    with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_guard, header))
         writer.writerows(map(_guard, row) for row in rows)
