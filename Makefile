@@ -12,7 +12,7 @@ demo: install
 test: install
 	$(BIN)/pytest -q $(ARGS)
 
-# Every job on a two-executor cluster, kills in mid-write, racing processes, and installs from a wheel and from git.
+# Spark Connect, S3, lost executors, every job on a two-executor cluster, kills in mid-write, racing processes, and installs from a wheel and from git.
 test-slow: install
 	$(BIN)/pytest -q -m slow $(ARGS)
 

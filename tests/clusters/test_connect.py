@@ -4,13 +4,14 @@ import io
 import shutil
 import socket
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from phenorm_spark import LocalPheNorm, PheNorm, PheNormModel, get_session
+from phenorm_spark import LocalPheNorm, PheNorm, PheNormModel, Phenotype, get_session
 from phenorm_spark.errors import SetupError
 from phenorm_spark.session import connect, is_connect, materialized, parallelism, releasing_rows
 from tests.clusters import servers
@@ -164,6 +165,37 @@ def test_the_estimator_in_a_session_that_never_ran_a_command(server, tmp_path):
     with servers.another_process(tmp_path) as call:
         call(open_own_session, server)
         np.testing.assert_allclose(call(fit_save_and_score, tmp_path), local.decision_function(TABLE), atol=1e-6)
+
+
+def run_on_frames(url, folder):
+    open_own_session(url)
+    spark = get_session()
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    config = tomllib.loads(CONFIG) | {"output": {"root": str(folder / "out")}}
+    gout = Phenotype(config, spark=spark, tables={"wide": spark.createDataFrame(TABLE)})
+    written = gout.run().rows["scores"]
+    again = Phenotype(config, spark=spark, tables={"wide": TABLE[1:]}).score(incremental=True).rows["scores removed"]
+    return written, again, spark.conf.get("spark.sql.session.timeZone"), gout.scores().toPandas()
+
+
+@pytest.mark.slow
+def test_a_phenotype_in_the_callers_own_session(server, tmp_path):
+    with servers.another_process(tmp_path) as call:
+        *facts, scores = call(run_on_frames, server, tmp_path)
+    assert facts == [len(TABLE), 1, "Asia/Tokyo"]
+    np.testing.assert_allclose(scores.sort_values("encounter_id")["score"], expected_scores()[1:], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="it needs a path that differs between processes")
+def test_a_folder_that_the_server_cannot_see_is_refused(server, tmp_path):
+    config = Project.make(None, tmp_path, TABLE).config
+    TABLE.to_parquet(tmp_path / "cohort.parquet")
+    before = set(tmp_path.iterdir())
+    with servers.another_process(tmp_path, SPARK_REMOTE=server) as call:
+        for key in ("output.root=/proc/self/cwd/out", "input.source=/proc/self/cwd/cohort.parquet"):
+            assert "cannot see" in call(phenorm, "run", config, "--set", key, expect=2).err
+    assert set(tmp_path.iterdir()) == before
 
 
 def open_own_session(url):
