@@ -3,15 +3,17 @@
 from datetime import date
 from typing import Annotated, Literal, get_args
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from phenorm_spark.config.base import Location, Names, Section
+from phenorm_spark.config.base import Location, Names, Section, as_list
 from phenorm_spark.config.read_options import ReadOptions
+from phenorm_spark.text.statuses import Status
 
 Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
 Setting = Literal["inpatient", "emergency", "outpatient", "other"]
 Measure = Literal["count", "days", "encounters", "notes", "max", "max_over_limit"]
 Days = Annotated[int, Field(ge=0, le=100_000)]
+Statuses = Annotated[list[Status], BeforeValidator(as_list), Field(min_length=1)]
 CodesBySystem = dict[str, Names]
 
 
@@ -46,10 +48,17 @@ class CodeSet(ReadOptions):
 class Notes(ReadOptions):
     # A list with the columns concept and term, added to [concepts].
     terms_file: Location | None = None
-    # A TOML file of negation rules, added to the built-in ones.
+    # A TOML file of changes to the built-in rules that give a mention its status.
     rules_file: Location | None = None
     # Where mentions come from: our matcher, the outside system's table, or both.
     use: Literal["terms", "mentions", "both"] | None = None
+    # Which mentions count; by default the affirmed ones.
+    statuses: Statuses | None = None
+    plurals: bool = False
+    # Terms that match only in this letter case.
+    match_case: Names = Field(default_factory=list)
+    # Concept -> the phrases beside which its terms are no mentions.
+    exclude: dict[str, Names] = Field(default_factory=dict)
 
 
 class Window(Section):
@@ -102,5 +111,9 @@ class Features(Section):
     concepts: bool = True
     age: bool = True
     sex: bool = True
+    words: bool = False
+    # Rare words are names, so one that fewer patients have is never stored.
+    min_word_patients: int = Field(default=20, ge=1)
+    max_words: int = Field(default=10_000, ge=1, le=200_000)
     # Features to keep, by name, although a label is made from them.
     include: Names = Field(default_factory=list)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section
-from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, TableSource, Window
+from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, Statuses, TableSource, Window
 from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import suggest
@@ -51,6 +51,7 @@ class Label(Section):
     expr: str | None = None
     codes: Names = Field(default_factory=list)
     concepts: Names = Field(default_factory=list)
+    statuses: Statuses | None = None
     measure: Measure = "count"
     above: float | None = None
     window: Window | Literal["encounter"] | None = None
@@ -65,6 +66,8 @@ class Label(Section):
             raise ValueError("measure and window apply only to codes and concepts")
         if self.concepts and self.measure in ("max", "max_over_limit"):
             raise ValueError(f'measure = "{self.measure}" needs codes: a mention has no value')
+        if self.statuses and not self.concepts:
+            raise ValueError("statuses applies only to concepts")
         if self.codes and self.measure == "notes":
             raise ValueError('measure = "notes" needs concepts')
         if self.above is not None and self.kind != "binary":

@@ -8,6 +8,9 @@ from phenorm_spark.method.options import Feature
 
 # The vocabulary lives on the driver.
 MAX_VOCABULARY = 2_000_000
+# Two entries of `Dataset.definitions`. A model is not refused where the second differs: a release improved the rules.
+WORDS = "features.words"
+BUILT_IN_RULES = "notes.built_in_rules"
 
 ROW_SCHEMA = """
     encounter_id string,
@@ -59,3 +62,5 @@ class Dataset:
     attrition: list[AttritionStep] = field(default_factory=list)
     # Table -> its location and version.
     inputs: dict[str, str] = field(default_factory=dict)
+    # Concept -> status -> the mentions in the notes that some row draws on.
+    mention_counts: dict[str, dict[str, int]] = field(default_factory=dict)

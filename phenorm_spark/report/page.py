@@ -17,6 +17,7 @@ from phenorm_spark.report import charts
 from phenorm_spark.report.survey import Survey, survey
 from phenorm_spark.review.metrics import auc
 from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, Evaluation, figure, interval
+from phenorm_spark.text.statuses import STATUSES
 
 TOP_FEATURES = 15
 _LEAST_AGREEMENT = 0.1
@@ -101,6 +102,7 @@ def _template() -> jinja2.Template:
     environment.filters |= {"figure": figure, "interval": interval, "number": "{:,}".format}
     environment.globals |= {
         "metric_titles": METRIC_TITLES,
+        "statuses": STATUSES,
         "plot": (charts.LEFT, charts.RIGHT, charts.TOP, charts.BOTTOM),
     }
     return environment.get_template("report.html")

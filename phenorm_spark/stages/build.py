@@ -2,17 +2,24 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.features.dataset import WORDS, Dataset
+from phenorm_spark.features.events.kernel.plan import WORD
+from phenorm_spark.features.events.word_list import word_limits
 from phenorm_spark.journal import progress
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.model_json import from_json
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.mention_counts import mention_table
 from phenorm_spark.store.builds import Build, read_build, write_build
+from phenorm_spark.store.model_table import read_model_json
 from phenorm_spark.store.runs import Run
 
 _BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
@@ -21,11 +28,32 @@ _BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort"
 def build(job: Job) -> None:
     with job.writing():
         run = job.begin("build")
-        publish_build(job, make_build(job, run), run)
+        publish_build(job, make_build(job, run, words=_words_of_newest_model(job)), run)
 
 
-def make_build(job: Job, run: Run, previous: Dataset | None = None) -> Build:
-    """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused."""
+def _words_of_newest_model(job: Job) -> set[str]:
+    """They stay in the build however rare they have become, so that the next `score` can use it."""
+    text = read_model_json(job.store) if job.config.features.words else None
+    model = from_json(text, FittedModel) if text else None
+    # If the threshold was changed, the model's words may be too rare to be named now.
+    is_alike = model and model.definitions.get(WORDS, "").startswith(word_limits(job.config.features))
+    return words_of(model) if model and is_alike else set()
+
+
+def words_of(model: FittedModel) -> set[str]:
+    return {feature.name for feature in model.features if feature.name.startswith(WORD)}
+
+
+def lacks_words(job: Job, build: Build, model: FittedModel) -> bool:
+    """Whether the model uses a word that the build left out as too rare, and would therefore take to be absent."""
+    return job.config.features.words and not words_of(model) <= {feature.name for feature in build.dataset.vocabulary}
+
+
+def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Collection[str] = ()) -> Build:
+    """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused.
+
+    `words` are features of a model, which are kept even if few patients now have them.
+    """
     progress(f"Building {job.config.phenotype}")
     with run:
         lists = _list_digests(job.config)
@@ -36,11 +64,13 @@ def make_build(job: Job, run: Run, previous: Dataset | None = None) -> Build:
         else:
             from phenorm_spark.features.events import build_events
 
-            dataset = build_events(job.config, job.warehouse(run), run.journal, previous)
+            dataset = build_events(job.config, job.warehouse(run), run.journal, previous, words)
     run.build_id, run.input_versions, run.attrition = run.run_id, dataset.inputs, dataset.attrition
     if len(dataset.attrition) > 1:
         steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in dataset.attrition]
         job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
+    if dataset.mention_counts:
+        job.say(mention_table(dataset.mention_counts))
     job.say(
         f"Cohort: {plural(dataset.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
         f"{plural(len(dataset.vocabulary), 'feature')}."

@@ -11,7 +11,7 @@ from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import materialized
-from phenorm_spark.stages.build import changed_settings, make_build, publish_build
+from phenorm_spark.stages.build import changed_settings, lacks_words, make_build, publish_build, words_of
 from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import (
@@ -20,6 +20,7 @@ from phenorm_spark.stages.shared.model_choice import (
     match_model,
     refuse_other_labels,
 )
+from phenorm_spark.stages.shared.note_rules import warn_of_new_rules
 from phenorm_spark.store.builds import Build, read_build
 from phenorm_spark.store.runs import Run
 
@@ -31,6 +32,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         model = choose_model(job, wanted_model)
         build, building = current_build(job, model, run, reread=incremental)
         with run:
+            warn_of_new_rules(job, model, build, run)
             needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
             changes = _changes(job, model, build) if needs_changes else None
             check_drift(job, model, build, changes, run)
@@ -49,10 +51,10 @@ def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tu
     refuse_other_labels(job, model)
     with run:
         stored = read_build(job.store)
-    if stored is not None and changed_settings(job, stored):
+    if stored is not None and (changed_settings(job, stored) or lacks_words(job, stored, model)):
         stored = None
     building = job.begin("build") if reread or stored is None else None
-    build = make_build(job, building, stored.dataset if stored else None) if building else stored
+    build = make_build(job, building, stored.dataset if stored else None, words_of(model)) if building else stored
     assert build is not None
     with run:
         if building and stored and _is_same(build.dataset, stored.dataset):

@@ -51,6 +51,7 @@ def write_build(store: Store, build: Build, run: Run) -> None:
                 f"written to {table}. The last build still stands. Run the command again."
             )
     run.details |= {"definitions": dataset.definitions, "label_sources": dataset.label_sources, "lists": build.lists}
+    run.details["mention_counts"] = dataset.mention_counts
 
 
 def read_build(store: Store) -> Build | None:
@@ -73,6 +74,7 @@ def read_build(store: Store) -> Build | None:
         definitions=details["definitions"],
         attrition=[AttritionStep(*step) for step in run.attrition],
         inputs=run.input_versions,
+        mention_counts=details.get("mention_counts", {}),
     )
     counts = {what: number for what, number in run.row_counts.items() if what not in BUILD_TABLES}
     return Build(run.build_id, dataset, json.loads(run.config), Journal(run.warnings, counts), details.get("lists", {}))

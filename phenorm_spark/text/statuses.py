@@ -1,9 +1,7 @@
 """A mention's status, and the contexts that it is worked out from."""
 
-from collections.abc import Iterable
+from functools import cache
 from typing import Literal, get_args
-
-from phenorm_spark.errors import InputError, suggest
 
 Status = Literal["current", "negated", "family", "hypothetical", "historical", "uncertain"]
 STATUSES: tuple[Status, ...] = get_args(Status)
@@ -39,11 +37,9 @@ def is_affirmed(contexts: int) -> bool:
     return not contexts & (NEGATED | FAMILY | HYPOTHETICAL | RULE_OUT)
 
 
-def counted_contexts(statuses: Iterable[str] | None) -> tuple[bool, ...]:
+@cache
+def counted_contexts(statuses: tuple[str, ...] | None) -> tuple[bool, ...]:
     """For each set of contexts, whether a mention that has it counts. Without statuses, the affirmed ones do."""
     if statuses is None:
         return tuple(map(is_affirmed, range(EVERY_CONTEXT + 1)))
-    chosen = {statuses} if isinstance(statuses, str) else set(statuses)
-    for status in chosen.difference(STATUSES):
-        raise InputError(f"The status {status!r} is none of {', '.join(STATUSES)}.{suggest(str(status), STATUSES)}")
-    return tuple(status_of(contexts) in chosen for contexts in range(EVERY_CONTEXT + 1))
+    return tuple(status_of(contexts) in statuses for contexts in range(EVERY_CONTEXT + 1))

@@ -1,5 +1,5 @@
 import csv
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import openpyxl
@@ -52,13 +52,14 @@ def test_the_anaphylaxis_code_sets_are_the_published_tables(shared_data):
         (
             "anaphylaxis",
             ["dx_encounters", "mentions", "concept_notes", "ana_epi_mentions", "epi_given", "epi_mention"],
-            "Anaphylactic shock resolved after an EpiPen. Sutured under lidocaine with epinephrine.",
-            {"anaphylaxis": 1, "epinephrine": 1, "other_epinephrine": 1},
+            "Anaphylactic shock resolved after an EpiPen. Sutured under 1% lidocaine with 1:100,000 "
+            "epinephrine.\nAllergies: penicillin (anaphylaxis)",
+            {"anaphylaxis": 1, "epinephrine": 1},
         ),
         (
             "pancreatitis",
             ["dx_days", "nlp_mentions", "dx_nlp", "lipase_uln", "lipase_3x"],
-            "Acute pancreatitis, resolved. Chronic pancreatitis.",
+            "Acute pancreatitis, resolved. Chronic pancreatitis. Had pancreatitis in 2009.",
             {"pancreatitis": 1, "chronic_pancreatitis": 1},
         ),
     ],
@@ -66,4 +67,8 @@ def test_the_anaphylaxis_code_sets_are_the_published_tables(shared_data):
 def test_labels_and_terms(name, labels, text, counts):
     config = load_config(CONF / f"{name}.toml")
     assert list(config.labels) == labels
-    assert MentionFinder(config.concepts, load_rules(config.notes.rules_file)).count_affirmed(text) == counts
+    notes = config.notes
+    finder = MentionFinder(
+        config.concepts, load_rules(notes.rules_file), notes.plurals, notes.match_case, notes.exclude
+    )
+    assert Counter(mention.concept for mention in finder.find(text) if mention.status in notes.statuses) == counts

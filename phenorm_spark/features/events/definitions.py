@@ -7,10 +7,14 @@ from typing import Any
 
 from phenorm_spark import __version__
 from phenorm_spark.config import Config
+from phenorm_spark.features.dataset import BUILT_IN_RULES, WORDS
 from phenorm_spark.features.events.kernel.plan import Measured, Reach, key_of
 from phenorm_spark.features.events.planning import Design
+from phenorm_spark.features.events.word_list import word_limits
 from phenorm_spark.features.expressions import canonical_text
 from phenorm_spark.layouts.records import Kind
+from phenorm_spark.text import load_rules
+from phenorm_spark.text.folding import fold_phrase
 
 
 def define(config: Config, design: Design) -> dict[str, str]:
@@ -23,24 +27,25 @@ def define(config: Config, design: Design) -> dict[str, str]:
         definitions[f"labels.{name}"] = f"{label.kind}: {made}{rules}"
     definitions["utilization"] = f"{plan.utilization} in {_where(plan.reach)}" if plan.utilization else "none"
     has_concepts = plan.features.concepts or any(name.startswith("concept:") for name in plan.features.include)
-    concepts = _mentions(design, set(plan.terms)) if has_concepts else None
+    concepts = _mentions(config, design, set(plan.terms), plan.statuses) if has_concepts else None
     if config.input.layout == "meds":
         definitions["input.meds"] = _digest(config.input.meds.model_dump())
     definitions["features"] = f"records in {_where(plan.reach)}, by the rules {_digest([plan.features, concepts])}"
+    if plan.words:
+        definitions[WORDS] = f"{word_limits(config.features)} {_digest(plan.words.left_out)}"
+    if plan.finder:
+        definitions[BUILT_IN_RULES] = load_rules().digest()[:16]
     return definitions
 
 
 def salt(definitions: dict[str, str], design: Design) -> int:
     """Changes with anything but the records that could change a row, the release included."""
-    reading = design.rules.digest() if design.plan.finder else None
-    return key_of(
-        _digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds, reading])
-    )
+    return key_of(_digest([__version__, definitions, replace(design.plan, finder=None), design.groups, design.kinds]))
 
 
 def _describe(label: Measured, config: Config, design: Design) -> str:
     if label.concepts:
-        made_from = f"the concepts {_digest(_mentions(design, set(label.concepts)))}"
+        made_from = f"the concepts {_digest(_mentions(config, design, set(label.concepts), label.statuses))}"
     else:
         codes = {
             (*code, config.code_sets[name].descendants)
@@ -51,9 +56,19 @@ def _describe(label: Measured, config: Config, design: Design) -> str:
     return f"{label.measure} of {made_from} in {_where(label.reach)}"
 
 
-def _mentions(design: Design, concepts: set[str]) -> list[Any]:
+def _mentions(config: Config, design: Design, concepts: set[str], statuses: tuple[str, ...] | None) -> list[Any]:
+    """An option that is not set adds nothing, so that a model stored before it existed still matches."""
+    notes, finder = config.notes, design.plan.finder
     terms = {name: {term.casefold() for term in design.plan.terms[name]} for name in concepts}
-    return [terms, design.rules.site_digest() if design.plan.finder else None, Kind.MENTION in design.kinds]
+    options: dict[str, Any] = {"statuses": statuses}
+    if finder:
+        folded = {fold_phrase(term) for listed in terms.values() for term in listed}
+        options["plurals"] = notes.plurals
+        options["match_case"] = {term for term in notes.match_case if fold_phrase(term) in folded}
+        options["exclude"] = {name: set(map(fold_phrase, notes.exclude[name])) for name in concepts & {*notes.exclude}}
+    chosen = {name: value for name, value in options.items() if value}
+    rules = design.rules.site_digest() if finder else None
+    return [terms, rules, Kind.MENTION in design.kinds, *([chosen] if chosen else [])]
 
 
 def _where(reach: Reach) -> str:

@@ -1,5 +1,6 @@
 """The Spark side of a build: run the kernel, number the features, and judge the result."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -22,9 +23,11 @@ from phenorm_spark.features.events.tallies import (
     Tallies,
     attrition_steps,
     collect_tallies,
+    mention_counts,
     note_dirty_rows,
     warn_of_gaps,
 )
+from phenorm_spark.features.events.word_list import choose_words
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.records import SEPARATOR, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -32,15 +35,21 @@ from phenorm_spark.method.options import Feature
 from phenorm_spark.session import materialized
 
 
-def build_events(config: Config, warehouse: Warehouse, journal: Journal, previous: Dataset | None = None) -> Dataset:
-    """Rows of `previous` whose records are unchanged are reused, and their notes are not searched again."""
+def build_events(
+    config: Config, warehouse: Warehouse, journal: Journal, previous: Dataset | None = None, words: Collection[str] = ()
+) -> Dataset:
+    """Rows of `previous` whose records are unchanged are reused, and their notes are not searched again.
+
+    `words` are a model's, and are features however few patients have them. A build that reuses rows keeps the words of
+    `previous`, since only the whole cohort can tell which are common.
+    """
     source = warehouse.source
     design = design_build(config, source, journal)
     definitions = define(config, design)
-    if previous is not None and previous.definitions != definitions:
+    if previous and (previous.definitions != definitions or set(words) - {f.name for f in previous.vocabulary}):
         previous = None
     earlier = previous.rows if previous else None
-    records = warehouse.records(design.kinds, design.groups, with_text=bool(design.plan.finder), previous=earlier)
+    records = warehouse.records(design.kinds, design.groups, with_text=design.plan.reads_text, previous=earlier)
     plan = replace(design.plan, tables=tuple(source.site.names), salt=salt(definitions, design))
     output = materialized(records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)))
     # Before the long pass, so that a fault in an expression is quick to show.
@@ -60,7 +69,8 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
         journal.warn(f"With no column of encounter ids, rows of {tables} were given to encounters by date.")
     attrition = attrition_steps(tallies, config.cohort, encounter_table, journal.warnings)
 
-    vocabulary = _vocabulary(tallies, previous.vocabulary if previous else [])
+    names = {*tallies[Topic.FEATURE], *(() if previous else choose_words(output, config.features, words, journal))}
+    vocabulary = _vocabulary(names, previous.vocabulary if previous else [])
     rows = _new_rows(labels, vocabulary, design)
     if previous is not None:
         reused = output.where("patient_id IS NULL AND topic IS NULL").select("encounter_id", "fingerprint")
@@ -71,14 +81,15 @@ def build_events(config: Config, warehouse: Warehouse, journal: Journal, previou
         _judge(rows, attrition[-1].remaining, labels, encounter_table, journal)
     sources = _label_sources(config, plan, tallies)
     inputs = dict(source.site.inputs)
+    counts = previous.mention_counts if previous else mention_counts(tallies, plan)
     return Dataset(
-        rows.select(*ROW_COLUMNS), attrition[-1].remaining, vocabulary, sources, definitions, attrition, inputs
+        rows.select(*ROW_COLUMNS), attrition[-1].remaining, vocabulary, sources, definitions, attrition, inputs, counts
     )
 
 
-def _vocabulary(tallies: Tallies, kept: list[Feature]) -> list[Feature]:
+def _vocabulary(names: set[str], kept: list[Feature]) -> list[Feature]:
     """New features go after the kept ones, so that reused rows keep their indices."""
-    new = sorted(set(tallies[Topic.FEATURE]) - {feature.name for feature in kept})
+    new = sorted(names - {feature.name for feature in kept})
     return kept + [
         Feature(name, "numeric" if name == AGE else "categorical" if name.startswith("sex=") else "count")
         for name in new

@@ -1,13 +1,23 @@
 """From the config, and the tables that the site has, to the kernel's plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
 from phenorm_spark.config import Config
-from phenorm_spark.config.events import Cohort, Window
+from phenorm_spark.config.events import Cohort, Notes, Window
 from phenorm_spark.config.schema import Label
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.features.events.kernel.plan import CohortRules, Entry, FeatureRules, Measured, Plan, Reach
+from phenorm_spark.features.events.kernel.plan import (
+    WORD,
+    CohortRules,
+    Entry,
+    FeatureRules,
+    Measured,
+    Plan,
+    Reach,
+    WordRules,
+)
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.canonical import Canonical
@@ -15,6 +25,7 @@ from phenorm_spark.layouts.code_lists import load_code_sets, load_terms
 from phenorm_spark.layouts.codes import Code, spell, spell_system
 from phenorm_spark.layouts.records import DOMAINS, Kind
 from phenorm_spark.text import MentionFinder, Rules, load_rules
+from phenorm_spark.text.words import words_of_terms
 
 
 @dataclass(frozen=True)
@@ -44,20 +55,24 @@ def design_build(config: Config, source: Canonical, journal: Journal) -> Design:
     plan = Plan(
         code_sets=_with_descendants(config, listed_codes, source, journal),
         terms=terms,
-        finder=MentionFinder(findable, rules) if reads_notes else None,
+        finder=_finder(config.notes, findable, rules) if reads_notes else None,
         cohort=_cohort_rules(config.cohort),
         reach=reach,
-        labels=tuple(_measured(name, label, reach) for name, label in config.labels.items() if not label.expr),
+        labels=tuple(
+            _measured(name, label, reach, config.notes) for name, label in config.labels.items() if not label.expr
+        ),
         utilization=config.input.utilization,
         features=_feature_rules(config, Kind.PATIENT in kinds),
         has_patients=Kind.PATIENT in kinds,
         groups_of_patients=tuple(_is_of_patients(name, source) for name in groups),
+        statuses=_statuses(config.notes.statuses),
+        words=_word_rules(config, terms),
     )
     return Design(plan, kinds, groups, listed_codes, rules)
 
 
 def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[tuple[Kind, ...], bool]:
-    """The tables to read, and whether the notes' text is to be searched."""
+    """The tables to read, and whether the notes are to be searched for terms."""
     cohort, use, utilization = config.cohort, config.notes.use, config.input.utilization
 
     def require(kind: Kind, user: str) -> None:
@@ -85,11 +100,13 @@ def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[t
     if users and not has_mentions:
         require(Kind.NOTE, users[0])
     reads_notes = has_terms and use != "mentions" and source.has(Kind.NOTE)
-    if reads_notes:
+    if config.features.words:
+        require(Kind.NOTE, "features.words")
+    if reads_notes or config.features.words:
         source.require_text()
     wanted = {
         Kind.EVENT: True,
-        Kind.NOTE: reads_notes or (utilization in ("notes", "days") and source.has(Kind.NOTE)),
+        Kind.NOTE: reads_notes or config.features.words or (utilization in ("notes", "days") and source.has(Kind.NOTE)),
         Kind.MENTION: has_mentions,
         Kind.ENCOUNTER: True,
         Kind.PATIENT: source.has(Kind.PATIENT),
@@ -123,8 +140,32 @@ def _reach(window: Window | str | None, default: Reach) -> Reach:
     return default if window is None else "encounter"
 
 
-def _measured(name: str, label: Label, reach: Reach) -> Measured:
-    return Measured(name, frozenset(label.codes), frozenset(label.concepts), label.measure, _reach(label.window, reach))
+def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> Measured:
+    statuses = _statuses(label.statuses or notes.statuses) if label.concepts else None
+    return Measured(
+        name, frozenset(label.codes), frozenset(label.concepts), label.measure, _reach(label.window, reach), statuses
+    )
+
+
+def _statuses(chosen: Sequence[str] | None) -> tuple[str, ...] | None:
+    return tuple(sorted(set(chosen))) if chosen else None
+
+
+def _finder(notes: Notes, terms: dict[str, list[str]], rules: Rules) -> MentionFinder:
+    try:
+        return MentionFinder(terms, rules, notes.plurals, notes.match_case, notes.exclude)
+    except InputError as fault:
+        is_of_a_key = str(fault).startswith(("match_case", "exclude"))
+        raise InputError(f"notes.{fault}" if is_of_a_key else str(fault)) from None
+
+
+def _word_rules(config: Config, terms: dict[str, list[str]]) -> WordRules | None:
+    """A label's own words would let the regression rebuild the label, where it should find what goes with it."""
+    if not config.features.words:
+        return None
+    concepts = {concept for label in config.labels.values() for concept in label.concepts}
+    own = words_of_terms(term for concept in concepts for term in terms[concept] or [concept.replace("_", " ")])
+    return WordRules(frozenset(word for word in own if WORD + word not in config.features.include))
 
 
 def _enrolled(cohort: Cohort) -> tuple[int, int] | None:

@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame
 from phenorm_spark.config.events import Cohort
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.dataset import MAX_VOCABULARY, AttritionStep
-from phenorm_spark.features.events.kernel.plan import Plan, Topic
+from phenorm_spark.features.events.kernel.plan import WORD, Plan, Topic
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.records import KEPT, REPEATED, SEPARATOR, SETTINGS, UNKNOWN_PATIENT, Flag
 
@@ -20,7 +20,7 @@ _ROWS_THAT_SHOW_A_MISREAD = 20
 
 
 def collect_tallies(output: DataFrame) -> Tallies:
-    totals = output.where("topic IS NOT NULL").groupBy("topic", "name").sum("number")
+    totals = output.where(f"topic != '{Topic.WORD}'").groupBy("topic", "name").sum("number")
     rows = totals.limit(_MOST_TALLIES + 1).collect()
     tallies: Tallies = defaultdict(dict)
     for topic, name, number in sorted(rows):
@@ -68,7 +68,8 @@ def warn_of_gaps(tallies: Tallies, plan: Plan, record_tables: list[str], journal
         for concept in sorted(label.concepts):
             if not (plan.finder and plan.terms[concept]) and not tallies[Topic.CONCEPT].get(concept):
                 journal.warn(f"The concept {concept!r} is in no mention from the outside system.")
-    if absent := sorted(plan.features.include - set(tallies[Topic.INCLUDED])):
+    named = plan.features.include - set(tallies[Topic.INCLUDED])
+    if absent := sorted(name for name in named if not (plan.words and name.startswith(WORD))):
         journal.warn(f"features.include names {some_of(absent)}, which no record has.")
     uses_ids = "encounter" in (plan.reach, *(label.reach for label in plan.labels))
     enters_by_ids = any(entry.code_sets for entry in plan.cohort.entries)
@@ -86,6 +87,16 @@ def warn_of_gaps(tallies: Tallies, plan: Plan, record_tables: list[str], journal
                 f"The entry rules name settings, but in {plural(number, 'row')} of {table} the setting is none of "
                 f"{', '.join(SETTINGS)}."
             )
+
+
+def mention_counts(tallies: Tallies, plan: Plan) -> dict[str, dict[str, int]]:
+    """Each concept's mentions by status. The labels' concepts come first, then the most mentioned."""
+    counts: dict[str, dict[str, int]] = {concept: {} for concept in plan.terms}
+    for key, number in tallies[Topic.STATUS].items():
+        concept, status = key.rsplit(SEPARATOR, 1)
+        counts[concept][status] = number
+    of_labels = {concept for label in plan.labels for concept in label.concepts}
+    return dict(sorted(counts.items(), key=lambda item: (item[0] not in of_labels, -sum(item[1].values()), item[0])))
 
 
 def attrition_steps(tallies: Tallies, cohort: Cohort, encounter_table: str, warnings: list[str]) -> list[AttritionStep]:

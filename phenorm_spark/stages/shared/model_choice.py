@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.features.dataset import BUILT_IN_RULES
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.scoring import unseen_features
@@ -69,7 +70,8 @@ def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     if job.config.names_method and job.config.model.method != model.options.method:
         job.say(f"Model {model.model_id} scores by {model.method.title}. model.method applies only to a new fit.")
     now = build.dataset.definitions
-    if changed := [name for name, definition in model.definitions.items() if now.get(name) != definition]:
+    fixed = {name: definition for name, definition in model.definitions.items() if name != BUILT_IN_RULES}
+    if changed := [name for name, definition in fixed.items() if now.get(name) != definition]:
         fault = f"The config's definitions do not match those of model {model.model_id}, in {some_of(changed)}."
         if not job.config.score.allow_redefined_labels:
             raise InputError(

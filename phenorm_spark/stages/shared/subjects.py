@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from phenorm_spark.config.review import Evaluate
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.stages.build import changed_settings, make_build
+from phenorm_spark.stages.build import changed_settings, lacks_words, make_build, words_of
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import choose_model, match_model, refuse_other_labels
 from phenorm_spark.store.builds import Build, read_build
@@ -21,8 +21,13 @@ def model_and_build(
         model = choose_model(job, wanted_model)
         refuse_other_labels(job, model)
         build = read_build(job.store)
-    if build is None or changed_settings(job, build) or not _groups_of(job, build).issuperset(groups):
-        build = make_build(job, run)
+    if (
+        build is None
+        or changed_settings(job, build)
+        or lacks_words(job, build, model)
+        or not _groups_of(job, build).issuperset(groups)
+    ):
+        build = make_build(job, run, words=words_of(model))
     with run:
         match_model(job, model, build, run)
     return model, build

@@ -1,6 +1,9 @@
-"""Affirmed mentions of concepts: found in the notes, given by an outside system, or both."""
+"""Mentions of concepts, each with its status: found in the notes, given by an outside system, or both."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -8,20 +11,45 @@ import pyarrow as pa
 from phenorm_spark.features.events.kernel.chunk import Chunk
 from phenorm_spark.features.events.kernel.plan import Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import starts_run
+from phenorm_spark.features.events.kernel.words import ChunkWords
 from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind
 from phenorm_spark.text import MAX_NOTE_CHARS
+from phenorm_spark.text.finder import Note, prepare_note
+from phenorm_spark.text.statuses import (
+    FAMILY,
+    HISTORICAL,
+    HYPOTHETICAL,
+    NEGATED,
+    STATUSES,
+    UNCERTAIN,
+    counted_contexts,
+)
+
+_OUTSIDE_CONTEXTS = {
+    Flag.NEGATED: NEGATED,
+    Flag.FAMILY: FAMILY,
+    Flag.HYPOTHETICAL: HYPOTHETICAL,
+    Flag.HISTORICAL: HISTORICAL,
+    Flag.UNCERTAIN: UNCERTAIN,
+}
+_UNKNOWN_STATUS = f"whose status is none of {', '.join(STATUSES)}"
 
 
 @dataclass(frozen=True)
 class Mentions:
-    """The record that holds each, its concept's number, and how many times it is affirmed there."""
+    """The record that holds each, its concept's number, its contexts, and how many such mentions the record has."""
 
     places: np.ndarray
     concepts: np.ndarray
+    contexts: np.ndarray
     counts: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Mentions":
-        return Mentions(self.places[chosen], self.concepts[chosen], self.counts[chosen])
+        return Mentions(self.places[chosen], self.concepts[chosen], self.contexts[chosen], self.counts[chosen])
+
+    def having(self, statuses: tuple[str, ...] | None) -> "Mentions":
+        """Those with one of these statuses; with None, the affirmed ones."""
+        return self.where(np.array(counted_contexts(statuses))[self.contexts])
 
     def counted_once(self, chunk: Chunk, reach: Reach) -> "Mentions":
         """Where our matcher and the outside system both read a note, each concept takes the higher count."""
@@ -32,12 +60,13 @@ class Mentions:
         order = np.lexsort(same)
         firsts = np.flatnonzero(starts_run(*(column[order] for column in same)))
         theirs, ours = (np.add.reduceat((self.counts * side)[order], firsts) for side in (is_outside, ~is_outside))
-        return Mentions(self.places[order[firsts]], self.concepts[order[firsts]], np.maximum(theirs, ours))
+        first = self.where(order[firsts])
+        return Mentions(first.places, first.concepts, first.contexts, np.maximum(theirs, ours))
 
 
 class MentionReader:
     def __init__(self, plan: Plan, tally: Tally) -> None:
-        self._finder, self._tally = plan.finder, tally
+        self._plan, self._tally = plan, tally
         # Concept -> its number. Those of an outside system are added as they are met.
         self.numbers = {concept: number for number, concept in enumerate(plan.terms)}
         self._by_name = {_folded(concept): [concept] for concept in plan.terms}
@@ -47,36 +76,71 @@ class MentionReader:
                 self._by_term.setdefault(term, []).append(concept)
 
     def outside(self, chunk: Chunk) -> Mentions:
-        codes = chunk.code[chunk.mentions]
+        given = self._with_known_status(chunk)
+        codes = chunk.code[given]
         order = np.argsort(codes)
         firsts = np.flatnonzero(starts_run(codes[order]))
-        is_negated = chunk.has_flag(Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL)
         found = [np.empty((2, 0), dtype=np.int64)]
-        for code, places in zip(codes[order[firsts]], np.split(chunk.mentions[order], firsts[1:]), strict=False):
-            affirmed = places[~is_negated[places]]
+        for code, places in zip(codes[order[firsts]], np.split(given[order], firsts[1:]), strict=False):
             for concept in self._concepts_named(chunk.codes[code]):
                 number = self.numbers.setdefault(concept, len(self.numbers))
-                found.append(np.stack([affirmed, np.full(len(affirmed), number)]))
+                found.append(np.stack([places, np.full(len(places), number)]))
                 self._tally[Topic.CONCEPT, concept] += len(places)
         places, concepts = np.concatenate(found, axis=1)
-        return Mentions(places, concepts, np.ones(len(places), dtype=np.int64))
+        contexts = np.sum([chunk.has_flag(flag)[places] * bit for flag, bit in _OUTSIDE_CONTEXTS.items()], axis=0)
+        return Mentions(places, concepts, contexts, np.ones(len(places), dtype=np.int64))
 
-    def with_notes(self, outside: Mentions, chunk: Chunk, notes: np.ndarray) -> Mentions:
-        """Adds what our matcher finds in these notes."""
-        if self._finder is None or not len(notes):
-            return outside
-        found = []
+    def read_notes(self, outside: Mentions, chunk: Chunk, rows: np.ndarray) -> tuple[Mentions, ChunkWords | None]:
+        """Adds what our matcher finds in the notes of these rows, and counts their words if the plan asks for them."""
+        finder, rules = self._plan.finder, self._plan.words
+        found: Counter[tuple[int, str, int]] = Counter()
+        worded: dict[int, str] = {}
+        if finder or rules:
+            gives_words = chunk.ranges(self._plan.reach, rows).covers(chunk.keys(self._plan.reach))
+            for place, note, written in self.notes(chunk, rows):
+                if finder:
+                    found.update((place, *mention) for mention in finder.read(note, written))
+                if rules and gives_words[place]:
+                    worded[place] = note.folded.words
+        ours = [(place, self.numbers[concept], contexts, n) for (place, concept, contexts), n in found.items()]
+        theirs = [outside.places, outside.concepts, outside.contexts, outside.counts]
+        mentions = Mentions(*np.concatenate([theirs, np.array(ours, dtype=np.int64).reshape(-1, 4).T], axis=1))
+        self._count_statuses(mentions.where(self._are_used(chunk, rows, mentions.places)), chunk)
+        return mentions, ChunkWords(rules, list(worded), list(worded.values())) if rules else None
+
+    def notes(self, chunk: Chunk, rows: np.ndarray) -> Iterator[tuple[int, Note, date]]:
+        """The place, text and day of each note that a label or a feature of these rows draws on."""
+        notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
         texts = chunk.table["text"].cast(pa.large_string()).take(notes).to_pylist()
-        for place, text in zip(notes.tolist(), texts, strict=True):
+        for place, text, day in zip(notes.tolist(), texts, chunk.day[notes].tolist(), strict=True):
             if text and len(text) > MAX_NOTE_CHARS:
-                self._tally[
-                    Topic.REFUSED, f"A note has over {MAX_NOTE_CHARS:,} characters, in {{rows}}. Split it."
-                ] += 1
-            elif text:
-                counts = self._finder.count_affirmed(text)
-                found += [(place, self.numbers[concept], count) for concept, count in counts.items()]
-        ours = np.array(found, dtype=np.int64).reshape(-1, 3).T
-        return Mentions(*np.concatenate([[outside.places, outside.concepts, outside.counts], ours], axis=1))
+                fault = f"A note has over {MAX_NOTE_CHARS:,} characters, in {{rows}}. Split it."
+                self._tally[Topic.REFUSED, fault] += 1
+            elif note := prepare_note(text):
+                yield place, note, date(1970, 1, 1) + timedelta(day)
+
+    def _are_used(self, chunk: Chunk, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        reaches = {self._plan.reach, *(label.reach for label in self._plan.labels if label.concepts)}
+        return np.any([chunk.ranges(reach, rows).covers(chunk.keys(reach)[places]) for reach in reaches], axis=0)
+
+    def _with_known_status(self, chunk: Chunk) -> np.ndarray:
+        """A config that chooses no statuses may read a table whose column `status` means something else."""
+        is_unknown = chunk.has_flag(Flag.UNKNOWN_STATUS)[chunk.mentions]
+        if any(label.statuses for label in self._plan.labels) or self._plan.statuses:
+            chunk.report(Topic.LEFT_OUT, _UNKNOWN_STATUS, chunk.mentions[is_unknown])
+            return chunk.mentions[~is_unknown]
+        chunk.report(Topic.KEPT, f"{_UNKNOWN_STATUS}, taken as current", chunk.mentions[is_unknown])
+        return chunk.mentions
+
+    def _count_statuses(self, mentions: Mentions, chunk: Chunk) -> None:
+        """Only the config's own concepts are counted: an outside system may have any number."""
+        names = list(self._plan.terms)
+        mentions = mentions.where(mentions.concepts < len(names))
+        for status in STATUSES:
+            chosen = mentions.having((status,)).counted_once(chunk, self._plan.reach)
+            totals = np.bincount(chosen.concepts, chosen.counts)
+            for concept in np.flatnonzero(totals):
+                self._tally[Topic.STATUS, f"{names[concept]}{SEPARATOR}{status}"] += int(totals[concept])
 
     def _concepts_named(self, text: str) -> list[str]:
         """An outside concept is ours if it has our concept's name, or one of its terms."""

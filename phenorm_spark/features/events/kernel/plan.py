@@ -13,6 +13,8 @@ from phenorm_spark.text import MentionFinder
 Reach = Literal["encounter", "record"] | tuple[int, int]
 
 AGE = "age"
+# What the name of a word's feature starts with.
+WORD = "word:"
 
 
 class Topic(StrEnum):
@@ -27,6 +29,8 @@ class Topic(StrEnum):
     COHORT = "cohort"  # "encounters", "rows" or "reused"
     CODE_SET = "code set"  # code set: records matched
     CONCEPT = "concept"  # concept: outside mentions
+    STATUS = "status"  # concept, SEPARATOR, a status: its mentions that some row draws on
+    WORD = "word"  # a word's feature: patients who have it. Most are rare, so these are never all collected
     FEATURE = "feature"  # a covariate that some new row has
     INCLUDED = "included"  # an entry of features.include that names something
     SOURCE = "source"  # label, SEPARATOR, a feature that it is made from
@@ -46,6 +50,8 @@ class Measured:
     concepts: frozenset[str]
     measure: str
     reach: Reach
+    # Those of the mentions that count; None for the affirmed ones.
+    statuses: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -79,11 +85,16 @@ class FeatureRules:
 
 
 @dataclass(frozen=True)
+class WordRules:
+    left_out: frozenset[str]
+
+
+@dataclass(frozen=True)
 class Plan:
     code_sets: dict[str, list[Code]]
     # Every concept that the config names, with its terms if it has any.
     terms: dict[str, list[str]]
-    # None where no note is to be read.
+    # None where no note is to be searched for terms.
     finder: MentionFinder | None
     cohort: CohortRules
     reach: Reach
@@ -93,10 +104,18 @@ class Plan:
     has_patients: bool
     # For each of the config's groups, whether it is a column of patients and not of encounters.
     groups_of_patients: tuple[bool, ...]
+    # Those of the mentions that count as features; None for the affirmed ones.
+    statuses: tuple[str, ...] | None = None
+    # None where the notes' words are no features.
+    words: WordRules | None = None
     # A digest of all the above; every fingerprint starts from it.
     salt: int = 0
     # The name of each origin.
     tables: tuple[str, ...] = ()
+
+    @property
+    def reads_text(self) -> bool:
+        return bool(self.finder or self.words)
 
 
 def key_of(name: str) -> int:

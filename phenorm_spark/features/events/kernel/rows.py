@@ -17,6 +17,7 @@ from phenorm_spark.features.events.kernel.eligibility import select_cohort
 from phenorm_spark.features.events.kernel.people import People
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import starts_run
+from phenorm_spark.features.events.kernel.words import ChunkWords
 
 # A row is one of three things. A new row has all but the last three columns; a row that the last build
 # already has, only its encounter_id and fingerprint; a tally, only the last three.
@@ -77,7 +78,11 @@ class _Rows:
         rows = rows[is_new]
         if not len(rows):
             return
-        mentions = self.reader.with_notes(outside, chunk, self._notes_used(rows))
+        mentions, words = self.reader.read_notes(outside, chunk, rows)
+        if words and words.names:
+            yield _batch(
+                topic=[str(Topic.WORD)] * len(words.names), name=words.names, number=words.patients(chunk.patient)
+            )
         columns = {
             "encounter_id": self._ids(rows),
             "fingerprint": fingerprints[is_new],
@@ -88,8 +93,8 @@ class _Rows:
             ),
             "groups": _lists_of_rows(self._groups(rows)),
         }
-        for block, table in self._feature_tables(rows, mentions):
-            yield _batch(**{name: column[block] for name, column in columns.items()}, **self._split(table))
+        for block, table in self._feature_tables(rows, mentions.having(plan.statuses), words):
+            yield _batch(**{name: column[block] for name, column in columns.items()}, **self._split(table, words))
 
     def _ids(self, rows: np.ndarray) -> pa.Array:
         return self.chunk.strings(self.chunk.encounters[rows], 1 if self.plan.cohort.by_patient else 0)
@@ -111,16 +116,11 @@ class _Rows:
         own = [chunk.digest[chunk.encounters[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
         return measures.fingerprints(chunk, rows, plan.salt, own, feeds)
 
-    def _notes_used(self, rows: np.ndarray) -> np.ndarray:
-        chunk, notes = self.chunk, self.chunk.notes
-        reaches = {self.plan.reach, *(label.reach for label in self.plan.labels if label.concepts)}
-        return notes[np.any([chunk.ranges(reach, rows).covers(chunk.keys(reach)[notes]) for reach in reaches], axis=0)]
-
     def _labels(self, rows: np.ndarray, mentions: Mentions) -> Iterator[np.ndarray]:
         for label in self.plan.labels:
             if label.concepts:
                 own = mentions.where(np.isin(mentions.concepts, [self.reader.numbers[name] for name in label.concepts]))
-                yield measures.measure_mentions(self.chunk, rows, label, own).astype(float)
+                yield measures.measure_mentions(self.chunk, rows, label, own.having(label.statuses)).astype(float)
             else:
                 yield measures.measure_events(self.chunk, rows, label, self.label_events[label.name]).astype(float)
 
@@ -137,8 +137,10 @@ class _Rows:
             groups.append(chunk.strings(patients if of_patient else places, position))
         return groups
 
-    def _feature_tables(self, rows: np.ndarray, mentions: Mentions) -> Iterator[tuple[slice, sparse.csr_array]]:
-        """Rows by the codebook's columns, a block of rows at a time."""
+    def _feature_tables(
+        self, rows: np.ndarray, mentions: Mentions, words: ChunkWords | None
+    ) -> Iterator[tuple[slice, sparse.csr_array]]:
+        """Rows by the codebook's columns and then the words, a block of rows at a time."""
         chunk, codebook, reach = self.chunk, self.codebook, self.plan.reach
         mentions = mentions.counted_once(chunk, reach)
         concept_columns = np.array([codebook.concept_column(name) for name in self.reader.numbers], dtype=np.int64)
@@ -146,6 +148,11 @@ class _Rows:
         columns = np.concatenate([self.events.columns, concept_columns[mentions.concepts]])
         counts = np.concatenate([np.ones(len(chunk.events)), mentions.counts])
         personal = self._personal(rows)
+        if words:
+            keys = np.concatenate([keys, chunk.keys(reach)[words.places]])
+            columns = np.concatenate([columns, words.columns + len(codebook.names)])
+            counts = np.concatenate([counts, words.counts])
+            personal.resize(len(rows), len(codebook.names) + len(words.names))
         most = chunk.ranges(reach, rows).count(keys)
         firsts = np.flatnonzero(starts_run(np.cumsum(most) // _BLOCK_ENTRIES))
         for first, past in pairwise([*firsts.tolist(), len(rows)]):
@@ -167,17 +174,20 @@ class _Rows:
         row, column, value = np.concatenate(entries, axis=1)
         return sparse.csr_array((value, (row.astype(int), column.astype(int))), (len(rows), len(codebook.names)))
 
-    def _split(self, table: sparse.csr_array) -> dict[str, pa.Array]:
+    def _split(self, table: sparse.csr_array, words: ChunkWords | None) -> dict[str, pa.Array]:
         """The covariates, and the counts that labels are made from."""
         codebook, columns = self.codebook, table.indices
-        is_covariate = np.array(codebook.is_covariate, dtype=bool)[columns]
+        keys = np.concatenate([np.array(codebook.keys, dtype=np.int64), *([words.keys] if words else [])])
+        is_coded = columns < len(codebook.names)
+        is_covariate = ~is_coded
+        is_covariate[is_coded] = np.array(codebook.is_covariate, dtype=bool)[columns[is_coded]]
         offsets = np.concatenate([[0], np.cumsum(is_covariate)])[table.indptr]
-        for column in codebook.newly_used(columns[is_covariate]):
+        for column in codebook.newly_used(columns[is_covariate & is_coded]):
             self.tally[Topic.FEATURE, codebook.names[column]] = 1
         sources, source = np.unique(columns[~is_covariate], return_inverse=True)
         names = pa.array([codebook.names[column] for column in sources], pa.string()).take(source)
         return {
-            "keys": _lists(offsets, np.array(codebook.keys, dtype=np.int64)[columns[is_covariate]]),
+            "keys": _lists(offsets, keys[columns[is_covariate]]),
             "values": _lists(offsets, table.data[is_covariate]),
             "source_names": _lists(table.indptr - offsets, names),
             "source_counts": _lists(table.indptr - offsets, table.data[~is_covariate]),
@@ -185,11 +195,18 @@ class _Rows:
 
 
 def numbered(keys: np.ndarray, positions: np.ndarray, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Puts ascending `indices` in the place of `keys`. The sorted `keys` are those of the vocabulary's `positions`."""
+    """Puts ascending `indices` in the place of `keys`. The sorted `keys` are those of the vocabulary's `positions`.
+
+    A key that is not among them is a rare word's, and is dropped.
+    """
     for batch in batches:
         offsets = np.concatenate([[0], np.cumsum(batch["keys"].value_lengths().to_numpy())])
-        indices = positions[np.searchsorted(keys, batch["keys"].flatten().to_numpy())]
-        values = batch["values"].flatten().to_numpy().copy()
+        given = batch["keys"].flatten().to_numpy()
+        places = np.searchsorted(keys, given)
+        is_known = places < len(keys)
+        is_known[is_known] = keys[places[is_known]] == given[is_known]
+        offsets = np.concatenate([[0], np.cumsum(is_known)])[offsets]
+        indices, values = positions[places[is_known]], batch["values"].flatten().to_numpy()[is_known]
         table = sparse.csr_array((values, indices, offsets), (batch.num_rows, len(keys)))
         table.sort_indices()
         columns = {name: batch[name] for name in batch.schema.names}
