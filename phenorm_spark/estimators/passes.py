@@ -7,14 +7,16 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from phenorm_spark.estimators.blocks import block_columns, to_block
 from phenorm_spark.method.cohort import Block, Summarize, Sums, add_up
 from phenorm_spark.session import parallelism
 
 _SUMS_SCHEMA = "name binary, part binary"
-# With more tasks than this, their sums are merged on the executors first.
 _MOST_PARTS_ON_DRIVER = 2
+# How many tasks' sums one node of the tree adds up.
+_FAN_IN = 16
 _MOST_ROWS_PER_TASK = 5_000_000
 # A cohort this small may sit in one partition, though its corrupted copies are work for many.
 _ROWS_WORTH_SPREADING = 100_000
@@ -28,24 +30,38 @@ def sum_batches(frame: DataFrame, summarize: Callable[[Iterator[pa.RecordBatch]]
         return _to_batches(summarize(batch for batch in batches if batch.num_rows))
 
     parts = frame.coalesce(tasks).mapInArrow(summarize_task, _SUMS_SCHEMA)
-    if tasks > _MOST_PARTS_ON_DRIVER and rows > _ROWS_WORTH_SPREADING // 10:
-        parts = parts.repartition(min(tasks, 16), "name").mapInArrow(_merge, _SUMS_SCHEMA)
+    if tasks > _MOST_PARTS_ON_DRIVER:
+        parts = _merged_by_tree(parts, tasks)
     collected: Any = parts.toPandas()
-    return _added(zip(collected["name"], collected["part"], strict=True))
+    return add_up(zip(map(pickle.loads, collected["name"]), map(pickle.loads, collected["part"]), strict=True))
+
+
+def _merged_by_tree(parts: DataFrame, tasks: int) -> DataFrame:
+    """One part for each name. Neither the driver nor any task holds more for there being more tasks."""
+    parts, branches = parts.withColumn("branch", F.spark_partition_id()), tasks
+    while branches > 1:
+        # Different names go to different tasks, so each task holds a share of one set of sums.
+        mergers, branches = branches, -(-branches // _FAN_IN)
+        parts = parts.withColumn("branch", F.col("branch") % branches).repartition(mergers, "branch", "name")
+        parts = parts.mapInArrow(_merge, f"{_SUMS_SCHEMA}, branch int")
+    return parts.drop("branch")
 
 
 def _to_batches(sums: Sums) -> Iterator[pa.RecordBatch]:
     for name in list(sums):
-        pickled = (pickle.dumps(item, pickle.HIGHEST_PROTOCOL) for item in (name, sums.pop(name)))
-        yield pa.record_batch([pa.array([item], pa.binary()) for item in pickled], ["name", "part"])
+        yield pa.record_batch([_pickled(name), _pickled(sums.pop(name))], ["name", "part"])
 
 
-def _added(pickled: Iterable[tuple[bytes, bytes]]) -> Sums:
-    return add_up((pickle.loads(name), pickle.loads(part)) for name, part in pickled)
+def _pickled(item: object) -> pa.Array:
+    return pa.array([pickle.dumps(item, pickle.HIGHEST_PROTOCOL)], pa.binary())
 
 
 def _merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    return _to_batches(_added((row["name"], row["part"]) for batch in batches for row in batch.to_pylist()))
+    rows = (batch.slice(place, 1).to_pylist()[0] for batch in batches for place in range(batch.num_rows))
+    sums = add_up(((row["branch"], pickle.loads(row["name"])), pickle.loads(row["part"])) for row in rows)
+    for branch, name in list(sums):
+        columns = [_pickled(name), _pickled(sums.pop((branch, name))), pa.array([branch], pa.int32())]
+        yield pa.record_batch(columns, ["name", "part", "branch"])
 
 
 @dataclass(frozen=True)

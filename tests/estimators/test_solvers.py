@@ -1,5 +1,6 @@
 """Both of Spark ML's solvers against scikit-learn on the same corrupted rows."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -69,3 +70,15 @@ def test_sums_merged_on_the_executors_are_the_same(cohort, monkeypatch):
         by_block(lambda block: {"labels": block.labels.sum(0), 7: len(block)})
     )
     assert (totals["labels"].tolist(), totals[7]) == (BLOCK.labels.sum(0).tolist(), len(TABLE))
+
+
+def test_the_driver_gets_one_part_of_each_sum_from_a_tree_of_several_levels(spark, monkeypatch):
+    monkeypatch.setattr(passes, "_FAN_IN", 2)
+
+    def summarize(batches):
+        ids = np.concatenate([batch["id"].to_numpy() for batch in batches])
+        return passes._to_batches({"total": int(ids.sum()), ("fold", int(ids[0]) // 10 % 2): len(ids)})
+
+    parts = spark.range(0, 50, 1, 5).mapInArrow(summarize, "name binary, part binary")
+    arrived = [tuple(map(pickle.loads, row)) for row in passes._merged_by_tree(parts, 5).collect()]
+    assert sorted(arrived, key=str) == [("total", 1225), (("fold", 0), 30), (("fold", 1), 20)]
