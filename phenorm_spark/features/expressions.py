@@ -1,9 +1,7 @@
-"""Users' Spark SQL expressions: which names they use, and compiling them so that a fault is an InputError."""
+"""Compiling a user's Spark SQL expression, so that any fault in it is an InputError."""
 
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
@@ -11,72 +9,14 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.features.sql_names import Token, tokenize
 from phenorm_spark.readers.dialect import column_key
 from phenorm_spark.session import analyzed
 
 MAX_TOKENS = 2000
 _MAX_NESTING = 50
-_TOKEN = re.compile(
-    r"""(?P<comment>--[^\n]*+|/\*.*?(?:\*/|\Z))
-    |(?P<string>[rR]'[^']*+'|'(?:[^'\\]|\\.|'')*+'?|"(?:[^"\\]|\\.|"")*+"?)
-    |(?P<quoted>`(?:[^`]|``)*+`)
-    |(?P<number>(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?(?:[dDfFlL]|BD)?(?!\w))
-    |(?P<word>\w++(?:[.:]\w++)*+)
-    |(?P<symbol><=>|<=|>=|<>|!=|==|\|\||&&|::|\S)""",
-    re.VERBOSE | re.DOTALL,
-)
 _LOCAL_DATE = re.compile(r".(\d\d?[-/.]\d\d?[-/.]\d{4}|\d{4}[/.]\d\d?[/.]\d|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})")
 _COMPARISONS = {"<", "<=", ">", ">=", "between", "and"}
-_KEYWORDS = re.compile("and|or|not|in|is|null|true|false|case|when|then|else|between|like|ilike|rlike|as|div|interval")
-
-
-@dataclass(frozen=True)
-class Token:
-    # "name" is one of the names that the expression may use, and its text is that name as they spell it.
-    kind: Literal["name", "string", "quoted", "number", "word", "symbol"]
-    text: str
-
-    @property
-    def sql(self) -> str:
-        return "`" + self.text.replace("`", "``") + "`" if self.kind == "name" else self.text
-
-
-def tokenize(expr: str, names: Iterable[str]) -> list[Token]:
-    """A name may be in any letter case. It needs backticks unless it is letters, digits, _, dots and colons."""
-    exact = set(names)
-    by_key = {column_key(name): name for name in sorted(exact)}
-    found = [(match.lastgroup, match.group()) for match in _TOKEN.finditer(expr) if match.lastgroup != "comment"]
-    tokens: list[Token] = []
-    open_cases = 0
-    for position, (kind, text) in enumerate(found):
-        word = text.lower() if kind == "word" else ""
-        next_kind, next_text = found[position + 1] if position + 1 < len(found) else ("", "")
-        is_syntax = bool(word) and bool(
-            _KEYWORDS.fullmatch(word)
-            or (word == "end" and open_cases)
-            or next_text == "("
-            or next_kind == "string"
-            or (tokens and tokens[-1].sql.lower() in ("as", "::"))
-            or (len(tokens) > 1 and tokens[-2].sql.lower() == "interval")
-        )
-        open_cases += (word == "case") - (word == "end" and open_cases > 0)
-        written = text[1:-1].replace("``", "`") if kind == "quoted" else text
-        name = written if written in exact else by_key.get(column_key(written))
-        if kind in ("word", "quoted") and name is not None and not is_syntax:
-            tokens.append(Token("name", name))
-        else:
-            tokens.append(Token(kind, text))  # type: ignore[arg-type]
-    return tokens
-
-
-def referenced_names(expr: str, names: Iterable[str]) -> list[str]:
-    """Those of `names` that the expression uses, in the order of first use."""
-    return list(dict.fromkeys(token.text for token in tokenize(expr, names) if token.kind == "name"))
-
-
-def canonical_text(expr: str, names: Iterable[str]) -> str:
-    """The same for two expressions that differ only in spacing, letter case, comments or backticks."""
-    return " ".join(token.text if token.kind == "string" else token.sql.lower() for token in tokenize(expr, names))
 
 
 def compile_expression(frame: DataFrame, expr: str, where: str) -> Column:
@@ -118,6 +58,8 @@ def _check_tokens(tokens: list[Token], where: str, names: list[str]) -> None:
         beside = {other.text.lower() for other in tokens[max(position - 1, 0) : position + 2]}
         if token.kind == "string" and _LOCAL_DATE.match(token.text) and beside & _COMPARISONS:
             raise InputError(f"{where}: {token.text} would be compared as text. Write a date as '2023-03-31'.")
+        if token.kind == "unclosed":
+            raise InputError(f"{where} has a quote or a comment that is not closed.")
         depth += (token.sql == "(") - (token.sql == ")")
         if not 0 <= depth <= _MAX_NESTING:
             raise InputError(f"{where}: its brackets do not match, or are over {_MAX_NESTING} deep.")

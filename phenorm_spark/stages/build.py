@@ -58,7 +58,7 @@ def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Colle
     with run:
         lists = _list_digests(job.config)
         if job.config.input.layout == "wide":
-            from phenorm_spark.features.wide import build_wide
+            from phenorm_spark.features.wide.assemble import build_wide
 
             dataset = build_wide(job.config, job.reader(run), run.journal)
         else:

@@ -11,7 +11,7 @@ from phenorm_spark.features.dataset import BUILT_IN_RULES, WORDS
 from phenorm_spark.features.events.kernel.plan import Measured, Reach, key_of
 from phenorm_spark.features.events.planning import Design
 from phenorm_spark.features.events.word_list import word_limits
-from phenorm_spark.features.expressions import canonical_text
+from phenorm_spark.features.sql_names import canonical_text
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.text import load_rules
 from phenorm_spark.text.folding import fold_phrase

@@ -3,17 +3,17 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
+from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.blame import blaming_expressions
 from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
-from phenorm_spark.features.expressions import canonical_text
+from phenorm_spark.features.sql_names import canonical_text
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
 from phenorm_spark.features.wide.row_values import Measures
@@ -23,14 +23,11 @@ from phenorm_spark.readers import Reader, Table
 from phenorm_spark.readers.dialect import column_key
 from phenorm_spark.session import materialized
 
-if TYPE_CHECKING:
-    from phenorm_spark.config import Config
-
 MAX_LEVELS = 100_000
 _MOST_FAULTS_SHOWN = 5
 
 
-def build_wide(config: "Config", reader: Reader, journal: Journal) -> Dataset:
+def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     source = reader.table(config.input.source, config.input, "input")
     roles = assign_roles(config, source, journal)
     packer = Packer(
@@ -128,7 +125,7 @@ def _judge(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> No
         raise InputError(f"The cohort is empty: {cause}.")
 
 
-def _note(totals: Row, config: "Config", measures: Measures, journal: Journal) -> None:
+def _note(totals: Row, config: Config, measures: Measures, journal: Journal) -> None:
     journal.count("empty count cells read as 0", totals.empty_counts)
     journal.count("empty numeric cells, which take their column's mean", totals.empty_numerics)
     for what, rows in zip(measures.tallies, totals.marks[len(measures.faults) :], strict=True):
@@ -144,7 +141,7 @@ def _note(totals: Row, config: "Config", measures: Measures, journal: Journal) -
             journal.warn(f"labels.{name}.expr adds logs. The log of the sum is log1p(expm1(a) + expm1(b)).")
 
 
-def _definitions(config: "Config", table: Table) -> dict[str, str]:
+def _definitions(config: Config, table: Table) -> dict[str, str]:
     scale = ", given as log(1 + x)" if config.input.log_scale else ""
     definitions = {}
     for name, label in config.labels.items():

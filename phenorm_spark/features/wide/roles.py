@@ -3,18 +3,15 @@
 import fnmatch
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of, suggest
-from phenorm_spark.features.expressions import referenced_names, tokenize
+from phenorm_spark.features.sql_names import referenced_names, tokenize
 from phenorm_spark.features.wide.uses import uses_in
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import FeatureKind
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.dialect import column_key
-
-if TYPE_CHECKING:
-    from phenorm_spark.config import Config
 
 _KEYS: dict[FeatureKind, str] = {"count": "counts", "numeric": "numeric", "categorical": "categorical"}
 
@@ -56,7 +53,7 @@ class Roles:
         return [column for column in dict.fromkeys([*columns, *self.groups.values()]) if column]
 
 
-def assign_roles(config: "Config", table: Table, journal: Journal) -> Roles:
+def assign_roles(config: Config, table: Table, journal: Journal) -> Roles:
     source = config.input
     row_id = _column(table, source.id or "", "input.id")
     patient_id = _column(table, source.patient_id, "input.patient_id") if source.patient_id else row_id
@@ -113,7 +110,7 @@ def _refuse(columns: list[str], reserved: dict[str, str], key: str) -> None:
             raise InputError(f"{key} cannot use the column {column!r}: it is {reserved[column]}.")
 
 
-def _gold_columns(config: "Config", table: Table) -> tuple[dict[str, str], set[str]]:
+def _gold_columns(config: Config, table: Table) -> tuple[dict[str, str], set[str]]:
     """The table's own gold columns; or, if gold labels are elsewhere, its columns of the same names."""
     if config.gold is None:
         return {}, set()
@@ -126,7 +123,7 @@ def _gold_columns(config: "Config", table: Table) -> tuple[dict[str, str], set[s
     return (columns, set()) if config.gold.source in (None, config.input.source) else ({}, set(columns))
 
 
-def _kinds(config: "Config", table: Table) -> tuple[dict[str, FeatureKind], dict[str, list[FeatureKind]]]:
+def _kinds(config: Config, table: Table) -> tuple[dict[str, FeatureKind], dict[str, list[FeatureKind]]]:
     """The columns named one by one; and the others that globs match, with the kinds of the most specific globs."""
     named: dict[str, FeatureKind] = {}
     matches: dict[str, dict[FeatureKind, int]] = {}
@@ -159,7 +156,7 @@ def _one_kind(column: str, kinds: list[FeatureKind]) -> FeatureKind:
     return kinds[0]
 
 
-def _counts_of(config: "Config", name: str, columns: list[str], declared: dict[str, FeatureKind]) -> list[str]:
+def _counts_of(config: Config, name: str, columns: list[str], declared: dict[str, FeatureKind]) -> list[str]:
     label = config.labels[name]
     if label.column and label.kind == "count":
         return columns if declared.get(columns[0], "count") == "count" else []

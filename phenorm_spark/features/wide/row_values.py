@@ -2,21 +2,18 @@
 
 from functools import reduce
 from operator import and_
-from typing import TYPE_CHECKING
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from phenorm_spark.config import Config
+from phenorm_spark.config.schema import Label
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.wide.packing import FAULTS, MAX_LOG_COUNT
 from phenorm_spark.features.wide.roles import Roles
 from phenorm_spark.features.wide.typed import EXPECTED, TypedColumns
 from phenorm_spark.readers import Table
-
-if TYPE_CHECKING:
-    from phenorm_spark.config import Config
-    from phenorm_spark.config.schema import Label
 
 _NOT_A_NUMBER, _NEGATIVE, _NOT_A_LOG = FAULTS
 _TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"
@@ -25,7 +22,7 @@ _TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"
 class Measures:
     """Every column here is over `frame`."""
 
-    def __init__(self, config: "Config", table: Table, roles: Roles) -> None:
+    def __init__(self, config: Config, table: Table, roles: Roles) -> None:
         self._table, self._log_scale = table, config.input.log_scale
         # What is wrong, and the advice -> the rows where it is so. Then the same for what is only counted.
         self.faults: dict[tuple[str, str], Column] = {}
@@ -89,7 +86,7 @@ class Measures:
         self._refuse(f"{subject} {_NOT_A_LOG}", value > MAX_LOG_COUNT)
         return F.expm1(value)
 
-    def _label(self, name: str, label: "Label", roles: Roles) -> Column:
+    def _label(self, name: str, label: Label, roles: Roles) -> Column:
         columns = roles.label_columns[name]
         key = f"labels.{name}.expr"
         subject = f"column {columns[0]!r}" if label.column else key

@@ -4,7 +4,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from phenorm_spark.features.expressions import compile_tokens, tokenize
+from phenorm_spark.features.expressions import compile_tokens
+from phenorm_spark.features.sql_names import tokenize
 from phenorm_spark.features.wide.uses import Use, uses_in
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.dates import is_time

@@ -3,7 +3,8 @@
 import re
 from typing import Literal
 
-from phenorm_spark.features.expressions import MAX_TOKENS, Token
+from phenorm_spark.features.expressions import MAX_TOKENS
+from phenorm_spark.features.sql_names import Token
 
 Use = Literal["number", "text", "flag", "time"]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from phenorm_spark.errors import InputError, some_of
-from phenorm_spark.features.expressions import referenced_names
+from phenorm_spark.features.sql_names import referenced_names
 from phenorm_spark.method.options import Feature, folded
 from phenorm_spark.stages.shared.job import Job
 

@@ -1,7 +1,7 @@
 import pytest
 
 from phenorm_spark.config import config_from_dict
-from phenorm_spark.features.wide import build_wide
+from phenorm_spark.features.wide.assemble import build_wide
 from phenorm_spark.journal import Journal
 from phenorm_spark.readers import Reader
 

@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.expressions import canonical_text, compile_expression, referenced_names, tokenize
+from phenorm_spark.features.expressions import compile_expression
+from phenorm_spark.features.sql_names import canonical_text, referenced_names, tokenize
 from phenorm_spark.features.wide.uses import uses_in
 
 COHORT = """id;icd;PheCode:714.1;nlp count;drug;code;seen;dose
@@ -62,6 +63,7 @@ def test_fill_does_not_hide_a_cell_that_cannot_be_read(build):
         ("icd > (SELECT 1)", "not a query"),
         ("icd * rand()", "cannot be random"),
         ("icd > '01/02/2023'", "Write a date as '2023-03-31'"),
+        ("icd > '1", "not closed"),
         ("lg(icd)", "no Spark SQL function"),
         ("(icd > 0) + 1", "mixes numbers, text and truth values"),
         ("string(icd)", "must give a number"),
@@ -80,6 +82,7 @@ def test_names_are_told_from_syntax_and_text():
         "end",
     ]
     assert canonical_text("`X`>0 /* why */", names) == canonical_text("x > 0", names)
+    assert referenced_names(r"""x /* a /* nested */ log */ = r"\" OR 'it\'s date' = `end`""", names) == ["x", "end"]
     assert canonical_text("x = 'F'", names) != canonical_text("x = 'f'", names)
 
 
