@@ -4,13 +4,20 @@ BIN = $(VENV)/bin
 # Extra pip requirements, which pin another Spark.
 PINS ?=
 
-.PHONY: demo test test-slow test-spark35 lint bench install
+# Two workers, each with a Spark of its own. A file's tests share their builds, so a file goes to one worker.
+PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test test-all test-slow test-spark35 lint bench install
 
 demo: install
 	@$(BIN)/phenorm demo
 
 test: install
-	$(BIN)/pytest -q $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-all: lint
+	$(PYTEST) --full-planning
+	$(MAKE) test-slow
 
 # Spark Connect, S3, lost executors, every job on a two-executor cluster, kills in mid-write, racing processes, and installs from a wheel and from git.
 test-slow: install

@@ -10,13 +10,28 @@ settings.load_profile("seeded")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
+# On a few hundred rows, planning and compiling a query cost far more than running it.
+QUICK_PLANNING = {
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.ui.explainMode": "simple",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full-planning", action="store_true", help="let Spark adapt and compile queries, as for users")
+
 
 @pytest.fixture(scope="session")
-def spark():
+def spark(request):
     from phenorm_spark.session import open_session
 
     session = open_session("local[2]", brief=True)
     session.conf.set("spark.sql.shuffle.partitions", "2")
+    if not request.config.getoption("--full-planning"):
+        for key, value in QUICK_PLANNING.items():
+            session.conf.set(key, value)
     return session
 
 
