@@ -25,6 +25,16 @@ _SENTENCES = [
 ]
 # Each is repeated to make a long text that a careless matcher would take quadratic time on.
 _AWKWARD = ["no ", "no pain ", "pain unlikely ", " ", "\n", "no (pain) ", "Family history:\n- pain\n", "\u00df pain "]
+_AWKWARD += [
+    "PMH: pain. ",
+    "PMH: pain. FH: pain. ",
+    "pain, ",
+    "pain in 2010 ",
+    "[ ] pain ",
+    "possible pain vs ",
+    "-pain? ",
+]
+_AWKWARD += ["<p>pain", "<!-- <style> <a ", "pain prn ", "pain: no ", "signs of pain; ", "allergies, "]
 
 
 def _terms() -> list[str]:
@@ -60,6 +70,7 @@ def measure() -> dict[str, float]:
     terms = _terms()
     notes = _notes(terms, 1000)
     finder = MentionFinder({f"concept {number}": terms[number::200] for number in range(200)})
+    marked_up = ["".join(f"<p><span>{part}</span></p>" for part in note.split("\n\n")) for note in notes[:200]]
     longest_first = sorted(terms, key=len, reverse=True)
     alternation = "|".join(r"\s+".join(term.split()) for term in longest_first)
     # It finds the terms only, and reads no negation.
@@ -67,14 +78,15 @@ def measure() -> dict[str, float]:
     find = _megabytes_per_second(finder.find, notes)
     plain = _megabytes_per_second(regex.findall, notes[:30])
     slowdowns = [
-        _megabytes_per_second(finder.count_affirmed, ["no " + piece * 2_000 + " pain"] * 10)
-        / _megabytes_per_second(finder.count_affirmed, ["no " + piece * 20_000 + " pain"])
+        _megabytes_per_second(finder.count_affirmed, ["no " + piece * 1_000 + " pain"] * 10)
+        / _megabytes_per_second(finder.count_affirmed, ["no " + piece * 10_000 + " pain"])
         for piece in _AWKWARD
     ]
     return {
         "mentions_per_kb": 1000 * sum(len(finder.find(note)) for note in notes) / sum(map(len, notes)),
         "find_mb_per_second": find,
         "count_affirmed_mb_per_second": _megabytes_per_second(finder.count_affirmed, notes),
+        "html_mb_per_second": _megabytes_per_second(finder.find, marked_up),
         "regex_mb_per_second": plain,
         "find_over_regex": find / plain,
         # 1 is linear and 10 is quadratic.

@@ -17,6 +17,7 @@ from phenorm_spark.text.statuses import (
     DATED,
     FAMILY,
     HISTORICAL,
+    HYPOTHETICAL,
     MEDICATIONS,
     NEGATED,
     UNCERTAIN,
@@ -41,6 +42,11 @@ _OPENS_CLAUSE = re.compile(
 _LEADS_ON = re.compile(
     r"(?: \d\d?)?\)?,? (?:for|after|following|due to|because of|secondary to|when|complicated by|(?:which |that )?"
     r"(?:showed|revealed|was complicated|caused|left|required)|(?P<with>with))\b"
+)
+# "No let-up in the vomiting" denies the let-up.
+_KNOWN_TO_EXIST = (" in the ", " in his ", " in her ", " on the ", " to the ", " to his ", " to her ", " for this ")
+_OWNS = re.compile(
+    r"\b(?:has|have|having|needs? a new) (?:(?:an?|his|her|their|own|two|2|new|current|unexpired) ){0,3}\Z"
 )
 _ADMITTED = re.compile(r"admi|hospitali|diagnos|presented|seen|treated")
 
@@ -117,6 +123,7 @@ class _Reading:
         text, folded, origin, found = self._text, self._folded.text, self._folded.origin, self._found
         layout, openers, add_term = self._reader.layout, self._openers, self.term_places.append
         separates, is_plain_full_stop = layout.separates, layout.is_plain_full_stop
+        rescue_drugs = self._reader.wording.rescue_drugs
         # A scope runs to the end of its sentence. A section, or a list under a trigger, covers many sentences.
         scope = scope_start = trigger_end = reach = previous_end = listed = list_end = 0
         section, last_term_end = _NO_SECTION, -_FORWARD_REACH
@@ -143,9 +150,15 @@ class _Reading:
                     if contexts == MEDICATIONS and folded.endswith(" for ", 0, start):
                         # What a listed drug is for is no drug.
                         contexts |= HISTORICAL
+                    elif scope & NEGATED and folded.endswith(_KNOWN_TO_EXIST, reach - _FORWARD_REACH + 1, start):
+                        contexts &= ~NEGATED
                     found[place] |= contexts
                     if self._cues is not None:
                         self._note_cues(place, contexts, scope | listed, section)
+                elif folded[start:end] in rescue_drugs and (owns := _OWNS.search(folded, max(start - 30, 0), start)):
+                    found[place] |= MEDICATIONS
+                    if self._cues is not None:
+                        self._cues[place, MEDICATIONS] = origin[owns.start()], origin[start - 1]
                 continue
             if scope & trigger.ends and not (trigger.is_aside and _MORE_ITEMS.match(folded, end)):
                 scope &= ~trigger.ends
@@ -198,7 +211,7 @@ class _Reading:
         """Applies a "yes" or a "no" to its question, and says whether it stands as an answer."""
         question = self._near.question(place)
         if question and trigger.is_yes:
-            self._uncover(question, NEGATED | UNCERTAIN)
+            self._uncover(question, NEGATED | HYPOTHETICAL | UNCERTAIN)
         elif question:
             self._cover(question, trigger.answers, place)
         return question is not None
@@ -224,6 +237,9 @@ class _Reading:
             self._cancel(place, trigger.cancels)
         if trigger.around or trigger.is_year:
             opened |= self._date(place, trigger)
+        if trigger.if_discussed and near.is_discussed(place):
+            opened |= trigger.if_discussed
+            cover(near.just_behind(place), trigger.if_discussed, place)
         if trigger.resumes:
             start = self._spans[place][0]
             for contexts, opener in self._openers.items():
@@ -245,6 +261,7 @@ class _Reading:
                 "-",
                 ":",
                 "|",
+                "of",
             )
             if not (whole := self._calendar.past_date(start, end, follows_term)):
                 return 0
@@ -297,7 +314,7 @@ class _Reading:
                 self._cues[place, mark.context] = mark.start, mark.end
 
     def _note_cues(self, term: int, contexts: int, in_scope: int, section: _Section) -> None:
-        for opened, opener in sorted(self._openers.items(), key=lambda item: item[1]):
+        for opened, opener in sorted(self._openers.items(), key=lambda item: -item[1]):
             self._cover([term], opened & in_scope, opener)
         self._cover([term], contexts & ~in_scope, section.place)
 
@@ -308,7 +325,7 @@ class _Reading:
                 origin, (start, end, _) = self._folded.origin, self._spans[trigger]
                 for bit in range(contexts.bit_length()):
                     if contexts >> bit & 1:
-                        self._cues[term, 1 << bit] = origin[start], origin[end - 1] + 1
+                        self._cues.setdefault((term, 1 << bit), (origin[start], origin[end - 1] + 1))
 
     def _uncover(self, terms: list[int], contexts: int) -> None:
         for term in terms:

@@ -34,7 +34,7 @@ _ANSWER_END = re.compile(
     rf"{BLANK}{{2}}|\t|{BLANK}?(?:[.,;)\]|{BREAKS}]|\Z|\w{{1,30}}[:?]"
     rf"|[A-Z][a-z]{{1,30}}(?: [a-z]{{1,20}})?(?:[:?]| (?:Yes|No)\b))"
 )
-_LETTER_END = re.compile(rf"[,;)\]|{BREAKS}\t]|\.(?! ?[a-z])|\.?\Z| [\s|A-Z]| \Z")
+_LETTER_END = re.compile(rf"[;)\]|{BREAKS}\t]|,(?!\d)|\.(?! ?[a-z]|\d)|\.?\Z| [\s|A-Z]| \Z")
 _CLAUSE_GOES_ON = re.compile(r" (?:and|but|given|because|as|since|so|at this|here|in this|based|although|though)\b")
 _IN_SENTENCE = re.compile(r"[a-z]ed: +[a-z]")
 _SHORT_ITEMS = re.compile(r";[^.;:]{1,40}+;")

@@ -20,9 +20,10 @@ _QUESTION_CHARS = 150
 
 _is_answer_mark = re.compile(r" ?(?:[-:=?(\[|]{1,2}|\? ?[-|]|[._ -]{3,60})? ?").fullmatch
 _ASKED = re.compile(r"(?:\?[ :,|-]{0,4}(?:(?:a|ans|answer|pt|patient|response): ?)?|(?P<colon>[:|] ?))\Z")
+_SENTENCE_END = re.compile(r"(?<=\w{3})\.[ ,]")
 _LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
 _is_plain_words = re.compile(r"[\w '/%-]*").fullmatch
-_DOSE_WORD = re.compile(r"[^\W\d_]{2,}")
+_WORD = re.compile(r"[^\W\d_]{2,}")
 _JOINS = frozenset(["or", "and", "and/or", "/", "vs", "vs.", "versus"])
 _JOINS_CLOSELY = re.compile(r" ?(?:,|/|,? and|,? or)? ?")
 _DETERMINERS = frozenset(["the", "his", "her", "their", "this"])
@@ -40,6 +41,8 @@ class Wording:
         self.phrase_ends = frozenset(rules.phrases("general.phrase_ends"))
         self.phrase_ends_of_past = self.phrase_ends - {"for"}
         self.dose_words = frozenset(rules.phrases("general.dose_words"))
+        self.counseling = frozenset(rules.phrases("general.counseling"))
+        self.rescue_drugs = frozenset(rules.phrases("general.rescue_drugs"))
         self.ongoing = frozenset(rules.phrases("general.ongoing"))
 
 
@@ -168,7 +171,7 @@ class Neighbours:
             if start - end > _BACKWARD_REACH + _NEXT_TO:
                 break
             if self.is_term(earlier):
-                is_dose = self._wording.dose_words.issuperset(_DOSE_WORD.findall(self._folded, end, start))
+                is_dose = self._wording.dose_words.issuperset(_WORD.findall(self._folded, end, start))
                 return [earlier] if is_dose and not self._is_parted(end, start) else []
         return []
 
@@ -240,6 +243,13 @@ class Neighbours:
         """Whether the time at `start` is when something began, as in "since 2010" and "started two years ago"."""
         clause = self._folded[max(start - _NEXT_TO, 0) : start].rpartition(". ")[2].rpartition(", ")[2]
         return not self._wording.ongoing.isdisjoint(clause.split()[-5:])
+
+    def is_discussed(self, place: int) -> bool:
+        """Whether the trigger's sentence has a word of counseling, before it or after."""
+        start, end, _ = self._spans[place]
+        before = _SENTENCE_END.split(self._folded[max(start - _QUESTION_CHARS, 0) : start])[-1]
+        after = _SENTENCE_END.split(self._folded[end : end + _LIST_REACH], maxsplit=1)[0]
+        return not self._wording.counseling.isdisjoint(_WORD.findall(f"{before} {after}"))
 
     def _is_parted(self, start: int, end: int) -> bool:
         start, end = self._origin[start - 1] + 1, self._origin[end]

@@ -28,11 +28,21 @@ READER_VERSION = 2
 
 ROLES = (
     *("before", "after", "just_before", "just_after", "near_before", "after_list", "after_dose", "closing", "around"),
-    *("answers", "headings", "sections", "ends", "section_ends", "cancels", "resumes"),
+    *("if_discussed", "answers", "headings", "sections", "ends", "section_ends", "cancels", "resumes"),
 )
 _GENERAL = (
     *("pseudo", "ends", "asides", "yes", "sections", "minor_sections", "subheadings", "empty", "abbreviations"),
-    *("joiners", "fillers", "links", "phrase_ends", "dose_words", "ongoing", "company_ends"),
+    *(
+        "joiners",
+        "fillers",
+        "links",
+        "phrase_ends",
+        "dose_words",
+        "ongoing",
+        "counseling",
+        "rescue_drugs",
+        "company_ends",
+    ),
 )
 _KEYS = dict.fromkeys(CONTEXTS, ROLES) | {"general": _GENERAL}
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")

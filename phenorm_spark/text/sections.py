@@ -24,7 +24,7 @@ _TO_LINE_END = re.compile(
     rf"(?P<tail>(?:[ /&]{{1,3}}+[^\W\d]{{1,20}}+){{0,4}}+)"
     rf"(?: \([^()]{{0,40}}\))?(?:[*_#=.-]|{BLANK}){{0,200}}+(?=[{BREAKS}])"
 )
-_TO_SEPARATOR = re.compile(rf" ?[|\t]| ?[-\u2013\u2014=]{{1,2}} |{BLANK}{{2}}")
+_TO_SEPARATOR = re.compile(rf" ?[|\t]| ?[-\u2013\u2014=]{{1,2}} |{BLANK}{{2,20}}+(?![a-z])")
 _TO_FLATTENED = re.compile(r"(?:[ /&]{1,3}[A-Z]{2,20}){0,5} ?,| (?=[A-Z][a-z]|\d|[A-Z]{2,5}[,.])")
 _STARTS_PART = re.compile(rf"(?:\A|[{BREAKS}.;:|]|,(?! )|{BLANK}{{2}})(?:[#*_=,]|{BLANK}){{0,12}}\Z")
 _STARTS_LINE = re.compile(rf"(?:\A|[{BREAKS}])(?:[#*_=\d.)-]|{BLANK}){{0,12}}(?P<word>[A-Z][a-zA-Z]{{1,12}} )?\Z")
@@ -56,6 +56,8 @@ class Sections:
         """The heading that the phrase text[start:end] names, if it stands as one."""
         phrase = text[start:end]
         is_in_capitals = phrase.isupper() and len(phrase) > 4
+        if phrase.endswith(":"):
+            return Heading(end, is_in_capitals) if _STARTS_PART.search(text, max(start - 30, 0), start) else None
         if (found := _TO_COLON.match(text, end)) and (not found["tail"] or _is_title(phrase, found["tail"])):
             return Heading(found.end(), is_in_capitals)
         earliest, is_capitalized = max(start - 30, 0), phrase[0].isupper()

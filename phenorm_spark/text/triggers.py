@@ -22,6 +22,7 @@ class Trigger:
     after_dose: int = 0
     closing: int = 0
     around: int = 0
+    if_discussed: int = 0
     answers: int = 0
     headings: int = 0
     sections: int = 0
@@ -47,7 +48,7 @@ _SWITCHES = {
     "asides": "is_aside",
     "yes": "is_yes",
 }
-_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes")
+_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes", "if_discussed")
 _BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing", "cancels")
 
 

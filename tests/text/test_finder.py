@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.text import MAX_NOTE_CHARS, MentionFinder, load_rules
+from phenorm_spark.text.finder import prepare_note
 
 
 def found(concepts, text):
@@ -90,18 +91,25 @@ TRIGGERS = [
 PIECES = st.one_of(
     st.sampled_from(["rash", "red\nskin", "no", "not", "or", "if", "ruled out", "mother", "but", "\u00df", "\u00ad"]),
     st.sampled_from(TRIGGERS),
+    st.sampled_from(
+        ["PMH", "2010", "in '", "1/", "years ago", "prn", "possible", "today", "Yes", "N", "vs", "present on"]
+    ),
+    st.sampled_from(["[x]", "[ ]", "(+)", "\u2610", "\u2612", "|", ";", "* ", "\t", "<td>", "<li>"]),
     st.sampled_from([" ", " ", " ", *".:()+-,?\n\r\u2028"]),
     st.text(st.characters(), max_size=3),
 )
 
 
-@settings(max_examples=500)
+@settings(max_examples=800)
 @given(st.lists(PIECES, max_size=25), st.sampled_from(["", " "]))
 def test_any_text_gives_ordered_mentions_and_the_same_counts(pieces, glue):
     text = glue.join(pieces)
     mentions = FINDER.find(text)
     assert all(0 <= mention.start < mention.end <= len(text) for mention in mentions)
     assert [mention.start for mention in mentions] == sorted(mention.start for mention in mentions)
+    explained = FINDER.explain(note, None, 10) if (note := prepare_note(text)) else []
+    assert [(found.start, found.status) for found in explained] == [(found.start, found.status) for found in mentions]
+    assert all(found.cue or found.status == "current" for found in explained)
     assert FINDER.count_affirmed(text) == Counter(mention.concept for mention in mentions if mention.affirmed)
 
 

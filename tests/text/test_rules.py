@@ -1,3 +1,7 @@
+import json
+import tomllib
+from importlib import resources
+
 import pytest
 
 from phenorm_spark.errors import InputError
@@ -77,3 +81,33 @@ def test_faults_name_the_file_and_the_cause(tmp_path, content, message):
 def test_a_missing_file_is_an_input_error(tmp_path):
     with pytest.raises(InputError, match="cannot be read"):
         load_rules(tmp_path / "absent.toml")
+
+
+def test_the_site_digest_is_the_one_that_stored_models_hold(tmp_path):
+    assert load_rules().site_digest().startswith("e767e0408e38977c")
+    assert rules_from(tmp_path, SITE).site_digest().startswith("95deda4d7b12b5e7")
+    changes = ['remove = ["status post"]', '[historical]\nbefore = ["vor {digit} jahren"]', ""]
+    assert len({rules_from(tmp_path, change).site_digest() for change in changes}) == 3
+
+
+def test_every_phrase_of_the_baseline_can_still_be_removed(tmp_path):
+    baseline = tomllib.loads(resources.files("phenorm_spark.text").joinpath("baseline.toml").read_text())
+    phrases = [phrase for section in baseline.values() for listed in section.values() for phrase in listed]
+    rules = rules_from(tmp_path, f"remove = {json.dumps(phrases)}")
+    assert MentionFinder({"a": ["rash"]}, rules).find("No rash.")[0].status == "current"
+
+
+@pytest.mark.parametrize(
+    ("content", "text", "status"),
+    [
+        ('[negated]\nbefore = ["history of"]', "Past history of rash.", "negated"),
+        ('[negated]\nbefore = ["no change"]', "No change in the rash.", "negated"),
+        ('[family]\nends = ["befund"]', "Family history:\n- gout\n- befund rash", "current"),
+        ('[hypothetical]\nends = ["aber"]', "Rule out gout aber rash.", "current"),
+        ('[historical]\nsections = ["vorgeschichte"]', "Vorgeschichte: Gicht. Rash.", "historical"),
+        ('[general]\npseudo = ["history of"]', "History of rash.", "current"),
+        ('remove = ["possible"]', "Possible rash.", "current"),
+    ],
+)
+def test_a_site_has_the_last_word(tmp_path, content, text, status):
+    assert MentionFinder({"a": ["rash"]}, rules_from(tmp_path, content)).find(text)[0].status == status
