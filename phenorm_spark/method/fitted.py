@@ -1,6 +1,6 @@
 """Everything that a fit learns, frozen. Its JSON holds sums over the cohort and no row of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from phenorm_spark.method.calibration import Calibration
@@ -8,6 +8,7 @@ from phenorm_spark.method.learned import Link, Standardization
 from phenorm_spark.method.methods import METHODS, Method
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.options import Feature, FeatureKind, FitOptions, LabelKind, LabelSpec
+from phenorm_spark.method.refinement import Refinement
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class FittedModel:
     # From the combined label scores to the score. None where they are the score.
     link: Link | None = None
     calibration: Calibration | None = None
+    # With this, the score is the probability that was learned from reviewed charts.
+    refinement: Refinement | None = None
     kind: Literal["phenorm"] = "phenorm"
     format_version: Literal[2] = 2
     # The pipeline sets the rest when it stores the model.
@@ -83,6 +86,17 @@ class FittedModel:
     phenotype: str = ""
     build_id: str = ""
     definitions: dict[str, str] = field(default_factory=dict)
+    # For a calibrated or refined model, the id of the fitted one that it goes back to.
+    derived_from: str = ""
+
+    @property
+    def fit_id(self) -> str:
+        """Models that differ only in what they learned from gold labels share this."""
+        return self.derived_from or self.model_id
+
+    def unrefined(self) -> "FittedModel":
+        """The model whose score owes nothing to gold labels."""
+        return replace(self, refinement=None, calibration=None) if self.refinement else self
 
     @property
     def method(self) -> Method:
@@ -94,7 +108,8 @@ class FittedModel:
 
     @property
     def uses_utilization(self) -> bool:
-        return any(label.alpha or label.utilization_coefficient for label in self.labels)
+        in_refinement = self.refinement is not None and self.refinement.log_odds.utilization != 0
+        return in_refinement or any(label.alpha or label.utilization_coefficient for label in self.labels)
 
     @property
     def vocabulary(self) -> list[Feature]:
@@ -112,3 +127,7 @@ class FittedModel:
                 raise ValueError(f"label {label.name!r} has a mixture or a scale that does not suit its kind")
         if (self.link is not None) != self.method.uses_link:
             raise ValueError("its link does not suit its method")
+        if self.refinement and not (self.calibration and self.refinement.names_only(labels, features)):
+            raise ValueError("its refinement does not fit its labels, features and calibration")
+        if self.calibration and self.calibration.method == "refined" and not self.refinement:
+            raise ValueError("its calibration needs a refinement, and it has none")

@@ -8,9 +8,12 @@ from scipy import sparse
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedFeature, FittedLabel, FittedModel
+from phenorm_spark.method.learned import Link
 from phenorm_spark.method.methods import METHODS
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec, folded
 from phenorm_spark.method.scale import Normalizer, Scale, select_columns
+
+_LOGISTIC = Link(cut=0.0, sd=1.0)
 
 
 class Denoiser:
@@ -54,13 +57,22 @@ class Denoiser:
 
     def combined(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The mean or median of the labels' scores, and one column of those for each label."""
-        scores = self.denoised(block)
+        return self._combine(self.denoised(block))
+
+    def refinement_columns(self, block: Block) -> np.ndarray:
+        """The combined label scores, the log utilization, each denoised label, and each normalized one."""
+        denoised = self.denoised(block)
+        combined = self._combine(denoised)[0]
+        return np.column_stack([combined, self.scale.utilization(block), denoised, self.normalized(block)])
+
+    def _combine(self, denoised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = denoised.copy()
         for column, label in zip(scores.T, self.labels, strict=True):
             column[:] = self.method.label_score(label, self.options, column)
         if self.options.combine == "median":
             return np.median(scores, axis=1), scores
         weights = [(self.options.weights or {}).get(label.name, 1.0) for label in self.labels]
-        total = np.zeros(len(block))
+        total = np.zeros(len(scores))
         for weight, column in zip(weights, scores.T, strict=True):
             total += weight * column
         return total / sum(weights), scores
@@ -72,11 +84,23 @@ class Scorer(Denoiser):
     def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
         super().__init__(model.labels, model.features, model.options, model.log_scale, vocabulary)
         self.link, self.calibration = model.link, model.calibration
+        self._refined: tuple[float, list[float], np.ndarray] | None = None
+        if model.refinement:
+            line, names = model.refinement.log_odds, [label.name for label in model.labels]
+            of_labels = [by_label[name] for by_label in (line.denoised, line.normalized) for name in names]
+            of_features = np.array([line.features.get(feature.name, 0.0) for feature in self.features])
+            self._refined = line.intercept, [line.combined, line.utilization, *of_labels], of_features
 
     def score(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The phenotype score, and one column of scores for each label."""
-        combined, by_label = self.combined(block)
-        return self.link.apply(combined) if self.link else combined, by_label
+        if self._refined is None:
+            combined, by_label = self.combined(block)
+            return self.link.apply(combined) if self.link else combined, by_label
+        intercept, slopes, of_features = self._refined
+        columns, log_odds = self.refinement_columns(block), self.covariates(block) @ of_features + intercept
+        for slope, column in zip(slopes, columns.T, strict=True):
+            log_odds += slope * column
+        return _LOGISTIC.apply(log_odds), self._combine(columns[:, 2 : 2 + len(self.labels)])[1]
 
 
 def respelled(vocabulary: Sequence[Feature], features: Sequence[FittedFeature]) -> list[Feature]:

@@ -46,6 +46,12 @@ class TopicPhenotype:
     weights: list[float]
     alpha: float
     mixture: Mixture
+    # That model's own `fit_id`. Models that were stored before there was one leave it empty.
+    fit_id: str = ""
+
+    def comes_from(self, model: FittedModel) -> bool:
+        """Calibrating or refining a model does not change the prior that it gives."""
+        return (self.fit_id or self.model_id) == model.fit_id
 
 
 @dataclass(frozen=True)
@@ -137,7 +143,8 @@ def fit_topics(
     for position, model in enumerate(models):
         alpha, mixture = choose_alpha(pairs[position])
         warnings += mixture_warnings(mixture, f"the topic count of {model.phenotype!r}")
-        fitted.append(TopicPhenotype(model.phenotype, model.model_id, weights[:, position].tolist(), alpha, mixture))
+        own = weights[:, position].tolist()
+        fitted.append(TopicPhenotype(model.phenotype, model.model_id, own, alpha, mixture, model.fit_id))
     for warning in warnings:
         journal.warn(warning)
     return TopicModel(seed, options, features, fitted, table.T.tolist(), rounds, warnings)
