@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("notes", "panel", "phecap", "sparse", "warehouse", "topics")
+NAMES = ("notes", "panel", "intervals", "refine", "phecap", "sparse", "warehouse", "topics")
 
 
 def main() -> int:

@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from phenorm_spark.estimators.local import LocalPheNorm
     from phenorm_spark.estimators.spark_ml import PheNorm, PheNormModel
     from phenorm_spark.phenotype import Phenotype
+    from phenorm_spark.review.accuracy import review_metrics
     from phenorm_spark.session import get_session
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "Phenotype", "get_session"]
+__all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "Phenotype", "get_session", "review_metrics"]
 
 # Loaded on first use, so that executors and pandas users import only what they need.
 _HOMES = {
@@ -21,6 +22,7 @@ _HOMES = {
     "PheNormModel": "estimators.spark_ml",
     "Phenotype": "phenotype",
     "get_session": "session",
+    "review_metrics": "review.accuracy",
 }
 
 

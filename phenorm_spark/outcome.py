@@ -56,7 +56,8 @@ class Outcome:
     path : str or None
         The file that was written: the report, the sample or the export.
     table : pandas.DataFrame or None
-        The metrics of `run` and `evaluate`, the charts of `sample`, or the list of `models`.
+        The metrics of `run` and `evaluate`, the charts of `sample`, the AUC and Brier score before and after
+        `refine`, or the list of `models`.
     """
 
     model_id: str | None = None

@@ -148,7 +148,14 @@ class Phenotype:
         """
         return self._command("report", _text(model), _text(to))
 
-    def sample(self, to: PathLike | None = None, size: int = 200, *, model: PathLike | None = None) -> Outcome:
+    def sample(
+        self,
+        to: PathLike | None = None,
+        size: int = 200,
+        *,
+        model: PathLike | None = None,
+        add_to: "PathLike | pd.DataFrame | None" = None,
+    ) -> Outcome:
         """Draw charts to review, stratified by score. They are the outcome's `table`, with their sampling weights.
 
         Parameters
@@ -156,11 +163,15 @@ class Phenotype:
         to : path, optional
             A new .csv file for the reviewers.
         size : int, default 200
-            How many charts.
+            How many new charts.
         model : str or path, optional
             As for `score`.
+        add_to : path or pandas.DataFrame, optional
+            An earlier sample, with any answers. The result holds its charts and then the new ones, all with the
+            weights of the union.
         """
-        return self._command("sample", _text(to), size, _text(model))
+        earlier = os.fspath(add_to) if isinstance(add_to, os.PathLike) else add_to
+        return self._command("sample", _text(to), size, _text(model), earlier)
 
     def calibrate(
         self,
@@ -183,6 +194,32 @@ class Phenotype:
         """
         _require_choice("method", method, ("platt", "isotonic"))
         return self._command("calibrate", _text(model), method, _cutoff_target(ppv, sensitivity))
+
+    def refine(
+        self,
+        model: PathLike | None = None,
+        *,
+        method: Literal["platt", "isotonic"] | None = None,
+        ppv: float | None = None,
+        sensitivity: float | None = None,
+    ) -> Outcome:
+        """Store a model that has learned from the gold labels, and gives a probability and a yes or no.
+
+        The outcome has the cross-validated AUC and Brier score before and after as its `table`, and warns if the
+        charts show no gain.
+
+        Parameters
+        ----------
+        model : str or path, optional
+            As for `score`. A refined model starts again from its fit.
+        method : {"platt", "isotonic"}, optional
+            Calibrate the refined probability once more, on its cross-validated values.
+        ppv, sensitivity : float, optional
+            As for `calibrate`.
+        """
+        if method is not None:
+            _require_choice("method", method, ("platt", "isotonic"))
+        return self._command("refine", _text(model), method, _cutoff_target(ppv, sensitivity))
 
     def models(self) -> Outcome:
         """List the stored models, newest first, as the outcome's `table`."""

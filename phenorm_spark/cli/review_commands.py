@@ -1,4 +1,4 @@
-"""The commands that judge a score and calibrate it."""
+"""The commands that judge a score by chart review, and learn from the charts."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -18,6 +18,12 @@ class Strategy(StrEnum):
 class Method(StrEnum):
     PLATT = "platt"
     ISOTONIC = "isotonic"
+
+
+Ppv = Annotated[float | None, typer.Option(metavar="X", help="Choose the lowest cutoff with this PPV.")]
+Sensitivity = Annotated[
+    float | None, typer.Option(metavar="X", help="Choose the highest cutoff with this sensitivity.")
+]
 
 
 @app.command()
@@ -50,26 +56,46 @@ def report(
 def sample(
     config: ConfigFile,
     to: Annotated[Path, typer.Option(metavar="FILE", help="A new .csv file for the reviewers.")],
-    size: Annotated[int, typer.Option("--size", "-n", metavar="N", help="How many charts.")] = 200,
+    size: Annotated[int, typer.Option("--size", "-n", metavar="N", help="How many new charts.")] = 200,
+    add_to: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="An earlier sample. The new file holds its charts and answers too."),
+    ] = None,
     model: ModelChoice = None,
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
     """Draw charts to review, stratified by score, with their sampling weights."""
-    phenotype(config, overrides, master).sample(to, size, model=model)
+    phenotype(config, overrides, master).sample(to, size, model=model, add_to=add_to)
 
 
 @app.command()
 def calibrate(
     config: ConfigFile,
     method: Annotated[Method, typer.Option(help="Isotonic needs more reviewed charts.")] = Method.PLATT,
-    ppv: Annotated[float | None, typer.Option(metavar="X", help="Choose the lowest cutoff with this PPV.")] = None,
-    sensitivity: Annotated[
-        float | None, typer.Option(metavar="X", help="Choose the highest cutoff with this sensitivity.")
-    ] = None,
+    ppv: Ppv = None,
+    sensitivity: Sensitivity = None,
     model: ModelChoice = None,
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
     """Store a model that also gives a probability and a yes or no, learned from the gold labels."""
     phenotype(config, overrides, master).calibrate(model, method=method.value, ppv=ppv, sensitivity=sensitivity)
+
+
+@app.command()
+def refine(
+    config: ConfigFile,
+    method: Annotated[
+        Method | None, typer.Option(help="Calibrate the refined probability once more. Default: leave it.")
+    ] = None,
+    ppv: Ppv = None,
+    sensitivity: Sensitivity = None,
+    model: ModelChoice = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Store a model whose ranking has learned from the gold labels. It gives a probability and a yes or no."""
+    phenotype(config, overrides, master).refine(
+        model, method=method.value if method else None, ppv=ppv, sensitivity=sensitivity
+    )

@@ -1,5 +1,6 @@
 """PheNorm as a scikit-learn estimator, for a pandas DataFrame that fits in memory. It needs no JVM."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,30 +8,110 @@ from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.metrics import roc_auc_score
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.estimators.local_columns import Frame
 from phenorm_spark.journal import Journal
-from phenorm_spark.method.cohort import LocalCohort
+from phenorm_spark.method.answers import check_aligned, read_answers
+from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.options import BinaryScale, Combine, Corruption, FitOptions, LabelKind, LabelSpec, Solver
+from phenorm_spark.method.refining import Charts, cross_validated_scores, refine_model
 from phenorm_spark.method.scoring import Scorer
 
 
 class LocalPheNorm(BaseEstimator):
-    """Fits Original, Binary or Combined PheNorm to one row for each encounter.
+    """Original, Binary or Combined PheNorm, for a pandas DataFrame with one row for each encounter. It needs no JVM.
 
-    >>> model = LocalPheNorm({"icd": "count", "drug": "binary"}, counts=["nlp_*"], utilization="notes")
-    >>> scores = model.fit(table).decision_function(table)
+    Keep a model as JSON, with `to_json` and `from_json`, and not as a pickle: every later release opens the JSON,
+    and the pipeline scores with it, while a pickle is only good for the release that made it.
 
-    `labels` maps each silver label's column to count, continuous or binary. The other parameters are the keys of
-    a config's [input] and [model]; with no `id`, the index identifies the rows. A glob never matches the id, the
-    utilization or a label, but it cannot know a gold label: keep that out of its reach.
+    Parameters
+    ----------
+    labels : dict of str to {"count", "continuous", "binary"}
+        Each silver label's column, and its kind.
+    counts, numeric, categorical : str or list of str, optional
+        The covariates' columns, by name or by glob. A glob never matches an id, the utilization or a label, but it
+        cannot know a gold label: keep that out of its reach.
+    id : str, optional
+        The column that identifies a row. By default the index does.
+    patient_id : str, optional
+        The patient's column, if a patient can have several rows. They then share a fold.
+    utilization : str, optional
+        The column of health care utilization, such as the number of visits.
+    log_scale : bool, default False
+        Counts and utilization are already log(1 + x).
+    method : {"paper", "robust"}, default "paper"
+        How labels are normalized and their scores combined. "robust" is usually the more accurate.
+    seed : int, default 1
+        The seed of every random draw.
+    corruption : {"seeded", "expected"}, default "seeded"
+        Whether entries are corrupted at random, or in the limit of infinitely many copies.
+    corruption_rate : float, default 0.3
+        The chance that an entry is replaced by its column's mean.
+    min_train_rows, max_train_rows : int, default 100,000 and 500,000
+        For seeded corruption, a smaller cohort is copied and a larger one is sampled.
+    elastic_net_param : float, default 1
+        From 0, ridge, to 1, the lasso.
+    reg_param : float or "cv", default "cv"
+        The penalty. 0 is least squares, and "cv" cross-validates on each silver label.
+    solver : {"moments", "rows"}, default "moments"
+        What Spark ML would be given. In memory both give the same fit.
+    fit_intercept : bool, default True
+        Whether the regressions have an intercept.
+    adjust_features : bool, optional
+        Take utilization out of the covariates. By default true under "paper" and false under "robust".
+    alpha : float, optional
+        How much utilization is taken out of every count label. By default it is learned for each.
+    max_features : int, default 2000
+        With more covariates, only those most correlated with a label are kept.
+    min_prevalence : float, default 0
+        Leave out counts and levels that occur in a smaller share of the rows.
+    afep : str, optional
+        Keep only the counts whose rank correlation with this label is above `afep_threshold`.
+    afep_threshold : float, default 0.15
+        See `afep`.
+    binary_scale : {"raw", "truncate", "logistic"}, optional
+        Under "paper", what is done to a binary label's score. By default "raw".
+    combine : {"mean", "median"}, default "mean"
+        How the labels' scores become one.
+    weights : dict of str to float, optional
+        Each label's weight in the mean.
 
-    After a fit, `model_` is everything that was learned, and `notes_` counts what the fit left out.
+    Attributes
+    ----------
+    model_ : object
+        Everything that was learned. `to_json` is its stable form.
+    notes_ : dict of str to int
+        What the fit left out, by reason.
+    cv_scores_ : ndarray of shape (n_rows,)
+        Only on the result of `refine`: each reviewed row's cross-validated score, and NaN for the other rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from phenorm_spark import LocalPheNorm
+    >>> rng = np.random.default_rng(0)
+    >>> truth, visits = rng.random(400) < 0.3, 1 + rng.poisson(6, 400)
+    >>> means = {"icd": 0.2 + 0.3 * truth, "drug": 0.1 + 0.3 * truth, "lab": 0.1 + 0.6 * truth}
+    >>> cohort = pd.DataFrame({name: rng.poisson(mean * visits) for name, mean in means.items()})
+    >>> cohort["visits"] = visits
+    >>> model = LocalPheNorm({"icd": "count"}, counts=["drug", "lab"], utilization="visits", method="robust")
+    >>> scores = model.fit(cohort).decision_function(cohort)
+    >>> bool(scores[truth].mean() > scores[~truth].mean())
+    True
+
+    Keep the model as JSON:
+
+    >>> kept = LocalPheNorm.from_json(model.to_json(), utilization="visits")
+    >>> bool((kept.decision_function(cohort) == scores).all())
+    True
     """
 
     def __init__(
@@ -93,7 +174,19 @@ class LocalPheNorm(BaseEstimator):
         self.weights = weights
 
     def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
-        """`y` is ignored: gold labels never reach a fit."""
+        """Fit a new model to a cohort.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            The cohort.
+        y : ignored
+            Gold labels never reach a fit. See `refine`.
+
+        Returns
+        -------
+        self
+        """
         labels, options, seed, frame = self._label_specs(), self._options(), _plain(self.seed), Frame(X)
         if type(seed) is not int or seed < 0:
             raise InputError("seed must be a whole number, 0 or more.")
@@ -115,20 +208,156 @@ class LocalPheNorm(BaseEstimator):
             LocalCohort(block), labels, vocabulary, options, seed, journal, log_scale=bool(self.log_scale)
         )
         self.notes_ = journal.counts
+        if hasattr(self, "cv_scores_"):
+            del self.cv_scores_
         for message in journal.warnings:
             warnings.warn(message, stacklevel=2)
         return self
 
+    def refine(self, X: pd.DataFrame, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn from reviewed charts, and return a new estimator whose score is a probability.
+
+        It warns if cross-validation over the charts shows no gain in AUC. Refining a refined model starts again from
+        the fit, so give it all the charts.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            The whole cohort, not only the reviewed rows: the columns are standardized on it.
+        y : array-like of shape (n_rows,)
+            1 for a case, 0 for a non-case, and NaN for a row that was not reviewed. It takes 30 reviewed rows, and 5
+            patients of each class.
+        sample_weight : array-like of shape (n_rows,), optional
+            The reviewed rows' sampling weights. Without them the charts are taken for a simple random sample.
+
+        Returns
+        -------
+        LocalPheNorm
+            The refined estimator. This one is unchanged. Measure it by its `cv_scores_`, never by its own scores on
+            the charts that it learned from.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd
+        >>> from phenorm_spark import LocalPheNorm, review_metrics
+        >>> rng = np.random.default_rng(0)
+        >>> truth, visits = rng.random(400) < 0.3, 1 + rng.poisson(6, 400)
+        >>> means = {"icd": 0.2 + 0.3 * truth, "drug": 0.1 + 0.3 * truth, "lab": 0.1 + 0.6 * truth}
+        >>> cohort = pd.DataFrame({name: rng.poisson(mean * visits) for name, mean in means.items()})
+        >>> cohort["visits"] = visits
+        >>> model = LocalPheNorm({"icd": "count"}, counts=["drug", "lab"], utilization="visits", method="robust")
+        >>> gold = np.where(cohort.index < 200, truth, np.nan)
+        >>> refined = model.fit(cohort).refine(cohort, gold)
+        >>> refined.predict_proba(cohort).shape
+        (400, 2)
+        >>> bool(review_metrics(gold, refined.cv_scores_).loc["auc", "value"] > 0.85)
+        True
+        """
+        model, frame = self._fitted().unrefined(), Frame(X)
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
+        rows, is_case, weights = read_answers(("y", "sample_weight"), y, sample_weight)
+        patients = frame.keys(self.id if self.patient_id is None else self.patient_id, unique=False)
+        cohort = dataclasses.replace(self._block(frame, model, with_utilization=True), patient_keys=patients)
+        charts = Charts(cohort.take(rows), is_case, weights)
+        learned = refine_model(model, LocalCohort(cohort), model.vocabulary, charts)
+        refined = copy.deepcopy(self)
+        # Its scores are no longer those of the stored model whose id it may have come with.
+        refined.model_ = dataclasses.replace(learned, model_id="", derived_from=model.fit_id)
+        refined.cv_scores_ = np.full(len(X), np.nan)
+        refined.cv_scores_[rows] = cross_validated_scores(learned, model.vocabulary, charts)
+        before, after = (
+            roc_auc_score(is_case, scores, sample_weight=weights)
+            for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_scores_[rows])
+        )
+        if after <= before:
+            message = (
+                f"The charts show no gain: the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined."
+            )
+            warnings.warn(message, stacklevel=2)
+        return refined
+
     def decision_function(self, X: pd.DataFrame) -> np.ndarray:
-        """Each row's phenotype score. It ranks, the likeliest cases highest, and is not a probability."""
+        """Score each row, the likeliest cases highest.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            Any rows that have the model's columns. A row's score does not depend on the other rows.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The phenotype score. Only a refined model's is a probability.
+        """
         return self._score(X)[0]
 
+    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
+        """Give each row's probability of being a case.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            Any rows that have the model's columns.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The probability of a non-case, and of a case.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            Unless the model came from `refine`, or is a refined or calibrated one from `from_json`.
+        """
+        probability = self._calibration().probability(self._score(X)[0])
+        return np.column_stack([1 - probability, probability])
+
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        """Call each row a case or a non-case, as the pipeline's `is_case` does.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            Any rows that have the model's columns.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            1 for a case and 0 for a non-case.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            Unless the model is refined or calibrated, as for `predict_proba`.
+        """
+        cutoff = self._calibration().cutoff
+        if cutoff is None:
+            raise InputError("This model has no cutoff, because none reached the target that it was given.")
+        return (self._score(X)[0] >= cutoff).astype(int)
+
     def label_scores(self, X: pd.DataFrame) -> pd.DataFrame:
-        """The scores that the phenotype score combines: one column for each label, on the index of `X`."""
+        """Give the scores that the phenotype score combines.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            Any rows that have the model's columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column for each silver label, on the index of `X`.
+        """
         return pd.DataFrame(self._score(X)[1], index=X.index, columns=[label.name for label in self.model_.labels])
 
     def to_json(self) -> str:
-        """The model, as `phenorm export --model` writes it."""
+        """Write the model as JSON. This, and not a pickle, is the form that every later release opens.
+
+        Returns
+        -------
+        str
+            The same text as `phenorm export --model` writes. It holds no row and no id.
+        """
         # Imported late: it needs pydantic, which the executors that run simulations may lack.
         from phenorm_spark.method.model_json import to_json
 
@@ -136,7 +365,20 @@ class LocalPheNorm(BaseEstimator):
 
     @classmethod
     def from_json(cls, text: str | bytes, *, utilization: str | None = None) -> Self:
-        """An estimator that is ready to score. A model names its labels and covariates, but not this column."""
+        """Make an estimator that is ready to score.
+
+        Parameters
+        ----------
+        text : str or bytes
+            What `to_json` or `phenorm export --model` wrote.
+        utilization : str, optional
+            The column of utilization. A model names its labels and covariates, but not this.
+
+        Returns
+        -------
+        LocalPheNorm
+            Before refining or refitting it, name any `id` and `patient_id` with `set_params`.
+        """
         from phenorm_spark.method.model_json import from_json
 
         model = from_json(text, FittedModel)
@@ -179,16 +421,24 @@ class LocalPheNorm(BaseEstimator):
             raise NotFittedError("This LocalPheNorm has no model yet. Call fit, or LocalPheNorm.from_json.")
         return self.model_
 
-    def _score(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        model, frame = self._fitted(), Frame(table)
+    def _calibration(self) -> Calibration:
+        calibration = self._fitted().calibration
+        if calibration is None:
+            raise NotFittedError("This model only ranks. Use decision_function, or give reviewed charts to refine.")
+        return calibration
+
+    def _block(self, frame: Frame, model: FittedModel, *, with_utilization: bool) -> Block:
         if model.uses_utilization and self.utilization is None:
             raise InputError("This model adjusts for utilization, so utilization must name its column.")
-        vocabulary = model.vocabulary
-        block = frame.block(model.label_specs, vocabulary, self.utilization if model.uses_utilization else None)
-        if unseen := frame.other_levels(vocabulary):
+        return frame.block(model.label_specs, model.vocabulary, self.utilization if with_utilization else None)
+
+    def _score(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        model, frame = self._fitted(), Frame(table)
+        block = self._block(frame, model, with_utilization=model.uses_utilization)
+        if unseen := frame.other_levels(model.vocabulary):
             message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
             warnings.warn(message, stacklevel=3)
-        return Scorer(model, vocabulary).score(block)
+        return Scorer(model, model.vocabulary).score(block)
 
 
 def _plain(value: Any) -> Any:

@@ -45,9 +45,59 @@ class _Writable(DefaultParamsWritable):
 
 
 class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _Writable):
-    """Fits Original, Binary or Combined PheNorm to one row for each encounter.
+    """Original, Binary or Combined PheNorm as a Spark ML estimator, for a DataFrame with one row for each encounter.
 
-    >>> PheNorm(labelCols={"icd": "count", "drug": "binary"}, countCols=["cough"], utilizationCol="notes")
+    It saves, loads and sits in a `Pipeline` like any other. Every param has Spark ML's usual getter and setter.
+
+    Parameters
+    ----------
+    labelCols : dict of str to {"count", "continuous", "binary"}
+        Each silver label's column, and its kind.
+    idCol : str, default "encounter_id"
+        The column that identifies a row.
+    patientCol : str, optional
+        The patient's column, if a patient can have several rows. They then share a fold.
+    utilizationCol : str, optional
+        The column of health care utilization, such as the number of visits.
+    countCols : list of str, optional
+        Covariates that are counts. Null is 0.
+    numericCols : list of str, optional
+        Covariates that are other numbers. Null is the column's mean.
+    featuresCol : str, optional
+        A vector column of counts or indicators, sparse or dense.
+    featureNames : list of str, optional
+        The names in `featuresCol`. By default they come from its metadata.
+    logScale : bool, default False
+        Counts and utilization are already log(1 + x).
+    method : {"paper", "robust"}, default "paper"
+        How labels are normalized and their scores combined. "robust" is usually the more accurate.
+    seed : int, default 1
+        The seed of every random draw.
+    scoreCol, labelScoresCol : str, default "score" and "label_scores"
+        The columns that the fitted model adds.
+    corruption, corruptionRate, regParam, elasticNetParam, ...
+        The other keys of a config's [model], in camel case. `LocalPheNorm` describes each.
+
+    Returns
+    -------
+    PheNormModel
+        From `fit`. The fit's warnings are raised as Python warnings.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from phenorm_spark import PheNorm
+    >>> rng = np.random.default_rng(0)
+    >>> truth, visits = rng.random(400) < 0.3, 1 + rng.poisson(6, 400)
+    >>> means = {"icd": 0.2 + 0.3 * truth, "drug": 0.1 + 0.3 * truth, "lab": 0.1 + 0.6 * truth}
+    >>> cohort = pd.DataFrame({name: rng.poisson(mean * visits) for name, mean in means.items()})
+    >>> cohort["visits"] = visits
+    >>> frame = spark.createDataFrame(cohort.reset_index(names="encounter_id"))
+    >>> estimator = PheNorm(
+    ...     labelCols={"icd": "count"}, countCols=["drug", "lab"], utilizationCol="visits", method="robust"
+    ... )
+    >>> estimator.fit(frame).transform(frame).columns[-2:]
+    ['score', 'label_scores']
     """
 
     # Saved pipelines record the class by this name, so it must outlast any move of this file.
@@ -103,9 +153,44 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _
 
 
 class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
-    """Adds scoreCol and labelScoresCol; once calibrated, probability and is_case too.
+    """A fitted PheNorm, as a Spark ML model. Labels and covariates are found by name.
 
-    Labels and covariates are found by name. `PheNormModel(modelJson=text)` takes an exported model.
+    Parameters
+    ----------
+    modelJson : str
+        Everything that was learned. `PheNorm.fit` sets it; or give what `phenorm export --model` or
+        `LocalPheNorm.to_json` wrote.
+    utilizationCol : str, optional
+        The column of utilization, for a model that adjusts for it.
+    featuresCol, featureNames : optional
+        As for `PheNorm`.
+    scoreCol : str, default "score"
+        The output column of the phenotype score.
+    labelScoresCol : str, default "label_scores"
+        The output column of each label's own score, a map.
+
+    Returns
+    -------
+    pyspark.sql.DataFrame
+        From `transform`: the input with those two columns. A calibrated or refined model also adds `probability`
+        and `is_case`.
+
+    Examples
+    --------
+    Score on Spark with a model that was fitted and refined in memory:
+
+    >>> import numpy as np, pandas as pd
+    >>> from phenorm_spark import LocalPheNorm, PheNormModel
+    >>> rng = np.random.default_rng(0)
+    >>> truth, visits = rng.random(400) < 0.3, 1 + rng.poisson(6, 400)
+    >>> means = {"icd": 0.2 + 0.3 * truth, "drug": 0.1 + 0.3 * truth, "lab": 0.1 + 0.6 * truth}
+    >>> cohort = pd.DataFrame({name: rng.poisson(mean * visits) for name, mean in means.items()})
+    >>> cohort["visits"] = visits
+    >>> local = LocalPheNorm({"icd": "count"}, counts=["drug", "lab"], utilization="visits", method="robust")
+    >>> refined = local.fit(cohort).refine(cohort, np.where(cohort.index < 200, truth, np.nan))
+    >>> model = PheNormModel(modelJson=refined.to_json(), utilizationCol="visits")
+    >>> model.transform(spark.createDataFrame(cohort)).columns[-4:]
+    ['score', 'label_scores', 'probability', 'is_case']
     """
 
     __module__ = "phenorm_spark"
@@ -113,6 +198,13 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
     modelJson: Param[str] = Param(Params._dummy(), "modelJson", "everything that was learned, as JSON")
 
     def getModelJson(self) -> str:
+        """Give the model as JSON.
+
+        Returns
+        -------
+        str
+            What `LocalPheNorm.from_json` and `phenorm score --model` read.
+        """
         return self.getOrDefault(self.modelJson)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:

@@ -16,7 +16,7 @@ from phenorm_spark.method.fitted import FittedLabel, FittedModel
 from phenorm_spark.report import charts
 from phenorm_spark.report.survey import Survey, survey
 from phenorm_spark.review.metrics import auc
-from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, Evaluation, figure, interval
+from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, UNREFINED, Evaluation, figure, interval
 from phenorm_spark.text.statuses import STATUSES
 
 TOP_FEATURES = 15
@@ -68,7 +68,7 @@ def render_report(
     if evaluation is not None:
         scores.add_marker(f"cutoff, {evaluation.cutoff:.3g}", evaluation.cutoff)
         overview += _accuracy_charts(evaluation, scores.x_range)
-    if model.calibration is not None:
+    if model.calibration is not None and model.calibration.method != "refined":
         curve = charts.Chart("Calibration", "score", "calibrated probability", scores.x_range, (0, 1))
         grid = np.linspace(*scores.x_range, 51)
         curve.add_line("", "c0", grid, model.calibration.probability(grid))
@@ -145,11 +145,11 @@ def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.
         curves = [(f"{name}, {auc(is_case, values[name], weights):.3f}", styles[name], values[name]) for name in styles]
         return charts.roc(title, is_case, weights, curves)
 
-    raw = [name for name in values if name.startswith("raw:")]
+    rivals = [name for name in values if name in (UNREFINED, AVERAGE) or name.startswith("raw:")]
     drawn = [
-        roc("ROC and AUC, beside the raw labels and their average", [AVERAGE, *raw], "dashed"),
+        roc("ROC and AUC, beside the raw labels and their average", rivals, "dashed"),
         charts.against_cutoff(is_case, weights, values["score"], span, evaluation.cutoff),
     ]
-    if topics := [name for name in values if name not in ("score", AVERAGE) and ":" not in name]:
+    if topics := [name for name in values if name not in ("score", *rivals) and ":" not in name]:
         drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))
     return drawn

@@ -3,10 +3,11 @@
 from typing import Literal
 
 import numpy as np
+from scipy.special import expit
 from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LogisticRegression
 
-from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibration import Calibration, log_odds
 from phenorm_spark.review.metrics import metrics_by_cutoff
 
 Method = Literal["platt", "isotonic"]
@@ -16,19 +17,29 @@ MIN_FLAGGED = 10
 _PLATT_C = 100.0
 
 
-def fit_calibration(method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> Calibration:
+def fit_calibration(
+    method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, *, refined: bool = False
+) -> Calibration:
+    """A `refined` model's scores are probabilities already, so Platt's line is drawn through their log odds."""
     if method == "isotonic":
         steps = IsotonicRegression(y_min=0, y_max=1).fit(scores, is_case.astype(float), sample_weight=weights)
         return Calibration(method, scores=steps.X_thresholds_.tolist(), probabilities=steps.y_thresholds_.tolist())
+    scores = log_odds(scores) if refined else scores
     center, spread = float(scores.mean()), float(scores.std()) if np.ptp(scores) else 1.0
     line = LogisticRegression(C=_PLATT_C, tol=1e-10, max_iter=1000)
     line.fit(((scores - center) / spread)[:, None], is_case, sample_weight=weights / weights.mean())
     slope = float(line.coef_[0, 0]) / spread
-    return Calibration(method, slope=slope, intercept=float(line.intercept_[0]) - slope * center)
+    return Calibration(method, slope=slope, intercept=float(line.intercept_[0]) - slope * center, on_log_odds=refined)
 
 
 def cross_validated_brier(
-    method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, folds: np.ndarray
+    method: Method,
+    is_case: np.ndarray,
+    scores: np.ndarray,
+    weights: np.ndarray,
+    folds: np.ndarray,
+    *,
+    refined: bool = False,
 ) -> tuple[float, float]:
     """The weighted Brier score of the calibration, and that of giving every row the prevalence."""
     calibrated, prevalence = np.empty((2, len(scores)))
@@ -36,7 +47,7 @@ def cross_validated_brier(
         held_out, rest = folds == fold, folds != fold
         calibrated[held_out] = prevalence[held_out] = np.average(is_case[rest], weights=weights[rest])
         if len(np.unique(is_case[rest])) == 2:
-            calibration = fit_calibration(method, is_case[rest], scores[rest], weights[rest])
+            calibration = fit_calibration(method, is_case[rest], scores[rest], weights[rest], refined=refined)
             calibrated[held_out] = calibration.probability(scores[held_out])
     ours, baseline = np.average((np.array([calibrated, prevalence]) - is_case) ** 2, axis=1, weights=weights)
     return float(ours), float(baseline)
@@ -56,8 +67,13 @@ def cutoff_for(
 
 def even_odds_cutoff(calibration: Calibration) -> float | None:
     """The score at which the probability rises to one half."""
+    if calibration.method == "refined":
+        return 0.5
     if calibration.method == "platt":
-        return -calibration.intercept / calibration.slope if calibration.slope > 0 else None
+        if calibration.slope <= 0:
+            return None
+        crossing = -calibration.intercept / calibration.slope
+        return float(expit(crossing)) if calibration.on_log_odds else crossing
     above = int(np.searchsorted(calibration.probabilities, 0.5))
     if above == len(calibration.scores):
         return None

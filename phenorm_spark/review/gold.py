@@ -1,5 +1,6 @@
 """The answers of a chart review, and their sampling weights."""
 
+import numpy as np
 import pandas as pd
 from pyspark.sql import functions as F
 
@@ -11,6 +12,7 @@ from phenorm_spark.readers import Reader, Table
 from phenorm_spark.writers.csv_file import unguard
 
 MAX_REVIEWED = 2_000_000
+_NOTABLE_SHARE = 0.02
 
 
 def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
@@ -37,6 +39,30 @@ def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
         }
     )
     return rows.sort_values("encounter_id", ignore_index=True)
+
+
+def unread_weights(sheet: Table, read: np.ndarray, cohort_rows: int, journal: Journal) -> np.ndarray:
+    """The weights of the charts in a file from `sample` that are not among those `read`.
+
+    It warns where the charts that were read no longer stand for the cohort.
+    """
+    table = sheet.narrowed(["weight"])
+    counted = table.frame.groupBy(table.number("weight").alias("weight")).count().where("weight > 0")
+    drawn = pd.Series(dict(counted.limit(MAX_REVIEWED).collect()), dtype=int).sort_index()
+    left = drawn.sub(pd.Series(read).value_counts(), fill_value=0).clip(lower=0).astype(int)
+    unread = np.repeat(left.index.to_numpy(float), left.to_numpy())
+    total = read.sum() + unread.sum()
+    if (missed := unread[~np.isin(unread, read)].sum() / total) > _NOTABLE_SHARE:
+        journal.warn(
+            f"No chart has been reviewed in strata that hold {missed:.0%} of the cohort, so every figure is biased. "
+            "Fill in the file from the top down."
+        )
+    if abs(total - cohort_rows) > _NOTABLE_SHARE * cohort_rows:
+        journal.warn(
+            f"The sample's weights add up to {total:,.0f} rows, but the cohort has {cohort_rows:,}. The figures assume "
+            "that it is still like the one that was sampled. `phenorm sample --add-to` brings a sample up to date."
+        )
+    return unread
 
 
 def _missing_id(table: Table, name: str) -> str:

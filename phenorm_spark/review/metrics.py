@@ -1,25 +1,20 @@
-"""Weighted accuracy against gold labels, and its bootstrap intervals.
+"""Weighted accuracy against gold labels.
 
 Every figure is a function of a tally: the weight of the non-cases and of the cases at each distinct score.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 THRESHOLD_METRICS = ("sensitivity", "specificity", "ppv", "npv", "accuracy", "f1")
 METRICS = ("auc", *THRESHOLD_METRICS)
-# Past these, the bootstrap pools patients at random and neighbouring scores, so that its cost is bounded.
-_MOST_CLUSTERS = 2000
-_MOST_LEVELS = 512
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """NaN where undefined."""
+    """A figure and its 95% interval. Each is NaN where it is undefined."""
 
     value: float
     lower: float = np.nan
@@ -28,7 +23,7 @@ class Estimate:
 
 def auc(labels: ArrayLike, scores: ArrayLike, weights: ArrayLike | None = None) -> float:
     """The chance that a case outscores a non-case, ties counting half. NaN unless there are both."""
-    return float(_auc(*tally(labels, scores, weights)[1:]))
+    return float(auc_of_tally(*tally(labels, scores, weights)[1:]))
 
 
 def threshold_metrics(
@@ -42,7 +37,8 @@ def metrics_by_cutoff(
     labels: ArrayLike, scores: ArrayLike, cutoffs: ArrayLike, weights: ArrayLike | None = None
 ) -> dict[str, np.ndarray]:
     levels, others, cases = tally(labels, scores, weights)
-    return _at_levels(others, cases, np.searchsorted(levels, cutoffs))
+    first_positive = np.searchsorted(levels, np.asarray(cutoffs))
+    return metrics_of_table(*_either_side(others, first_positive), *_either_side(cases, first_positive))
 
 
 def tally(
@@ -57,71 +53,16 @@ def tally(
     return levels, np.bincount(level, weight * ~is_case), np.bincount(level, weight * is_case)
 
 
-class Bootstrap:
-    """Seeded resamples of reviewed rows. Rows of one cluster, a patient, are drawn together.
-
-    All scorers meet the same resamples. The draws follow the clusters' sorted order, not the rows' order.
-    """
-
-    def __init__(
-        self, labels: np.ndarray, weights: np.ndarray, clusters: Sequence | np.ndarray, replicates: int, seed: int
-    ) -> None:
-        self._labels, self._weights = labels, weights
-        random = np.random.default_rng(seed)
-        names, cluster = np.unique(clusters, return_inverse=True)
-        count = min(len(names), _MOST_CLUSTERS)
-        self._cluster = random.permutation(len(names))[cluster] % count
-        drawn = random.integers(count, size=(count, replicates)) * replicates + np.arange(replicates)
-        self._times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)
-
-    def estimates(self, scores: np.ndarray, cutoff: float) -> dict[str, Estimate]:
-        """Each of METRICS, with its 95% percentile interval."""
-        levels, others, cases = tally(self._labels, scores, self._weights)
-        values = _all_metrics(others, cases, np.searchsorted(levels, cutoff))
-        if not self._times.size or len(self._times) < 2:
-            return {name: Estimate(float(value)) for name, value in values.items()}
-        resampled = self._resampled(scores, cutoff)
-        return {name: _with_interval(float(values[name]), resampled[name]) for name in METRICS}
-
-    def auc_difference(self, scores: np.ndarray, baseline: np.ndarray) -> Estimate:
-        """How much higher the AUC of `scores` is than that of `baseline`, on the same resamples."""
-        value = auc(self._labels, scores, self._weights) - auc(self._labels, baseline, self._weights)
-        if not self._times.size or len(self._times) < 2:
-            return Estimate(value)
-        ours, theirs = (self._resampled(values, values.min())["auc"] for values in (scores, baseline))
-        return _with_interval(value, ours - theirs)
-
-    def _resampled(self, scores: np.ndarray, cutoff: float) -> dict[str, np.ndarray]:
-        levels = np.unique(scores)
-        edges = np.union1d(levels[:: -(-len(levels) // _MOST_LEVELS)], [cutoff])
-        cell = np.searchsorted(edges, scores, side="right") - 1 + len(edges) * (self._labels == 1)
-        cells = sparse.csr_array((self._weights, (cell, self._cluster)), shape=(2 * len(edges), len(self._times)))
-        others, cases = np.split(cells @ self._times, 2)
-        resampled = _all_metrics(others, cases, np.searchsorted(edges, cutoff))
-        # Pooled scores tie, which moves the AUC a little: put that back.
-        pooling = auc(self._labels, scores, self._weights) - _auc(*np.split(cells.sum(axis=1), 2))
-        return resampled | {"auc": np.clip(resampled["auc"] + pooling, 0, 1)}
-
-
-def _with_interval(value: float, resampled: np.ndarray) -> Estimate:
-    defined = resampled[~np.isnan(resampled)]
-    if np.isnan(value) or not len(defined):
-        return Estimate(value)
-    return Estimate(value, *np.quantile(defined, [0.025, 0.975]).tolist())
-
-
-def _all_metrics(others: np.ndarray, cases: np.ndarray, first_positive: np.ndarray | np.intp) -> dict[str, np.ndarray]:
-    return {"auc": _auc(others, cases), **_at_levels(others, cases, first_positive)}
-
-
-def _auc(others: np.ndarray, cases: np.ndarray) -> np.ndarray:
+def auc_of_tally(others: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """The AUC of a tally, or of each column of several."""
     beaten = np.cumsum(others, axis=0) - others / 2
     return np.minimum(_share((cases * beaten).sum(axis=0), cases.sum(axis=0) * others.sum(axis=0)), 1.0)
 
 
-def _at_levels(others: np.ndarray, cases: np.ndarray, first_positive: np.ndarray | np.intp) -> dict[str, np.ndarray]:
-    true_negative, false_positive = _either_side(others, first_positive)
-    false_negative, true_positive = _either_side(cases, first_positive)
+def metrics_of_table(
+    true_negative: np.ndarray, false_positive: np.ndarray, false_negative: np.ndarray, true_positive: np.ndarray
+) -> dict[str, np.ndarray]:
+    """THRESHOLD_METRICS, from the weight in each cell of the two-by-two table."""
     right, wrong = true_positive + true_negative, false_positive + false_negative
     return {
         "sensitivity": _share(true_positive, true_positive + false_negative),
@@ -133,11 +74,9 @@ def _at_levels(others: np.ndarray, cases: np.ndarray, first_positive: np.ndarray
     }
 
 
-def _either_side(weights: np.ndarray, level: np.ndarray | np.intp) -> tuple[np.ndarray, np.ndarray]:
-    """The weight under a level, and at or above it. Each is its own sum, so that an empty side is exactly 0."""
-    if np.ndim(level) == 0:
-        return weights[:level].sum(axis=0), weights[level:].sum(axis=0)  # type: ignore[misc]
-    return np.append(0.0, np.cumsum(weights))[level], np.append(np.cumsum(weights[::-1])[::-1], 0.0)[level]
+def _either_side(weights: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weight under each level, and at or above it. Each is its own sum, so that an empty side is exactly 0."""
+    return np.append(0.0, np.cumsum(weights))[levels], np.append(np.cumsum(weights[::-1])[::-1], 0.0)[levels]
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import functions as F
-from scipy import sparse
 
 from phenorm_spark.estimators.distributed_fit import fit_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
-from phenorm_spark.method.cohort import Block, Cohort, LocalCohort
+from phenorm_spark.method.cohort import Cohort, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import FitOptions, LabelSpec
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.review.reviewed import collect_scores, with_ids
+from phenorm_spark.review.reviewed import collect_block, collect_scores, rows_of, with_ids
 
 # A cohort within both is fitted on the driver, where a refit is spared Spark's cost for each job.
 MOST_LOCAL_ROWS = 100_000
@@ -55,10 +54,11 @@ class Refit:
 class Refitter:
     def __init__(self, dataset: Dataset, labels: Sequence[str]) -> None:
         self._built, self._labels = dataset, list(labels)
-        self._block = self._collect() if self._is_small() else None
+        cohort = SparkCohort(dataset.rows, self._labels, len(dataset.vocabulary), dataset.row_count)
+        self._block = collect_block(cohort) if self._is_small() else None
 
     def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
-        """Fit on all but the ids `held_out`, and score the ids `scored`, which ascend."""
+        """Fit on all but the ids `held_out`, and score the ids `scored`, which must ascend."""
         dataset = self._built
         arguments = (recipe.labels, dataset.vocabulary, recipe.options, recipe.seed, Journal())
         if self._block is None:
@@ -70,21 +70,10 @@ class Refitter:
         assert block.id_keys is not None
         training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))
         model = fit_model(training, *arguments)
-        wanted = block.take(np.searchsorted(block.id_keys, hash_text(scored)))
+        wanted = rows_of(block, scored)
         return Refit(model, training, np.column_stack(Scorer(model, dataset.vocabulary).score(wanted)))
 
     def _is_small(self) -> bool:
         if self._built.row_count > MOST_LOCAL_ROWS:
             return False
         return self._built.rows.select(F.sum(F.size("indices"))).collect()[0][0] <= MOST_LOCAL_VALUES
-
-    def _collect(self) -> Block:
-        """The whole cohort, in the order of its id keys."""
-        cohort = SparkCohort(self._built.rows, self._labels, len(self._built.vocabulary), self._built.row_count)
-        blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
-        dense = {
-            name: np.concatenate([getattr(block, name) for block in blocks])
-            for name in ("utilization", "labels", "id_keys", "patient_keys")
-        }
-        whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
-        return whole.take(np.argsort(dense["id_keys"]))

@@ -3,12 +3,14 @@
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.metrics import Estimate
+from phenorm_spark.review.prevalence import COUNT_TITLES, CaseCount
 from phenorm_spark.review.reviewed import Reviewed
 
 METRIC_TITLES = {
@@ -21,8 +23,10 @@ METRIC_TITLES = {
     "f1": "F1",
 }
 AVERAGE = "average"
-# The paired difference of a score's AUC from the plain average's.
-AUC_GAIN = "auc_over_average"
+# A refined model's score as it was before it learned from any chart.
+UNREFINED = "unrefined"
+# The paired differences of a score's AUC from those two.
+AUC_GAIN, REFINEMENT_GAIN = "auc_over_average", "auc_over_unrefined"
 
 
 @dataclass(frozen=True)
@@ -62,15 +66,31 @@ class Evaluation:
     values: dict[str, np.ndarray]
     # The score's cutoff, with no split.
     cutoff: float
+    # By subgroup; None is the whole cohort.
+    counts: dict[str | None, CaseCount]
+    # How the figures are to be read.
+    remarks: list[str]
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each figure, with the columns of the metrics table. What is undefined is None."""
         rows = []
-        for result in map(asdict, self.results):
+        for result in map(asdict, map(self._with_counts, self.results)):
             for metric, estimate in result.pop("estimates").items():
                 numbers = {name: None if math.isnan(value) else value for name, value in estimate.items()}
                 rows.append({"model_id": self.model_id, "metric": metric, **result, **numbers})
         return rows
+
+    def _with_counts(self, result: Result) -> Result:
+        if (result.scorer, result.label_set, result.seed) != ("score", None, None):
+            return result
+        count = self.counts[result.subgroup]
+        counts = {"prevalence": count.prevalence, "cohort_cases": count.cases}
+        return replace(result, estimates=result.estimates | counts)
+
+    def count_table(self) -> TextTable:
+        rows = [(subgroup or "all", *count.cells()) for subgroup, count in self.counts.items()]
+        assumed = "" if self.reviewed.has_weights else ", assuming that the reviewed rows are a simple random sample"
+        return TextTable(f"Cases in the cohort{assumed}", ("group", *COUNT_TITLES), rows)
 
     def tables(self) -> list[ResultTable]:
         kinds: list[tuple[str, str, Callable[[Result], str | None]]] = [
@@ -89,11 +109,12 @@ class Evaluation:
     def lines(self) -> list[str]:
         """What the tables do not show."""
         gains = [
-            f"AUC of {result.scorer} less the plain average's, {result.strategy}: {difference(gain)}."
+            f"AUC of {result.scorer} less the {rival}'s, {result.strategy}: {difference(gain)}."
+            for metric, rival in ((AUC_GAIN, "plain average"), (REFINEMENT_GAIN, "unrefined score"))
             for result in self.results
-            if result.is_overall and (gain := result.estimates.get(AUC_GAIN))
+            if result.is_overall and (gain := result.estimates.get(metric))
         ]
-        return gains + self._seed_lines()
+        return gains + self._seed_lines() + self.remarks
 
     def _seed_lines(self) -> list[str]:
         lines = []
@@ -118,3 +139,7 @@ def difference(estimate: Estimate) -> str:
 
 def interval(estimate: Estimate) -> str:
     return "" if math.isnan(estimate.lower) else f"{estimate.lower:.3f}-{estimate.upper:.3f}"
+
+
+def with_interval(estimate: Estimate) -> str:
+    return figure(estimate.value) + (f" ({ends})" if (ends := interval(estimate)) else "")

@@ -1,21 +1,26 @@
 """The cohort's reviewed rows, with their gold labels and scores. No other row's id reaches the driver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy import sparse
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.hashing import hash_text, salted
 from phenorm_spark.method.options import Feature
+from phenorm_spark.method.refining import Charts, cross_validated_scores
+from phenorm_spark.review.bootstrap import Bootstrap
 
 FOLDS = 10
 
@@ -37,7 +42,13 @@ class Reviewed:
     # Column -> its text, None where missing.
     groups: dict[str, np.ndarray]
     # The phenotype score, then each label's score in the model's order. No columns without a model.
+    # A refined model's score is always the cross-validated one.
     scores: np.ndarray
+    # Whether the gold labels came with weights, and those of the sample's charts that are not here.
+    has_weights: bool = False
+    unread: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # The rows' own values, once a refinement has needed them.
+    charts: Charts | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -51,6 +62,44 @@ class Reviewed:
         """Patients dealt evenly into folds, blind to their gold labels."""
         keys = salted(hash_text(self.patients), seed, "evaluation fold")
         return np.unique(keys, return_inverse=True)[1] % FOLDS
+
+    def bootstrap(self, config: Config, rows: np.ndarray | None = None) -> Bootstrap:
+        """The draws behind the intervals of these rows, by default all."""
+        rows = np.arange(len(self)) if rows is None else rows
+        outside = np.append(np.delete(self.weights, rows), self.unread)
+        given = self.is_case[rows], self.weights[rows], self.patients[rows]
+        return Bootstrap(*given, config.evaluate.bootstrap, config.seed, outside)
+
+    def with_charts(self, dataset: Dataset, model: FittedModel) -> "Reviewed":
+        if self.charts is not None:
+            return self
+        labels = [label.name for label in model.labels]
+        block = collect_block(SparkCohort(with_ids(dataset.rows, self.ids), labels, len(dataset.vocabulary), len(self)))
+        return replace(self, charts=Charts(rows_of(block, self.ids), self.is_case, self.weights))
+
+    def scored_by(self, refined: FittedModel, dataset: Dataset) -> "Reviewed":
+        """These rows, with a refined model's cross-validated score."""
+        reviewed = self.with_charts(dataset, refined)
+        assert reviewed.charts is not None
+        scores = cross_validated_scores(refined, dataset.vocabulary, reviewed.charts)
+        return replace(reviewed, scores=np.column_stack([scores, self.scores[:, 1:]]))
+
+
+def collect_block(cohort: SparkCohort) -> Block:
+    """A few rows, brought to the driver in the order of their id keys."""
+    blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
+    dense = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("utilization", "labels", "id_keys", "patient_keys")
+    }
+    whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
+    return whole.take(np.argsort(dense["id_keys"]))
+
+
+def rows_of(block: Block, ids: np.ndarray) -> Block:
+    """The rows with these ids, of a block from `collect_block`."""
+    assert block.id_keys is not None
+    return block.take(np.searchsorted(block.id_keys, hash_text(ids)))
 
 
 def with_ids(rows: DataFrame, ids: np.ndarray, how: str = "left_semi") -> DataFrame:
@@ -95,7 +144,7 @@ def find_reviewed(
             f"The gold labels are of one class: {config.gold.label!r} is {int(is_case[0])} in all "
             f"{plural(len(table), 'reviewed row')} of the cohort. Both cases (1) and non-cases (0) are needed."
         )
-    return Reviewed(
+    reviewed = Reviewed(
         ids=table.index.to_numpy(),
         patients=table["patient_id"].to_numpy(),
         is_case=is_case,
@@ -103,7 +152,9 @@ def find_reviewed(
         raw={name: table[column].to_numpy(float) for name, column in zip(config.labels, raw, strict=True)},
         groups={name: table[column].to_numpy(object) for name, column in zip(config.evaluate.by, groups, strict=True)},
         scores=scores,
+        has_weights=bool(config.gold.weight or config.gold.probability),
     )
+    return reviewed.scored_by(model, dataset) if model and model.refinement else reviewed
 
 
 def by_id(frame: DataFrame) -> pd.DataFrame:

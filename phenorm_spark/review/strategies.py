@@ -18,13 +18,15 @@ from phenorm_spark.method.cohort import Cohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import LabelSpec
 from phenorm_spark.method.prepare import MIN_ROWS
+from phenorm_spark.method.refining import Charts, chart_folds, cross_validated_scores, with_refinement, without_fold
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.review.metrics import Bootstrap, auc
+from phenorm_spark.review.metrics import auc
+from phenorm_spark.review.prevalence import CaseCount
 from phenorm_spark.review.quantiles import quantile_cutoffs
 from phenorm_spark.review.refits import Recipe, Refitter
-from phenorm_spark.review.results import AUC_GAIN, AVERAGE, Evaluation, Result, difference
+from phenorm_spark.review.results import AUC_GAIN, AVERAGE, REFINEMENT_GAIN, UNREFINED, Evaluation, Result, difference
 from phenorm_spark.review.reviewed import Reviewed, by_id, with_ids
-from phenorm_spark.review.subgroups import find_subgroups
+from phenorm_spark.review.subgroups import cohort_sizes, find_subgroups
 
 DEFAULT_CUTOFF = 0.5
 TOPIC_SCORERS = ["prior", "topic_count", "ensemble"]
@@ -74,7 +76,7 @@ class Evaluator:
         check_plan(self.config, self.dataset, self.reviewed)
         settings, reviewed = self.settings, self.reviewed
         subgroups = find_subgroups(reviewed, settings, self.journal)
-        own = self._own_scores()
+        own = self._own
         raw = self._average(own["score"]) | self._raw_labels(own["score"])
         unsplit = own | raw | (self._topic_scores(topics, own["score"]) if topics is not None else {})
         strategies = list(dict.fromkeys(settings.strategy))
@@ -101,14 +103,12 @@ class Evaluator:
         self._warn(values)
         self._warn_of_losses(results)
         cutoff = float(np.mean(own["score"].cutoffs))
-        return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff)
+        counts = self._case_counts(subgroups)
+        return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff, counts, self._remarks())
 
     def _measure(self, strategy: str, scorers: dict[str, Scored], rows: np.ndarray, **which: Any) -> Iterator[Result]:
         reviewed = self.reviewed
-        is_case = reviewed.is_case[rows]
-        bootstrap = Bootstrap(
-            is_case, reviewed.weights[rows], reviewed.patients[rows], self.settings.bootstrap, self.config.seed
-        )
+        is_case, bootstrap = reviewed.is_case[rows], reviewed.bootstrap(self.config, rows)
         for name, scored in scorers.items():
             values, cutoffs = scored.values[rows], np.broadcast_to(scored.cutoffs, len(reviewed))[rows]
             cutoff = float(np.median(cutoffs))
@@ -117,18 +117,54 @@ class Evaluator:
                 estimates = bootstrap.estimates((values >= cutoffs).astype(float), 1) | {"auc": estimates["auc"]}
             if AVERAGE in scorers and (name == "score" or name.startswith("method:")):
                 estimates[AUC_GAIN] = bootstrap.auc_difference(values, scorers[AVERAGE].values[rows])
+            if UNREFINED in scorers and name == "score":
+                estimates[REFINEMENT_GAIN] = bootstrap.auc_difference(values, scorers[UNREFINED].values[rows])
             yield Result(strategy, name, cutoff, len(rows), int(is_case.sum()), estimates, **which)
 
-    def _own_scores(self) -> dict[str, Scored]:
-        cutoffs = self._cutoffs(self.model, self.cohort, self.reviewed.scores)
-        chosen = self.model.calibration.cutoff if self.model.calibration else None
-        if chosen is not None and self.settings.cutoff is None and self.settings.cutoff_quantile is None:
-            cutoffs[0] = chosen
-            self.journal.warn(
-                "The score's cutoff is the one that `phenorm calibrate` chose. On the gold labels that chose it, "
-                "the metrics at that cutoff are optimistic."
+    def _case_counts(self, subgroups: dict[str, np.ndarray]) -> dict[str | None, CaseCount]:
+        reviewed = self.reviewed
+        sizes = cohort_sizes(self.dataset.rows, reviewed, self.settings, subgroups)
+        groups = [(None, np.arange(len(reviewed)), self.dataset.row_count)]
+        return {
+            name: CaseCount(
+                size, len(rows), int(reviewed.is_case[rows].sum()), reviewed.bootstrap(self.config, rows).prevalence()
             )
-        return self._named(self.recipe, self.reviewed.scores, cutoffs)
+            for name, rows, size in [*groups, *((name, rows, sizes[name]) for name, rows in subgroups.items())]
+        }
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        if self.model.refinement:
+            remarks.append(
+                "The model is refined, so its figures are cross-validated: each chart is scored by a regression that "
+                "never saw its patient."
+            )
+        if self._chosen_cutoff is not None and self.settings.refits:
+            others = "" if self.model.refinement else " Other methods and label sets flag about the same share as it."
+            remarks.append(f"The score has the model's own cutoff under every strategy and seed.{others}")
+        return remarks
+
+    @property
+    def _chosen_cutoff(self) -> float | None:
+        """The cutoff of `is_case`, unless the config asks for another."""
+        is_overruled = self.settings.cutoff is not None or self.settings.cutoff_quantile is not None
+        return self.model.calibration.cutoff if self.model.calibration and not is_overruled else None
+
+    @cached_property
+    def _own(self) -> dict[str, Scored]:
+        cutoffs = self._cutoffs(self.model, self.cohort, self.reviewed.scores)
+        if self._chosen_cutoff is not None:
+            cutoffs[0] = self._chosen_cutoff
+            if not self.model.refinement or self._chosen_cutoff != DEFAULT_CUTOFF:
+                self.journal.warn(
+                    "The score's cutoff was chosen on gold labels. On those that chose it, the metrics at that cutoff "
+                    "are optimistic."
+                )
+        unrefined = None
+        if self.model.refinement:
+            assert self.reviewed.charts is not None
+            unrefined = Scorer(self.model.unrefined(), self.dataset.vocabulary).score(self.reviewed.charts.block)[0]
+        return self._named(self.recipe, self.reviewed.scores, cutoffs, unrefined)
 
     def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
         if self.settings.cutoff_quantile is None:
@@ -150,27 +186,53 @@ class Evaluator:
         return Refitter(self.dataset, self.recipe.names)
 
     def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
-        ids = self.reviewed.ids
-        folds = self.reviewed.folds(self.config.seed) if strategy == "cv" else np.zeros(len(ids), dtype=int)
+        """A `variant` is another method or set of labels. A refined model's refits are refined too."""
+        ids, charts = self.reviewed.ids, self._charts_for(recipe)
+        folds = np.zeros(len(ids), dtype=int)
+        if strategy == "cv":
+            folds = chart_folds(charts, recipe.seed) if charts else self.reviewed.folds(self.config.seed)
         scores, cutoffs = np.empty((2, len(ids), 1 + len(recipe.labels)))
+        unrefined = np.empty(len(ids))
         what = strategy if variant is None else f"{strategy} with {variant}"
-        for fold in range(folds.max() + 1):
+        for fold in np.unique(folds):
             progress(f"Refitting for {what}, seed {recipe.seed}: {fold + 1} of {folds.max() + 1}")
             rows = folds == fold
             try:
                 refit = self._refitter.refit(recipe, ids[:0] if strategy == "no_split" else ids[rows], ids[rows])
+                model, scores[rows], unrefined[rows] = refit.model, refit.scores, refit.scores[:, 0]
+                if charts:
+                    model = with_refinement(model, refit.training, self.dataset.vocabulary, charts)
+                    scores[rows, 0] = cross_validated_scores(model, self.dataset.vocabulary, charts)[rows]
+                    model = without_fold(model, fold) if strategy == "cv" else model
             except InputError as error:
                 raise InputError(f"A refit for {what} failed. {error}") from None
-            scores[rows], cutoffs[rows] = refit.scores, self._cutoffs(refit.model, refit.training, refit.scores)
-            for warning in refit.model.warnings:
+            cutoffs[rows] = self._cutoffs(model, refit.training, scores[rows])
+            for warning in model.warnings:
                 if warning not in self.model.warnings:
                     self.journal.warn(f"In a refit for {what}: {warning}")
-        return self._named(recipe, scores, cutoffs)
+        if self._chosen_cutoff is not None:
+            # A variant's score is on a scale of its own, unless it is a probability.
+            is_alike = variant is None or charts is not None
+            cutoffs[:, 0] = self._chosen_cutoff if is_alike else self._as_selective_as(self._own["score"], scores[:, 0])
+        return self._named(recipe, scores, cutoffs, unrefined if charts else None)
 
-    def _named(self, recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray) -> dict[str, Scored]:
+    def _charts_for(self, recipe: Recipe) -> Charts | None:
+        """What a refit is to be refined on. None unless the model is refined."""
+        charts = self.reviewed.charts
+        if charts is None or not self.model.refinement:
+            return None
+        labels = charts.block.labels[:, [self.recipe.names.index(name) for name in recipe.names]]
+        return replace(charts, block=replace(charts.block, labels=labels))
+
+    def _named(
+        self, recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray, unrefined: np.ndarray | None
+    ) -> dict[str, Scored]:
         """A label's score whose cutoff is NaN has no natural one, and flags as much as the score does."""
         score, *of_labels = map(Scored, scores.T, cutoffs.T)
-        return {"score": score} | {
+        named = {"score": score}
+        if unrefined is not None:
+            named[UNREFINED] = Scored(unrefined, self._as_selective_as(score, unrefined))
+        return named | {
             f"denoised:{name}": Scored(own.values, self._as_selective_as(score, own.values))
             if np.isnan(own.cutoffs).any()
             else own
@@ -258,7 +320,8 @@ class Evaluator:
             warn("The score ranks non-cases above cases. Check that the gold label is 1 for a case.")
         if min(is_case.sum(), (~is_case).sum()) < _FEW_OF_A_CLASS:
             warn(
-                f"Under {_FEW_OF_A_CLASS} reviewed rows are cases, or non-cases: the intervals are too narrow to trust."
+                f"Under {_FEW_OF_A_CLASS} reviewed rows are cases, or non-cases, so the figures are rough. "
+                "`phenorm sample --add-to` draws more charts."
             )
 
 

@@ -1,10 +1,12 @@
 """Splitting the reviewed rows by site, sex, age band and the like."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from phenorm_spark.config.review import AGE_BANDS, Evaluate
 from phenorm_spark.errors import InputError, plural
@@ -37,15 +39,41 @@ def find_subgroups(reviewed: Reviewed, settings: Evaluate, journal: Journal) -> 
     return found
 
 
+def cohort_sizes(rows: DataFrame, reviewed: Reviewed, settings: Evaluate, wanted: Collection[str]) -> dict[str, int]:
+    """How many of the cohort's `rows` are in each of the `wanted` subgroups."""
+    if not wanted:
+        return {}
+    conditions: dict[str, Column] = {}
+    for place, name in enumerate(dict.fromkeys(settings.subgroups)):
+        column = settings.column_of(name)
+        rows, text = rows.withColumn(f"group_{place}", F.col("groups")[column]), F.col(f"group_{place}")
+        values = pd.Series(reviewed.groups[column], dtype=object)
+        if edges := _band_edges(values, column, settings):
+            number = F.expr(f"try_cast(group_{place} AS double)")
+            bounds = pairwise([-np.inf, *edges, np.inf])
+            levels = dict(zip(_band_names(edges), ((number >= low) & (number < up) for low, up in bounds), strict=True))
+        else:
+            levels = {level: text == level for level in values.dropna().unique()}
+        conditions |= {f"{name}={level}": holds for level, holds in (levels | {MISSING: text.isNull()}).items()}
+    counts = rows.select(*(F.count_if(conditions[name]).alias(f"rows_{n}") for n, name in enumerate(wanted)))
+    return dict(zip(wanted, counts.collect()[0], strict=True))
+
+
+def _band_edges(values: pd.Series, column: str, settings: Evaluate) -> Sequence[float]:
+    """Empty for a column that is not cut into bands."""
+    not_numbers = int((~np.isfinite(pd.to_numeric(values.dropna(), errors="coerce").to_numpy(float))).sum())
+    edges = settings.bands.get(column, AGE_BANDS if column.lower() == "age" and not not_numbers else [])
+    if edges and not_numbers:
+        raise InputError(
+            f"evaluate.bands.{column} needs numbers, but it is text in {plural(not_numbers, 'reviewed row')}."
+        )
+    return edges
+
+
 def _levels(values: pd.Series, column: str, settings: Evaluate) -> Iterator[tuple[str, np.ndarray]]:
-    numbers, is_known = pd.to_numeric(values, errors="coerce").to_numpy(float), values.notna().to_numpy()
-    not_numbers = int(np.count_nonzero(is_known & ~np.isfinite(numbers)))
-    if edges := settings.bands.get(column, AGE_BANDS if column.lower() == "age" and not not_numbers else []):
-        if not_numbers:
-            raise InputError(
-                f"evaluate.bands.{column} needs numbers, but it is text in {plural(not_numbers, 'reviewed row')}."
-            )
-        band = np.searchsorted(edges, numbers, side="right")
+    is_known = values.notna().to_numpy()
+    if edges := _band_edges(values, column, settings):
+        band = np.searchsorted(edges, pd.to_numeric(values).to_numpy(float), side="right")
         yield from ((name, is_known & (band == place)) for place, name in enumerate(_band_names(edges)))
     else:
         levels = sorted(values.dropna().unique())

@@ -18,6 +18,7 @@ from phenorm_spark.method.model_json import from_json
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.mention_counts import mention_table
+from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
 from phenorm_spark.store.builds import Build, read_build, write_build
 from phenorm_spark.store.model_table import read_model_json
 from phenorm_spark.store.runs import Run
@@ -81,6 +82,7 @@ def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Colle
 def publish_build(job: Job, made: Build, run: Run) -> None:
     with run:
         write_build(job.store, made, run)
+        warn_of_outdated_topics(job, run)
     job.record(run)
 
 

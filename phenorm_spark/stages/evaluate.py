@@ -10,7 +10,7 @@ from phenorm_spark.config.review import Evaluate, Strategy
 from phenorm_spark.errors import InputError
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.results import METRIC_TITLES, Evaluation, ResultTable, figure, interval
+from phenorm_spark.review.results import METRIC_TITLES, Evaluation, ResultTable, figure, interval, with_interval
 from phenorm_spark.review.strategies import Evaluator
 from phenorm_spark.stages.shared.gold_labels import read_reviewed, require_gold
 from phenorm_spark.stages.shared.job import Job
@@ -68,8 +68,22 @@ def store_evaluation(job: Job, evaluation: Evaluation, run: Run) -> None:
     )
     for table in evaluation.tables():
         job.say(_for_terminal(table))
+    job.say(_at_cutoff(evaluation))
     for line in evaluation.lines():
         job.say(line)
+    job.say(evaluation.count_table())
+
+
+def _at_cutoff(evaluation: Evaluation) -> TextTable:
+    """The figures that a paper quotes, with their intervals."""
+    quoted = ("sensitivity", "specificity", "ppv", "npv")
+    rows = [
+        (result.strategy, *(with_interval(result.estimates[metric]) for metric in quoted))
+        for result in evaluation.results
+        if result.is_overall and result.scorer == "score"
+    ]
+    header = ("strategy", *(METRIC_TITLES[metric] for metric in quoted))
+    return TextTable("The score at its cutoff, with 95% CIs", header, rows)
 
 
 def _for_terminal(table: ResultTable) -> TextTable:

@@ -7,9 +7,11 @@ from phenorm_spark.estimators.distributed_fit import fit_rows
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.build import published_build
+from phenorm_spark.stages.shared.default_model import default_model, warn_of_new_default
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
 from phenorm_spark.stages.shared.model_choice import store_model
+from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id
 from phenorm_spark.store.runs import Run
@@ -50,6 +52,9 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
         definitions=dataset.definitions,
     )
     run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, dataset.inputs
+    with run:
+        warn_of_new_default(default_model(job), model, "fit", run)
+        warn_of_outdated_topics(job, run)
     labels = [
         (
             label.name,

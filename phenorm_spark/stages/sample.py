@@ -1,60 +1,118 @@
-"""`sample`: draw charts to review."""
+"""`sample`: draw charts to review, or add some to an earlier sample."""
+
+import json
+from pathlib import Path
 
 import pandas as pd
 
+from phenorm_spark.config import Config
+from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed_score import score_rows
 from phenorm_spark.journal import progress
-from phenorm_spark.locations import FileLocation
+from phenorm_spark.locations import FRAME, FileLocation, is_url, within
 from phenorm_spark.outcome import TextTable
+from phenorm_spark.readers import Reader
+from phenorm_spark.readers.frames import Frames
 from phenorm_spark.readers.storage import exists, read_start
-from phenorm_spark.review.sampling import MAX_SAMPLE, SAMPLE_HEADER, draw_sample
+from phenorm_spark.review.sampling import MAX_SAMPLE, draw_sample, seed_of
+from phenorm_spark.review.sheet import ID, ORDER, WEIGHT, extended, new_sheet, read_sheet
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.store.runs import Run
 from phenorm_spark.writers.atomic import check_destination, replacing
 from phenorm_spark.writers.csv_file import write_csv
 
 
-def sample(job: Job, to: FileLocation | None, size: int, wanted_model: str | None = None) -> None:
+def sample(
+    job: Job,
+    to: FileLocation | None,
+    size: int,
+    wanted_model: str | None = None,
+    add_to: str | pd.DataFrame | None = None,
+) -> None:
     if to is not None:
         check_destination(to, ".csv")
     if not 1 <= size <= MAX_SAMPLE:
         raise InputError(f"--size must be from 1 to {MAX_SAMPLE:,}.")
     with job.writing():
         run = job.begin("sample")
+        with run:
+            earlier = None if add_to is None else _read_earlier(job, add_to, size, run)
         model, build = model_and_build(job, wanted_model, run)
         dataset = build.dataset
         if not dataset.row_count:
             raise InputError("The cohort is empty, so there is nothing to sample.")
         progress("Drawing the sample")
         with run:
-            scores = score_rows(dataset.rows, model, dataset.vocabulary, keep=("encounter_id", "patient_id"))
-            drawn = draw_sample(scores, size, job.config.seed)
-            job.table = _for_reviewers(drawn, job.config.gold.label if job.config.gold else "label")
+            # Strata that had learned from some charts' answers would bias every figure from those charts.
+            scores = score_rows(dataset.rows, model.unrefined(), dataset.vocabulary, ("encounter_id", "patient_id"))
+            if earlier is None:
+                drawn = draw_sample(scores, size, job.config.seed)
+                sheet, added = new_sheet(drawn, job.config.gold.label if job.config.gold else "label"), len(drawn)
+            else:
+                weights = earlier.set_index(ID)[WEIGHT]
+                drawn = draw_sample(scores, size, seed_of(job.spark, weights, _seeds(job)), weights)
+                sheet, added = extended(earlier, drawn), int((~drawn["encounter_id"].isin(earlier[ID])).sum())
+                _check_unknown(job, len(earlier), len(drawn) - added, run)
             if to is not None:
-                _write_new(to, job.table)
-        if size > dataset.row_count:
+                _write_new(to, sheet)
+        if added < size:
             run.journal.warn(f"The cohort has only {plural(dataset.row_count, 'row')}, so the sample is all of it.")
-        run.row_counts["sample"] = len(drawn)
+        run.row_counts["sample"], job.table = added, sheet
         job.record(run)
     strata = [
         (str(stratum + 1), f"{weights.sum():,.0f}", f"{len(weights):,}", f"{weights.mean():,.2f}")
         for stratum, (_, weights) in enumerate(drawn.groupby("stratum")["weight"])
     ]
     job.say(TextTable("Strata, from the lowest scores up", ("stratum", "cohort", "sampled", "weight"), strata))
-    if to is not None:
-        job.path = str(to)
+    if to is None:
+        return
+    job.path = str(to)
+    if earlier is None:
         job.say(
-            f"Wrote {plural(len(drawn), 'chart')} to review to {to}. Fill in the last column from the top down, with "
+            f"Wrote {plural(added, 'chart')} to review to {to}. Fill in the last column from the top down, with "
             "1 for a case and 0 for a non-case; then name the file as `source` under [gold]."
+        )
+    else:
+        job.say(
+            f"Wrote {plural(len(sheet), 'chart')} to {to}: the earlier ones with their answers, then {added:,} new, "
+            f"from {ORDER} {earlier[ORDER].max() + 1:,}. Every weight is new, so name this file alone as `source` "
+            "under [gold]."
         )
 
 
-def _for_reviewers(drawn: pd.DataFrame, label: str) -> pd.DataFrame:
-    order, key, weight = SAMPLE_HEADER
-    columns = drawn[["encounter_id", "patient_id", "weight"]].itertuples(index=False)
-    rows = [(place, *row, None) for place, row in enumerate(columns, start=1)]
-    return pd.DataFrame(rows, columns=[order, key, "patient_id", weight, label])
+def _read_earlier(job: Job, add_to: str | pd.DataFrame, size: int, run: Run) -> pd.DataFrame:
+    if isinstance(add_to, pd.DataFrame):
+        source, reader = f"{FRAME}sample", Reader(job.spark, run.journal, Frames({"sample": add_to}))
+    elif isinstance(add_to, str):
+        source, reader = add_to if is_url(add_to) else within(Path.cwd(), add_to), job.reader(run)
+    else:
+        raise InputError(f"add_to must be a path or a pandas DataFrame, not {type(add_to).__name__}.")
+    table = reader.table(source, job.config.gold or ReadOptions(), "--add-to")
+    run.details["added_to"] = table.version
+    earlier = read_sheet(table)
+    if len(earlier) + size > MAX_SAMPLE:
+        raise InputError(f"A sample holds at most {MAX_SAMPLE:,} charts, and the earlier one has {len(earlier):,}.")
+    return earlier
+
+
+def _seeds(job: Job) -> list[int]:
+    """The config's seed, and that of every sample that was drawn here."""
+    configs = job.store.read("runs").where("stage = 'sample'").select("config").distinct().collect()
+    used = {json.loads(row.config).get("seed", Config.model_fields["seed"].default) for row in configs}
+    return list(dict.fromkeys([job.config.seed, *sorted(used)]))
+
+
+def _check_unknown(job: Job, given: int, found: int, run: Run) -> None:
+    may_leave_out = found and job.config.gold and job.config.gold.unknown_ids == "ignore"
+    if found < given and not may_leave_out:
+        raise InputError(
+            f"Unknown ids: {given - found:,} of the {plural(given, 'chart')} in --add-to are not in the cohort. Check "
+            "that a spreadsheet has not changed the ids. If some have left the cohort, set "
+            'gold.unknown_ids = "ignore" to leave them out.'
+        )
+    run.journal.count("earlier charts left out: not in the cohort", given - found)
 
 
 def _write_new(to: FileLocation, charts: pd.DataFrame) -> None:

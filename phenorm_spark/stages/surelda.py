@@ -14,7 +14,7 @@ from phenorm_spark.estimators.distributed_topics import SparkRecords
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
-from phenorm_spark.method.topic_model import TopicModel, feature_weights, fit_topics
+from phenorm_spark.method.topic_model import TopicModel, TopicPhenotype, feature_weights, fit_topics
 from phenorm_spark.stages.build import publish_build
 from phenorm_spark.stages.run import run as run_every_stage
 from phenorm_spark.stages.score import current_build
@@ -35,8 +35,11 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     pinned = _pinned_models(jobs, topics, wanted_model) if wanted_model else [None] * len(jobs)
     runs = [job.begin("surelda") for job in jobs]
     fitted = list(map(_bring_up_to_date, jobs, pinned, runs))
-    # A model from a file may have been fitted under another name.
-    models = [replace(model, phenotype=job.config.phenotype) for job, (model, _) in zip(jobs, fitted, strict=True)]
+    # A model from a file may have been fitted under another name. A refined score would carry the gold labels
+    # into the topics, which are then evaluated on them.
+    models = [
+        replace(model.unrefined(), phenotype=job.config.phenotype) for job, (model, _) in zip(jobs, fitted, strict=True)
+    ]
     phenotypes = [(model, build.dataset) for model, (_, build) in zip(models, fitted, strict=True)]
     if topics and not wanted_model and not _suits(topics, models, lead.config):
         topics = None
@@ -112,5 +115,6 @@ def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedM
 
 
 def _suits(topics: TopicModel, models: Sequence[FittedModel], config: Config) -> bool:
-    same_priors = [(p.name, p.model_id) for p in topics.phenotypes] == [(m.phenotype, m.model_id) for m in models]
+    same_names = [prior.name for prior in topics.phenotypes] == [model.phenotype for model in models]
+    same_priors = same_names and all(map(TopicPhenotype.comes_from, topics.phenotypes, models))
     return same_priors and (topics.options, topics.seed) == (config.surelda, config.seed)

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.store.tables import Store
 
-Origin = Literal["fit", "calibrate", "file", "surelda"]
+Origin = Literal["fit", "calibrate", "refine", "file", "surelda"]
 
 
 def write_model(store: Store, model: Any, origin: Origin, summary: str) -> int:

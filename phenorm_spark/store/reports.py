@@ -34,7 +34,7 @@ def report_place(store: Store, output: Output) -> Path | str:
 
 def read_fit_counts(store: Store, model: FittedModel) -> dict[str, int]:
     """What the fit left out, which the model itself does not hold."""
-    runs = store.read("runs").where((F.col("stage") == "fit") & (F.col("model_id") == model.model_id))
+    runs = store.read("runs").where((F.col("stage") == "fit") & (F.col("model_id") == model.fit_id))
     fit = runs.select("row_counts").first()
     return {what: number for what, number in (fit.row_counts if fit else {}).items() if what != "models"}
 

@@ -12,6 +12,7 @@ from sklearn.metrics import precision_score, recall_score, roc_auc_score
 
 from phenorm_spark.config import load_config
 from phenorm_spark.errors import InputError
+from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review import refits
 from phenorm_spark.review.sampling import draw_sample
@@ -25,6 +26,8 @@ from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of
 from tests.projects import CONFIG, Project
 from tests.review.conftest import REVIEWED
 
+ENDS = ["value", "lower", "upper"]
+
 
 def scores_of(table, fitted_on=None, labels=LABELS, seed=1):
     """By a fit in memory, which owes nothing to the code under test."""
@@ -34,6 +37,11 @@ def scores_of(table, fitted_on=None, labels=LABELS, seed=1):
 
 def weighted_auc(gold, scores):
     return roc_auc_score(gold["truth"], scores[gold.index], sample_weight=gold["w"])
+
+
+def cases_among(rows):
+    gold = rows[rows.index < REVIEWED]
+    return np.average(gold["truth"], weights=gold["w"]) * len(rows)
 
 
 def settings(*overrides):
@@ -75,10 +83,16 @@ def test_evaluate_matches_independent_fits_and_replaces_only_its_own_rows(projec
         (value(label_set="drug_only"), weighted_auc(gold, scores_of(cohort, labels=LABELS[1:]))),
         (value(seed=2), weighted_auc(gold, scores_of(cohort, seed=2))),
         (value("train_test"), weighted_auc(gold, scores_of(cohort, cohort[REVIEWED:]))),
+        (value(metric="prevalence"), np.average(gold["truth"], weights=gold["w"])),
+        (value(metric="cohort_cases"), cases_among(cohort)),
+        (value(metric="cohort_cases", subgroup="site=north"), cases_among(cohort[cohort["site"] == "north"])),
+        (value(metric="cohort_cases", subgroup="age_band=65 to under 80"), cases_among(cohort.query("65 <= age < 80"))),
     ]
     np.testing.assert_allclose(*zip(*ours_and_theirs, strict=True), atol=1e-9)
     assert f"{value():.3f}" in out
     assert "AUC over seeds (2), train_test" in out
+    assert "{:.3f} ({:.3f}-{:.3f})".format(*table.loc[("no_split", "score", "ppv", "", "", 0), ENDS]) in out
+    assert re.search(rf"Cases in the cohort\n.*\n.*\nall +400 +{value(metric='prevalence'):.1%}", out)
 
     project("evaluate", *settings("evaluate.cutoff_quantile=0.6"))
     again = project.table("metrics").query("scorer == 'score'")
@@ -146,6 +160,21 @@ def test_ignored_ids_are_counted_and_unused_weights_are_named(project, stored, t
     assert "'weight' that was not used" in run.journal.warnings[0]
 
 
+def test_figures_without_weights_say_what_they_assume(project, stored):
+    job, run = job_with(project, 'gold={label="label"}')
+    page = make_report(job, *stored, make_evaluation(job, *stored, run), run)
+    assert "Cases in the cohort, assuming that the reviewed rows are a simple random sample" in page
+
+
+def test_every_strategy_is_evaluated_at_the_calibrated_cutoff(project, stored):
+    model = replace(stored[0], calibration=Calibration("platt", slope=1.0, cutoff=0.7))
+    job, run = job_with(project, 'evaluate.strategy=["no_split", "train_test"]', "evaluate.methods=robust")
+    results = make_evaluation(job, model, stored[1], run).results
+    assert [result.cutoff for result in results if result.scorer == "score"] == [0.7, 0.7]
+    ours, theirs = (result.estimates["sensitivity"].value for result in results[:2])
+    assert theirs == pytest.approx(ours, abs=0.05)
+
+
 def test_another_site_evaluates_a_model_from_a_file(project, cohort, tmp_path):
     project("export", "--model", "--to", tmp_path / "model.json")
     there = cohort.assign(icd=cohort["icd"] + cohort.index % 2)[:200]
@@ -183,6 +212,8 @@ def test_the_report_stands_alone_and_holds_no_row(project, cohort):
     assert not re.search(r"e\d{5}\b|url\(|https?:|probabilit|\bnan\b", re.sub(r"\bm[0-9a-f]{11}\b", "", html))
     for expected in (
         "Attrition",
+        f"Cases in the cohort{cases_among(cohort):,.0f} ",
+        f"site=north200{cases_among(cohort[cohort['site'] == 'north']) / 200:.1%}",
         "Before normalizing",
         "Penalty path",
         "ROC",
@@ -289,7 +320,9 @@ def test_methods_and_the_plain_average_stand_side_by_side(project, cohort, store
 
 def test_a_score_that_loses_to_the_plain_average_is_warned_of(project, stored):
     model, build = stored
-    weak = replace(model, options=replace(model.options, weights={"icd": 0, "drug": 1}))
+    only_drug = {"feature_coefficients": {}, "label_coefficients": {"icd": 0, "drug": 1}}
+    labels = [replace(label, **only_drug) for label in model.labels]
+    weak = replace(model, labels=labels, options=replace(model.options, weights={"icd": 0, "drug": 1}))
     job, run = job_with(project)
     make_evaluation(job, weak, build, run)
     assert any("loses to the plain average" in warning for warning in run.journal.warnings)

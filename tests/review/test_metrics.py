@@ -1,8 +1,13 @@
+import subprocess
+import sys
+
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import metrics as reference
 
-from phenorm_spark.review.metrics import METRICS, Bootstrap, auc, threshold_metrics
+from phenorm_spark import InputError, review_metrics
+from phenorm_spark.review.metrics import auc, threshold_metrics
 
 
 def reviewed(seed, rows=150, digits=1):
@@ -45,29 +50,41 @@ def test_bad_labels_and_scores_are_refused(labels, scores):
         auc(labels, scores)
 
 
-@pytest.mark.parametrize("rows", [200, 5000])
-def test_intervals_match_a_plain_loop_over_resamples(rows):
-    labels, scores, weights = reviewed(1, rows, digits=6)
-    estimates = Bootstrap(labels, weights, np.arange(rows), 2000, seed=1).estimates(scores, 0.5)
-    assert {name: estimates[name].value for name in METRICS} == pytest.approx(
-        by_scikit_learn(labels, scores, 0.5, weights), abs=1e-12
-    )
-    draws = np.random.default_rng(7).integers(rows, size=(600, rows))
-    for name, measure in {"auc": auc, "ppv": lambda y, s, w: np.average(y, weights=w * (s >= 0.5))}.items():
-        lower, upper = np.quantile([measure(labels[at], scores[at], weights[at]) for at in draws], [0.025, 0.975])
-        ours = estimates[name]
-        assert (ours.lower, ours.upper) == pytest.approx((lower, upper), abs=0.12 * (upper - lower))
+def test_review_metrics_gives_scikit_learns_figures_in_any_order_and_skips_unreviewed_rows():
+    labels, scores, weights = reviewed(3)
+    found = review_metrics(labels, scores, weights, cutoff=1.0)
+    expected = by_scikit_learn(labels, scores, 1.0, weights) | {"prevalence": weights @ labels / weights.sum()}
+    assert found["value"].to_dict() == pytest.approx(expected, abs=1e-12)
+    assert found.eval("lower < value < upper").all()
+    table = pd.DataFrame({"gold": labels == 1, "score": scores, "weight": weights}).reindex(range(200))
+    table = table.astype({"gold": "boolean"}).sample(frac=1, random_state=0)
+    pd.testing.assert_frame_equal(review_metrics(table["gold"], table["score"], table["weight"], 1.0), found)
+    assert review_metrics(labels, scores, bootstrap=0)[["lower", "upper"]].isna().all(axis=None)
 
 
-def test_intervals_follow_the_seed_and_patients_and_not_row_order():
-    labels, scores, weights = reviewed(2)
-    patients = np.arange(len(labels))
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        ({"gold": [1, 1, np.nan]}, "one class: gold is 1 in all 2"),
+        ({"gold": [None, None, None]}, "No row is reviewed"),
+        ({"gold": [1, 2, 0]}, "not 0, 1 or missing in 1 row"),
+        ({"gold": ["yes", "no", "no"]}, "gold must hold numbers"),
+        ({"score": [0.1, 0.2]}, "score has 2 rows, but gold has 3"),
+        ({"score": [0.1, np.nan, 0.3]}, "score is missing in 1"),
+        ({"score": np.ones((3, 2))}, "not 2 dimensions"),
+        ({"score": pd.Series([0.1, 0.2, 0.3], [2, 1, 0])}, "different orders"),
+        ({"weight": [1, 0, np.nan]}, "not a positive number in 2"),
+        ({"weight": 2}, "one value for each row"),
+        ({"patient": ["a", None, "b"]}, "patient is missing in 1"),
+        ({"cutoff": np.nan}, "cutoff must be a number"),
+        ({"bootstrap": 10**6}, "from 0 to 10,000"),
+    ],
+)
+def test_review_metrics_names_what_is_wrong(changed, message):
+    with pytest.raises(InputError, match=message):
+        review_metrics(**{"gold": pd.Series([1, 0, 0]), "score": [0.9, 0.2, 0.3]} | changed)
 
-    def interval(rows, seed=1):
-        found = Bootstrap(labels[rows], weights[rows], patients[rows], 300, seed).estimates(scores[rows], 0.5)["auc"]
-        return found.lower, found.upper
 
-    assert interval(patients[::-1]) == pytest.approx(interval(patients), abs=1e-12)
-    # Four copies of each patient's encounter are no more evidence than one.
-    assert interval(np.tile(patients, 4)) == pytest.approx(interval(patients), abs=1e-12)
-    assert interval(patients, seed=2) != pytest.approx(interval(patients), abs=1e-6)
+def test_review_metrics_loads_no_spark():
+    program = "import sys; from phenorm_spark import review_metrics; sys.exit('pyspark' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)

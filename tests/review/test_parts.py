@@ -13,11 +13,11 @@ from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.report.survey import survey
 from phenorm_spark.review import calibrator
-from phenorm_spark.review.metrics import threshold_metrics
+from phenorm_spark.review.metrics import Estimate, threshold_metrics
+from phenorm_spark.review.prevalence import CaseCount
 from phenorm_spark.review.quantiles import quantile_cutoffs
 from phenorm_spark.review.refits import Recipe
 from phenorm_spark.review.reviewed import Reviewed
-from phenorm_spark.review.sampling import allocate
 from phenorm_spark.review.subgroups import find_subgroups
 from phenorm_spark.store.reports import file_name
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
@@ -95,10 +95,27 @@ def test_a_quantile_cutoff_divides_reviewed_rows_as_numpys_quantile_does(quantil
     assert cutoffs[0] == pytest.approx(np.quantile(values[:, 0], quantile, method="higher"), abs=1e-3)
 
 
-def test_allocation_follows_square_roots_and_never_skips_or_overdraws_a_stratum():
-    assert allocate(np.array([90_000, 10_000, 400]), 210).tolist() == [150, 50, 10]
-    assert allocate(np.array([10**6, 1]), 5).tolist() == [4, 1]
-    assert allocate(np.array([100, 4]), 500).tolist() == [100, 4]
+def test_a_probability_that_is_calibrated_already_is_left_much_as_it_is():
+    rng = np.random.default_rng(0)
+    scores = expit(rng.normal(-2, 2, 20_000))
+    fitted = calibrator.fit_calibration("platt", rng.random(20_000) < scores, scores, np.ones(20_000), refined=True)
+    assert fitted.probability(scores) == pytest.approx(scores, abs=0.02)
+    assert fitted.probability(calibrator.even_odds_cutoff(fitted)) == pytest.approx(0.5)
+
+
+def test_the_number_of_cases_stops_at_what_the_charts_rule_out():
+    share = Estimate(0.02, 0.005, 0.06)
+    assert CaseCount(100_000, 200, 4, share).cases == Estimate(2000, 500, 6000)
+    assert CaseCount(200, 200, 4, share).cases == Estimate(4, 4, 4)
+    assert CaseCount(100_000, 200, 4, share).cells() == (
+        "100,000",
+        "2.0%",
+        "0.50%-6.0%",
+        "2,000",
+        "500-6,000",
+        "4 of 200",
+    )
+    assert CaseCount(100_000, 200, 4, Estimate(0.02)).cells()[2::2] == ("", "")
 
 
 def test_subgroups_have_bands_and_a_place_for_missing_values():

@@ -1,10 +1,13 @@
 """Reading the gold labels for a command, and matching them to the cohort."""
 
+from dataclasses import replace
+
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.review.gold import read_gold
+from phenorm_spark.readers import Table
+from phenorm_spark.review.gold import read_gold, unread_weights
 from phenorm_spark.review.reviewed import Reviewed, find_reviewed
 from phenorm_spark.review.sampling import SAMPLE_HEADER
 from phenorm_spark.review.strategies import check_plan
@@ -38,25 +41,29 @@ def read_reviewed(job: Job, model: FittedModel | None, build: Build, run: Run) -
         if model is not None:
             refuse_gold_covariates(job, model.vocabulary)
             run.model_id, run.build_id = model.model_id, build.build_id
-        config = _with_sample_weights(job, run)
-        return find_reviewed(read_gold(config, job.reader(run), run.journal), build.dataset, model, config, run.journal)
+        config, sheet = _with_sample_weights(job, run)
+        gold = read_gold(config, job.reader(run), run.journal)
+        reviewed = find_reviewed(gold, build.dataset, model, config, run.journal)
+        if sheet is None:
+            return reviewed
+        return replace(reviewed, unread=unread_weights(sheet, reviewed.weights, build.dataset.row_count, run.journal))
 
 
-def _with_sample_weights(job: Job, run: Run) -> Config:
-    """A file from `phenorm sample` is read with its weights, unless the config names others."""
+def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:
+    """A file from `phenorm sample` is read with its weights, unless the config names others. It is then returned."""
     config, gold = job.config, job.config.gold
     assert gold is not None
     if gold.source in (None, config.input.source):
-        return config
+        return config, None
     table = job.reader(run).table(gold.source, gold, "gold")
     run.input_versions = run.input_versions | {"gold": table.version}
-    if gold.weight or gold.probability:
-        return config
+    if gold.probability or gold.weight not in (None, "weight"):
+        return config, None
     if all(map(table.has, SAMPLE_HEADER)):
-        return config.model_copy(update={"gold": gold.model_copy(update={"weight": "weight"})})
-    if table.has("weight"):
+        return config.model_copy(update={"gold": gold.model_copy(update={"weight": "weight"})}), table
+    if table.has("weight") and not gold.weight:
         run.journal.warn(
             "The gold table has a column 'weight' that was not used. If it holds sampling weights, set "
             'gold.weight = "weight".'
         )
-    return config
+    return config, None

@@ -8,6 +8,7 @@ from phenorm_spark.features.dataset import BUILT_IN_RULES
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.scoring import unseen_features
+from phenorm_spark.stages.shared.default_model import default_model, warn_of_new_default
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import Origin, read_model_json, write_model
@@ -46,7 +47,11 @@ def keep_model_from_file(job: Job, model: FittedModel, wanted: str | None, run: 
         return
     stored = read_model_json(job.store, model.model_id)
     if stored is None:
+        previous = default_model(job)
         store_model(job, model, "file", run)
+        # It takes over only where every stored model came from a file.
+        if previous and default_model(job) != previous:
+            warn_of_new_default(previous, model, "file", run)
     elif from_json(stored, FittedModel) != model:
         raise InputError(f"{wanted} differs from the stored model {model.model_id}. Give it another model_id.")
 

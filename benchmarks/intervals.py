@@ -1,0 +1,127 @@
+"""How often the 95% intervals of a review of 200 charts hold the cohort's true figure, and how wide they are."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from benchmarks.charts import stratified
+from benchmarks.measuring import show_ratio
+from phenorm_spark.method.histogram import Histogram
+from phenorm_spark.method.robust import best_split
+from phenorm_spark.review.bootstrap import Bootstrap
+from phenorm_spark.review.metrics import auc, threshold_metrics
+
+CHARTS = 200
+SHOWN = ["auc", "sensitivity", "specificity", "ppv", "prevalence", "auc_over_average"]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    is_case: np.ndarray
+    score: np.ndarray
+    # A weaker score that errs on much the same rows, as the plain average does.
+    rival: np.ndarray
+    cutoff: float
+
+    @staticmethod
+    def of(prevalence: float, shape: str, rows: int = 50_000) -> "Cohort":
+        """In the shape "normal", cases are 1.8 SDs higher. In "missed", a fifth do not stand out, and the rest far."""
+        random = np.random.default_rng(1)
+        is_case = random.random(rows) < prevalence
+        shift = 1.8 if shape == "normal" else 5.0 * (random.random(rows) < 0.8)
+        combined = random.normal(is_case * shift)
+        score = expit((combined - best_split(Histogram.of(combined))) / combined.std())
+        cutoff = float(np.quantile(score, 1 - prevalence)) if shape == "normal" else 0.5
+        return Cohort(is_case, score, combined + random.normal(0, 0.7, rows), cutoff)
+
+    def truth(self) -> dict[str, float]:
+        area = auc(self.is_case, self.score)
+        figures = {"auc": area, "auc_over_average": area - auc(self.is_case, self.rival)}
+        return figures | threshold_metrics(self.is_case, self.score, self.cutoff) | {"prevalence": self.is_case.mean()}
+
+
+# A design gives the weights of the reviewed charts by their position in the cohort, and those of the sample's others.
+Review = tuple[pd.Series, np.ndarray]
+Design = Callable[[Cohort, np.ndarray], Review]
+_NONE = np.empty(0)
+
+
+def by_sample(cohort: Cohort, draws: np.ndarray) -> Review:
+    return stratified(cohort.score, draws, CHARTS), _NONE
+
+
+def at_random(cohort: Cohort, draws: np.ndarray) -> Review:
+    return pd.Series(1.0, np.argpartition(draws, CHARTS)[:CHARTS]), _NONE
+
+
+def in_two_rounds(cohort: Cohort, draws: np.ndarray) -> Review:
+    """The first round is stratified by another model's score."""
+    first = stratified(expit(cohort.rival - 2), draws, CHARTS // 2)
+    return stratified(cohort.score, draws, CHARTS // 2, first), _NONE
+
+
+def half_reviewed(cohort: Cohort, draws: np.ndarray) -> Review:
+    charts = stratified(cohort.score, draws, 2 * CHARTS).sample(frac=1, random_state=int(draws[0] * 2**31))
+    return charts.iloc[:CHARTS], charts.iloc[CHARTS:].to_numpy()
+
+
+def by_own_chance(cohort: Cohort, draws: np.ndarray) -> Review:
+    """Each row has a chance of its own, so no two weights are equal."""
+    chance = 0.1 + cohort.score**2
+    chance *= CHARTS / chance.sum()
+    return pd.Series(1 / chance)[draws < chance], _NONE
+
+
+DESIGNS: dict[str, Design] = {
+    "sample": by_sample,
+    "simple random": at_random,
+    "two rounds": in_two_rounds,
+    "half reviewed": half_reviewed,
+    "unequal chances": by_own_chance,
+}
+
+
+def study(cohort: Cohort, design: Design, reviews: int, replicates: int = 1000) -> pd.DataFrame:
+    """For each metric: the coverage, the mean width, and the width that the estimates' own spread calls for.
+
+    A review with charts of one class is refused by the product, and is left out here.
+    """
+    truth, random, found = cohort.truth(), np.random.default_rng(2), []
+    for seed in range(reviews):
+        weights, outside = design(cohort, random.random(len(cohort.score)))
+        rows = weights.index.to_numpy()
+        if len(set(cohort.is_case[rows])) == 2:
+            bootstrap = Bootstrap(cohort.is_case[rows], weights.to_numpy(), rows, replicates, seed, outside)
+            estimates = bootstrap.estimates(cohort.score[rows], cohort.cutoff) | {
+                "prevalence": bootstrap.prevalence(),
+                "auc_over_average": bootstrap.auc_difference(cohort.score[rows], cohort.rival[rows]),
+            }
+            found += [{"metric": name, "truth": truth[name], **vars(estimates[name])} for name in SHOWN]
+    table = pd.DataFrame(found).dropna()
+    table = table.eval("holds = lower <= truth <= upper\nwidth = upper - lower").groupby("metric", sort=False)
+    needed = table["value"].quantile(0.975) - table["value"].quantile(0.025)
+    return pd.DataFrame({"coverage": table["holds"].mean(), "width": table["width"].mean(), "needed": needed})
+
+
+def main(reviews: int = 500) -> None:
+    results = pd.concat(
+        {
+            (name, shape, f"{prevalence:.0%}"): study(Cohort.of(prevalence, shape), design, reviews)
+            for name, design in DESIGNS.items()
+            for shape in ("normal", "missed")
+            for prevalence in (0.02, 0.1, 0.4)
+        }
+    )
+    results["ratio"] = results["width"] / results["needed"]
+    titles = {"coverage": "Coverage", "width": "Mean width", "ratio": "Width over that of the estimates' middle 95%"}
+    for column, title in titles.items():
+        print(f"\n{title}\n{results[column].unstack(sort=False)[SHOWN].to_string(float_format='{:.3f}'.format)}")
+    show_ratio("\nThe lowest coverage", results["coverage"].min(), at_least=0.9)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,161 @@
+"""95% intervals for a chart review, by a Bayesian bootstrap that allows for what the sample did not show.
+
+Under a rare condition, the big stratum of low scores usually shows no case at all, and an ordinary bootstrap takes
+that for certain. Here each row has a faint twin, with the same score and the opposite gold label. Twins only ever
+widen an interval: where the unseen class really is absent, they alone would push it off the truth.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from phenorm_spark.review.metrics import (
+    THRESHOLD_METRICS,
+    Estimate,
+    auc,
+    auc_of_tally,
+    metrics_of_table,
+    threshold_metrics,
+)
+
+# What the twins weigh together, in charts: at least this much in each stratum, and in the whole sample.
+UNSEEN_IN_A_STRATUM, UNSEEN_IN_ALL = 1 / 3, 1.0
+# Weights with more distinct values than this, or with too few rows at each, are not those of a stratified design.
+_MOST_STRATA = 40
+_LEAST_ROWS_PER_STRATUM = 4
+_BANDS = 4
+# Past these, patients are pooled at random, and neighbouring scores too, so that the cost is bounded.
+_MOST_UNITS = 4000
+_MOST_LEVELS = 512
+
+
+class Bootstrap:
+    """Seeded redraws of the weights of reviewed rows. Every scorer meets the same draws.
+
+    The rows of one patient share their draws, which follow the patients' sorted order and not the rows' order.
+    `outside` holds the weights of the sample's other rows: those of other subgroups, and those not yet reviewed.
+    """
+
+    def __init__(
+        self,
+        labels: np.ndarray,
+        weights: np.ndarray,
+        patients: ArrayLike,
+        replicates: int,
+        seed: int,
+        outside: ArrayLike = (),
+    ) -> None:
+        self._is_case, self._weights = np.asarray(labels) == 1, weights
+        patient = np.unique(np.asarray(patients), return_inverse=True)[1]
+        self._has_draws = replicates > 0 and patient.max() > 0
+        if self._has_draws:
+            self._seed = seed
+            self._draw(patient, np.asarray(outside, dtype=float), replicates, np.random.default_rng(seed))
+
+    def estimates(self, scores: np.ndarray, cutoff: float) -> dict[str, Estimate]:
+        """The AUC, and each of THRESHOLD_METRICS at the cutoff."""
+        values = {"auc": auc(self._is_case, scores, self._weights)}
+        values |= threshold_metrics(self._is_case, scores, cutoff, self._weights)
+        if not self._has_draws:
+            return {name: Estimate(value) for name, value in values.items()}
+        drawn = {"auc": self._drawn_auc(scores)} | self._drawn_at_cutoff(scores >= cutoff)
+        return {name: _with_interval(values[name], drawn[name]) for name in ("auc", *THRESHOLD_METRICS)}
+
+    def prevalence(self) -> Estimate:
+        value = float(np.average(self._is_case, weights=self._weights))
+        if not self._has_draws:
+            return Estimate(value)
+        others, cases = self._drawn_tally(np.zeros(len(self._weights), dtype=int), 1)
+        return _with_interval(value, (cases / (cases + others))[0])
+
+    def auc_difference(self, scores: np.ndarray, baseline: np.ndarray) -> Estimate:
+        """How much higher the AUC of `scores` is than that of `baseline`, on the same draws."""
+        value = auc(self._is_case, scores, self._weights) - auc(self._is_case, baseline, self._weights)
+        if not self._has_draws:
+            return Estimate(value)
+        return _with_interval(value, self._drawn_auc(scores) - self._drawn_auc(baseline))
+
+    def _draw(self, patient: np.ndarray, outside: np.ndarray, replicates: int, random: np.random.Generator) -> None:
+        """Draw a factor for the weight of each unit and of its twin. A unit is a patient's rows in one stratum."""
+        weights = self._weights
+        strata, has_fixed_totals = _strata(np.concatenate([weights, outside]))
+        stratum, count = strata[: len(weights)], int(strata.max()) + 1
+        pairs = np.unique(patient * count + stratum)
+        patients = np.bincount(pairs % count, minlength=count)
+        if len(pairs) > _MOST_UNITS:
+            patient = random.permutation(patient.max() + 1)[patient] % (_MOST_UNITS // count)
+        units, self._unit = np.unique(patient * count + stratum, return_inverse=True)
+        owner, home = np.divmod(units, count)
+        neighbours = np.bincount(home)[home]
+        shape = max(UNSEEN_IN_A_STRATUM, UNSEEN_IN_ALL / np.count_nonzero(patients)) / neighbours
+        own = random.exponential(size=(owner.max() + 1, replicates))[owner]
+        # A pool of patients has the twin of just one.
+        self._twin = random.gamma(shape[:, None], size=own.shape) * (neighbours / patients[home])[:, None]
+        self._own = np.hstack([own, own])
+        self._twin_shapes = (shape / np.bincount(self._unit))[self._unit]
+        self._rows_per_patient = len(weights) / len(pairs)
+        if has_fixed_totals:
+            by_stratum = sparse.csr_array((weights, (stratum, self._unit)), shape=(count, len(units)))
+            elsewhere = np.bincount(strata[len(weights) :], minlength=count)[:, None]
+            totals = np.bincount(strata, np.concatenate([weights, outside]))[:, None]
+            drawn = random.gamma(elsewhere, size=(count, replicates)) * totals / np.bincount(strata)[:, None]
+            drawn += by_stratum @ own
+            factors = (totals / np.hstack([drawn + by_stratum @ self._twin, drawn]))[home]
+            self._own *= factors
+            self._twin *= factors[:, :replicates]
+
+    def _drawn_tally(self, level: np.ndarray, levels: int) -> list[np.ndarray]:
+        """The weight of the non-cases and of the cases at each level.
+
+        There is a column for each draw with the twins, and then one for each without them.
+        """
+
+        def summed(is_case: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            cells = (level + levels * is_case, self._unit)
+            return sparse.csr_array((self._weights, cells), shape=(2 * levels, len(factors))) @ factors
+
+        tally = summed(self._is_case, self._own)
+        tally[:, : self._twin.shape[1]] += summed(~self._is_case, self._twin)
+        return np.split(tally, 2)
+
+    def _drawn_auc(self, scores: np.ndarray) -> np.ndarray:
+        levels = np.unique(scores)
+        edges = levels[:: -(-len(levels) // _MOST_LEVELS)]
+        level = np.searchsorted(edges, scores, side="right") - 1
+        # Pooled scores tie, which moves the AUC a little: put that back.
+        pooling = auc(self._is_case, scores, self._weights) - auc(self._is_case, level, self._weights)
+        return np.clip(auc_of_tally(*self._drawn_tally(level, len(edges))) + pooling, 0, 1)
+
+    def _drawn_at_cutoff(self, is_flagged: np.ndarray) -> dict[str, np.ndarray]:
+        """Where few rows are flagged, their twins are too faint: 4 cases of 4 would prove a PPV of 1.
+
+        So each cell of the two-by-two table is topped up to hold at least as much of the unseen as a stratum does.
+        """
+        table = np.vstack(self._drawn_tally(is_flagged.astype(int), 2))
+        has = np.bincount(is_flagged + 2 * ~self._is_case, self._twin_shapes, minlength=4)
+        sides = [self._weights[side] for side in (~is_flagged, is_flagged)]
+        chart = np.array([side.mean() if len(side) else self._weights.min() for side in sides] * 2)
+        shapes, replicates = np.maximum(UNSEEN_IN_A_STRATUM - has, 0)[:, None], self._twin.shape[1]
+        lacking = np.random.default_rng([self._seed, 1]).gamma(shapes, size=(4, replicates))
+        table[:, :replicates] += lacking * chart[:, None] * self._rows_per_patient
+        return metrics_of_table(*table)
+
+
+def _strata(weights: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each row's stratum, and whether the design fixed each stratum's total weight.
+
+    The strata are the groups of equal weight. Bands of weights that all differ only say where the twins go.
+    """
+    values, stratum = np.unique(weights, return_inverse=True)
+    if len(values) <= min(_MOST_STRATA, max(len(weights) // _LEAST_ROWS_PER_STRATUM, 1)):
+        return stratum, True
+    edges = np.quantile(weights, np.arange(1, _BANDS) / _BANDS)
+    return np.unique(np.searchsorted(edges, weights), return_inverse=True)[1], False
+
+
+def _with_interval(value: float, drawn: np.ndarray) -> Estimate:
+    """The interval holds the estimate, and the middle 95% of the draws both with the twins and without them."""
+    if np.isnan(value):
+        return Estimate(value)
+    ends = [end for half in np.split(drawn, 2) for end in np.nanquantile(half, [0.025, 0.975]).tolist()]
+    return Estimate(value, min(value, *ends), max(value, *ends))

@@ -1,0 +1,77 @@
+"""`refine`: learn a better score from the gold labels."""
+
+import numpy as np
+import pandas as pd
+
+from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.journal import progress
+from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.refining import check_charts, refine_model
+from phenorm_spark.outcome import TextTable
+from phenorm_spark.review.calibrator import Method, cross_validated_brier
+from phenorm_spark.review.results import difference, figure, interval
+from phenorm_spark.review.reviewed import Reviewed
+from phenorm_spark.stages.shared.gold_labels import read_reviewed, require_gold
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.learning import Target, learn_calibration, store_learned, with_cutoff
+from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.store.runs import Run
+
+
+def refine(
+    job: Job, wanted_model: str | None = None, method: Method | None = None, target: Target | None = None
+) -> None:
+    """With a `method`, the refined probability is calibrated once more, on its cross-validated values."""
+    require_gold(job)
+    with job.writing():
+        run = job.begin("refine")
+        given, build = model_and_build(job, wanted_model, run)
+        model, dataset = given.unrefined(), build.dataset
+        before = read_reviewed(job, model, build, run)
+        with run:
+            check_charts(before.is_case, before.patients)
+            progress("Learning from the charts")
+            before = before.with_charts(dataset, model)
+            assert before.charts is not None
+            labels = [label.name for label in model.labels]
+            cohort = SparkCohort(dataset.rows, labels, len(dataset.vocabulary), dataset.row_count)
+            refined = refine_model(model, cohort, dataset.vocabulary, before.charts)
+            after = before.scored_by(refined, dataset)
+            if given.refinement:
+                job.say(f"Model {given.model_id} was refined already, so this starts again from its fit.")
+            calibration = Calibration("refined", brier=_compare(job, refined, before, after, run))
+            if method is not None:
+                calibration = learn_calibration(job, refined, after, method, run)
+            refined = with_cutoff(job, refined, after, calibration, target)
+        store_learned(job, refined, "refine", run)
+
+
+def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, run: Run) -> float:
+    """Say what the charts gained, and return the refined score's Brier score."""
+    assert refined.refinement is not None and after.charts is not None
+    old, new, bootstrap = before.scores[:, 0], after.scores[:, 0], after.bootstrap(job.config)
+    folds = refined.refinement.folds(after.charts.patient_keys)
+    briers = [
+        cross_validated_brier("platt", before.is_case, old, before.weights, folds)[0],
+        float(np.average((new - after.is_case) ** 2, weights=after.weights)),
+    ]
+    aucs = [bootstrap.estimates(scores, 0.5)["auc"] for scores in (old, new)]
+    rows = [
+        (name, figure(auc.value), interval(auc), f"{brier:.4f}")
+        for name, auc, brier in zip(("before, if calibrated", "after"), aucs, briers, strict=True)
+    ]
+    job.say(TextTable(f"Cross-validated on {after.summary}", ("score", "AUC", "95% CI", "Brier"), rows))
+    gain = bootstrap.auc_difference(new, old)
+    run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
+    job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
+    if round(gain.value, 3) > 0:
+        job.say(f"Gain in AUC: {difference(gain)}{', which chance could explain' * (gain.lower <= 0)}.")
+    else:
+        run.journal.warn(
+            f"The charts show no gain: refining changes the cross-validated AUC by {difference(gain)}. To keep the "
+            f"ranking as it was, run `phenorm calibrate --model {refined.fit_id or 'FILE'}`."
+        )
+    if aucs[0].value < 0.5:
+        run.journal.warn("The unrefined score ranks non-cases above cases. Check that the gold label is 1 for a case.")
+    return briers[1]
