@@ -1,7 +1,6 @@
 """`evaluate`: measure a model against the gold labels."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -15,6 +14,7 @@ from phenorm_spark.review.strategies import Evaluator
 from phenorm_spark.stages.shared.gold_labels import read_reviewed, require_gold
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
+from phenorm_spark.stages.shared.model_choice import names_a_file
 from phenorm_spark.stages.shared.stored_topics import read_topics
 from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.builds import Build, was_built
@@ -115,4 +115,4 @@ def settings_for(
 
 def _is_from_file(job: Job, model: FittedModel, wanted_model: str | None) -> bool:
     """Stored or calibrated since, it still names a build that was not made here."""
-    return (wanted_model is not None and Path(wanted_model).is_file()) or not was_built(job.store, model.build_id)
+    return names_a_file(wanted_model) or not was_built(job.store, model.build_id)

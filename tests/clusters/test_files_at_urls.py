@@ -10,10 +10,13 @@ from phenorm_spark.config import load_config
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.locations import folder_of, local_path, within
+from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import ThroughQueries, file_system
+from phenorm_spark.stages.shared.model_choice import choose_model
 from phenorm_spark.writers.csv_file import write_csv
+from tests.cohorts import fit_table, wide_cohort
 from tests.projects import CONFIG
 
 
@@ -57,6 +60,15 @@ def test_a_config_at_a_url_names_files_beside_it(url, tmp_path):
         load_config(f"{url}/absent.toml")
 
 
+def test_a_model_is_read_from_a_url(url, tmp_path):
+    model = fit_table(wide_cohort(), reg_param=0)
+    (tmp_path / "model.json").write_text(to_json(model))
+    for folder in (url, tmp_path.as_uri()):
+        assert choose_model(None, f"{folder}/model.json") == model
+    with pytest.raises(InputError, match="does not exist"):
+        choose_model(None, f"{url}/absent.json")
+
+
 def test_a_file_is_replaced_whole_or_not_at_all(url, tmp_path):
     def failing():
         yield [3]
@@ -93,7 +105,6 @@ def test_queries_see_the_files_that_hadoop_sees(spark, url, tmp_path, monkeypatc
 
 def test_a_cluster_notices_a_replaced_file_but_not_an_added_one(spark, tmp_path, monkeypatch):
     from phenorm_spark.config.read_options import ReadOptions
-    from tests.cohorts import wide_cohort
 
     monkeypatch.setattr(reader, "is_one_machine", lambda _: False)
     wide_cohort().to_parquet(tmp_path / "a.parquet")

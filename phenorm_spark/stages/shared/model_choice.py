@@ -5,9 +5,11 @@ from pathlib import Path
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.dataset import BUILT_IN_RULES
+from phenorm_spark.locations import is_url
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.scoring import unseen_features
+from phenorm_spark.readers import storage
 from phenorm_spark.stages.shared.default_model import default_model, warn_of_new_default
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build
@@ -24,13 +26,19 @@ def store_model(job: Job, model: FittedModel, origin: Origin, run: Run) -> None:
         run.row_counts["models"] = 1
 
 
+def names_a_file(wanted: str | None) -> bool:
+    """Whether --model is a file's path or URL, and not a stored model's id."""
+    return wanted is not None and (is_url(wanted) or Path(wanted).is_file())
+
+
 def choose_model(job: Job, wanted: str | None) -> FittedModel:
     """The model with this id or in this file; with neither, the newest."""
-    if wanted is not None and Path(wanted).is_file():
-        if Path(wanted).stat().st_size > MAX_MODEL_BYTES:
+    if wanted is not None and names_a_file(wanted):
+        content = storage.read_start(wanted, MAX_MODEL_BYTES + 1)
+        if len(content) > MAX_MODEL_BYTES:
             raise InputError(f"{wanted} is over {MAX_MODEL_BYTES:,} bytes, too large for a model.")
         # A build holds plain counts, even where the input, or the estimator that made this model, had their logs.
-        return replace(from_json(Path(wanted).read_bytes(), FittedModel, wanted), log_scale=False)
+        return replace(from_json(content, FittedModel, wanted), log_scale=False)
     text = read_model_json(job.store, wanted)
     if text is not None:
         return from_json(text, FittedModel)
@@ -43,7 +51,7 @@ def choose_model(job: Job, wanted: str | None) -> FittedModel:
 
 def keep_model_from_file(job: Job, model: FittedModel, wanted: str | None, run: Run) -> None:
     """Store a model that came from a file, so that its scores can be traced to it."""
-    if wanted is None or not Path(wanted).is_file():
+    if not names_a_file(wanted):
         return
     stored = read_model_json(job.store, model.model_id)
     if stored is None:
