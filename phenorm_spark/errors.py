@@ -6,7 +6,17 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A fault in the config or the input. Its message holds no note text and no patient or encounter id."""
+    """A fault in the config or the input. Its message holds no note text and no patient or encounter id.
+
+    Examples
+    --------
+    >>> from phenorm_spark import InputError, Phenotype
+    >>> try:
+    ...     Phenotype("absent.toml")
+    ... except InputError as error:
+    ...     print(error)
+    Cannot read the config absent.toml: No such file or directory.
+    """
 
 
 class SetupError(RuntimeError):

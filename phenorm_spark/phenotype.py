@@ -49,19 +49,23 @@ class Phenotype:
 
     Examples
     --------
+    >>> import numpy as np, pandas as pd
     >>> from phenorm_spark import Phenotype
+    >>> rng = np.random.default_rng(0)
+    >>> rate = rng.choice([0.5, 4], 300)  # cases have more of both codes
+    >>> cohort = pd.DataFrame({"id": range(300), "icd": rng.poisson(rate), "colchicine": rng.poisson(rate)})
     >>> config = {
     ...     "phenotype": "gout",
-    ...     "input": {"id": "id", "utilization": "visits", "counts": ["c*"]},
+    ...     "input": {"id": "id", "counts": ["colchicine"]},
     ...     "labels": {"icd": {"kind": "count", "column": "icd"}},
     ...     "model": {"method": "robust"},
     ...     "output": {"root": "out"},
     ... }
     >>> gout = Phenotype(config, tables={"wide": cohort})
-    >>> gout.run().warnings
-    []
-    >>> gout.scores().count() == len(cohort)
-    True
+    >>> gout.run().rows["scores"]
+    300
+    >>> gout.scores().select("encounter_id", "score")
+    DataFrame[encounter_id: string, score: double]
     """
 
     # Only the command line names one.

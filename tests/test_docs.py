@@ -68,19 +68,22 @@ def test_links_lead_somewhere_and_commands_exist(page):
             assert set(re.findall(r"(?<= )--?[a-z-]+", rest)) <= flags
 
 
-@pytest.mark.parametrize("page", ["first-phenotype.md", "from-r.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/first-phenotype.md", "docs/from-r.md"])
 def test_the_whole_configs_load(page, tmp_path):
-    (tmp_path / "cad.toml").write_text(blocks(DOCS / page, "toml")[0])
-    assert load_config(tmp_path / "cad.toml").labels["icd"].column == "main_ICD"
+    (tmp_path / "cad.toml").write_text(blocks(REPOSITORY / page, "toml")[0])
+    assert next(iter(load_config(tmp_path / "cad.toml").labels.values())).column == "main_ICD"
 
 
 def test_the_python_examples_run_and_agree(spark, tmp_path, monkeypatch):
-    names = {"id": "patient_id", "icd": "main_ICD", "c0": "COD1", "c1": "NLP1"}
+    names = {"id": "patient_id", "icd": "main_ICD", "c2": "main_NLP", "c0": "COD1", "c1": "NLP1", "truth": "label"}
     wide_cohort().rename(columns=names).to_csv(tmp_path / "cohort.csv", index=False)
+    (tmp_path / "cad.toml").write_text(blocks(DOCS / "first-phenotype.md", "toml")[0])
     monkeypatch.chdir(tmp_path)
     results = []
-    for example in blocks(DOCS / "first-phenotype.md", "python"):
+    for example in blocks(DOCS / "python.md", "python"):
+        # Spark's working folder is where it was started.
         exec(example.replace("cohort.csv", str(tmp_path / "cohort.csv")), scope := {})
         results.append(scope["scores"])
-    on_spark, local = results
+    pipeline, on_spark, local = results
+    assert pipeline.where("score BETWEEN 0 AND 1").count() == len(local)
     assert on_spark.orderBy("patient_id").toPandas()["score"].to_numpy() == pytest.approx(local, abs=1e-6)

@@ -57,6 +57,7 @@ def submit(tmp_path_factory):
     return submit
 
 
+@pytest.mark.slow
 def test_two_executors_give_the_same_scores(spark, submit, tmp_path):
     project = Project.make(spark, tmp_path, TABLE)
     submit("run", project.config)

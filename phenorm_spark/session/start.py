@@ -31,6 +31,7 @@ def get_session(master: str | None = None) -> SparkSession:
 
     Examples
     --------
+    >>> from phenorm_spark import get_session
     >>> get_session().range(3).count()
     3
     """
