@@ -49,6 +49,11 @@ def main(folder: Path) -> None:
     warm = seconds(lambda: fitting.fit(Job(spark, config)), repeats=3)
     show("warm fit, from the tables to the stored model", warm)
 
+    robust = load_config(path, ["model.method=robust"])
+    warm_robust = seconds(lambda: fitting.fit(Job(spark, robust)), repeats=3)
+    show("warm fit by the robust method", warm_robust)
+    show_ratio("that / the paper's method", warm_robust / warm, at_most=1.1)
+
     dataset = read_build(Job(spark, config).store).dataset
     cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
     blocks = cohort.total(lambda blocks: {"all": list(blocks)}, with_keys=True)["all"]
