@@ -14,6 +14,7 @@ Setting = Literal["inpatient", "emergency", "outpatient", "other"]
 Measure = Literal["count", "days", "encounters", "notes", "max", "max_over_limit"]
 Days = Annotated[int, Field(ge=0, le=100_000)]
 Statuses = Annotated[list[Status], BeforeValidator(as_list), Field(min_length=1)]
+ConceptIds = Annotated[list[int], BeforeValidator(lambda ids: ids if isinstance(ids, list) else [ids])]
 CodesBySystem = dict[str, Names]
 
 
@@ -22,6 +23,23 @@ class TableSource(ReadOptions):
 
     source: Location | None = None
     columns: dict[str, str] = Field(default_factory=dict)
+
+
+class Omop(Section):
+    # Setting -> the visit concepts that have it, with their descendants. These come before the built-in ones.
+    visit_concepts: dict[Setting, ConceptIds] = Field(default_factory=dict)
+    # Setting -> the values of visit_source_value that have it, whatever the visit's concept.
+    visit_source_values: dict[Setting, Names] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _each_has_one_setting(self) -> "Omop":
+        for key in ("visit_concepts", "visit_source_values"):
+            settings: dict[str, str] = {}
+            for setting, listed in getattr(self, key).items():
+                for item in listed:
+                    if (first := settings.setdefault(str(item).strip().lower(), setting)) != setting:
+                        raise ValueError(f"{key} lists {item!r} under both {first} and {setting}")
+        return self
 
 
 class Meds(Section):
@@ -43,6 +61,8 @@ class CodeSet(ReadOptions):
     file: Location | None = None
     # OMOP only: add each concept's descendants from concept_ancestor.
     descendants: bool = False
+    # Only records in this unit match. A list gives the spellings of one unit, or its OMOP concept id.
+    unit: Names = Field(default_factory=list)
 
 
 class Notes(ReadOptions):

@@ -5,7 +5,18 @@ from typing import Any, Literal
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section
-from phenorm_spark.config.events import CodeSet, Cohort, Features, Measure, Meds, Notes, Statuses, TableSource, Window
+from phenorm_spark.config.events import (
+    CodeSet,
+    Cohort,
+    Features,
+    Measure,
+    Meds,
+    Notes,
+    Omop,
+    Statuses,
+    TableSource,
+    Window,
+)
 from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import suggest
@@ -32,6 +43,7 @@ class Input(ReadOptions):
     where: str | None = None
     tables: dict[str, TableSource] = Field(default_factory=dict)
     meds: Meds = Meds()
+    omop: Omop = Omop()
 
     @model_validator(mode="after")
     def _keys_suit_layout(self) -> "Input":
@@ -40,6 +52,8 @@ class Input(ReadOptions):
         for key in ("tables", "meds") if self.layout == "wide" else _WIDE_KEYS:
             if getattr(self, key) != Input.model_fields[key].get_default(call_default_factory=True):
                 raise ValueError(f'{key} does not apply to layout = "{self.layout}"')
+        if self.layout != "omop" and self.omop != Omop():
+            raise ValueError(f'omop does not apply to layout = "{self.layout}"')
         if self.layout != "wide" and self.utilization not in (None, *UTILIZATION_MEASURES):
             raise ValueError(f"in this layout, utilization must be one of {', '.join(UTILIZATION_MEASURES)}")
         return self

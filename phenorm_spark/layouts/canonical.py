@@ -5,23 +5,36 @@ from typing import ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.records import DOMAINS, SEPARATOR, SETTINGS, Flag, Kind, flags, parts
+from phenorm_spark.layouts.records import (
+    DETAIL,
+    DOMAINS,
+    PLACEHOLDER_IDS,
+    SEPARATOR,
+    SETTINGS,
+    Flag,
+    Kind,
+    flags,
+    parts,
+)
 from phenorm_spark.layouts.site import Site, SiteTable
 from phenorm_spark.readers import Reader
 
 COLUMNS = {
     "encounters": ("encounter_id", "patient_id", "start", "end", "setting"),
-    "events": ("patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"),
+    "events": ("patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit", "unit"),
     "notes": ("note_id", "patient_id", "encounter_id", "time", "text"),
     "mentions": ("note_id", "patient_id", "encounter_id", "time", "concept", "negated", "status"),
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
 _REQUIRED_OF_EVENTS = ("patient_id", "time", "domain", "system", "code")
+_PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
+_ID_WITH_FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
     0: ("current", "present", "affirmed", "positive", "recent"),
@@ -64,11 +77,31 @@ class Canonical:
 
     def patient_of(self, table: SiteTable) -> Column | None:
         """Whose each row is, as this layout's parts spell it. None for a table whose rows are no one patient's."""
-        return table.text("patient_id") if table.has("patient_id") else None
+        return self.identifier(table, "patient_id") if table.has("patient_id") else None
 
     def doubts(self, domains: Collection[str]) -> list[str]:
         """Warnings that only this layout can give. `domains` are those that the build uses."""
         return []
+
+    def remarks(self) -> dict[str, int]:
+        """Counts for the summary that only this layout can give."""
+        return {}
+
+    def advice_on_settings(self) -> str | None:
+        """A warning for a build whose entry rules name settings, if some encounters may have the wrong one."""
+        return None
+
+    def tables_for(self, codes: Collection[Code]) -> list[str]:
+        """The tables that matching these codes chiefly depends on, whether or not the site has them."""
+        return [self.TABLES[Kind.EVENT]]
+
+    def identifier(self, table: SiteTable, column: str) -> Column:
+        """A patient's or an encounter's id. 11.0 is 11, unless the encounters also have such ids as 11.1."""
+        return table.text(column) if self.takes_as_written(column) else table.identifier(column)
+
+    def takes_as_written(self, column: str) -> bool:
+        encounters = self.site.table("encounters")
+        return isinstance(encounters.type(column), T.StringType) and encounters.has_cell(column, _ID_WITH_FRACTION)
 
     def require_text(self) -> None:
         self.site.table(self.TABLES[Kind.NOTE], self.TEXT)
@@ -91,8 +124,8 @@ class Canonical:
             faults[Flag.BAD_END] = is_bad_span(table, start, end[0], "end")
         return parts(
             table,
-            patient_id=table.text("patient_id"),
-            encounter_id=table.text("encounter_id"),
+            patient_id=self.identifier(table, "patient_id"),
+            encounter_id=self.identifier(table, "encounter_id"),
             time=start,
             end=end[0] if end else F.lit(None),
             code=F.when(is_known, setting).otherwise("other"),
@@ -107,8 +140,6 @@ class Canonical:
 
     def events_with(self, codes: Collection[Code]) -> DataFrame:
         """Those of `events` that go by one of these codes, and perhaps others. A trailing * matches a prefix."""
-        if type(self).events is not Canonical.events:
-            return self.events()
         table = self.site.table("events", *_REQUIRED_OF_EVENTS)
         return self._events(table.filtered(table.may_start_with("code", {code.code.rstrip("*") for code in codes})))
 
@@ -117,10 +148,11 @@ class Canonical:
         value, value_faults = lab_number(table, "value", Flag.BAD_VALUE)
         limit, limit_faults = lab_number(table, "upper_limit", Flag.BAD_LIMIT)
         bad_domain = F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN))
+        code = joined(F.coalesce(domain, F.lit("")), F.upper(table.text("system")), table.text("code"))
         return parts(
             table,
             **self._placed(table),
-            code=joined(F.coalesce(domain, F.lit("")), F.upper(table.text("system")), table.text("code")),
+            code=with_details(code, unit_name=table.text("unit")) if table.has("unit") else code,
             value=value,
             upper_limit=limit,
             flags=value_faults.bitwiseOR(limit_faults) + bad_domain + self.linking(table, "encounter_id"),
@@ -132,7 +164,7 @@ class Canonical:
         return parts(
             table,
             **self._placed(table),
-            note_id=table.text("note_id"),
+            note_id=table.identifier("note_id"),
             text=table.text("text"),
             flags=text_flags(table, self.TEXT) + self.linking(table, "encounter_id"),
             rest=table.others(COLUMNS["notes"]),
@@ -146,7 +178,7 @@ class Canonical:
         return parts(
             table,
             **self._placed(table),
-            note_id=table.text("note_id"),
+            note_id=table.identifier("note_id"),
             code=table.text("concept"),
             flags=negation.bitwiseOR(status_flags(table.text("status"))) + self.linking(table, "encounter_id"),
         )
@@ -155,7 +187,7 @@ class Canonical:
         table = self.site.table("patients", "patient_id", "birth_date")
         return parts(
             table,
-            patient_id=table.text("patient_id"),
+            patient_id=self.identifier(table, "patient_id"),
             time=table.times("birth_date")[0],
             code=spell_sex(table.text("sex")),
             groups=group_values(table, groups),
@@ -165,22 +197,35 @@ class Canonical:
 
     def enrollment(self) -> DataFrame:
         table = self.site.table("enrollment", *COLUMNS["enrollment"])
-        return spans(table, table.text("patient_id"), "start", "end")
+        return spans(table, self.identifier(table, "patient_id"), "start", "end")
 
     def linking(self, table: SiteTable, id_column: str) -> int:
-        if table.has(id_column):
+        """The flag for a table that links no row to an encounter: its column of ids is absent, or holds none."""
+        if table.has_cell(id_column, _PLACEHOLDER_ID, matching=False) or not table.has_rows():
             return 0
         self.linked_by_date.append(table.name)
         return int(Flag.LINK_BY_DATE)
 
     def _placed(self, table: SiteTable) -> dict[str, Column]:
-        ids = {name: table.text(name) for name in ("patient_id", "encounter_id")}
+        ids = {name: self.identifier(table, name) for name in ("patient_id", "encounter_id")}
         return ids | {"time": table.times("time")[0], "origin": table.origin}
 
 
 def joined(*pieces: Column) -> Column:
     """Null if any piece is."""
     return F.concat(*[part for piece in pieces for part in (F.lit(SEPARATOR), piece)][1:])
+
+
+def with_details(
+    code: Column,
+    *,
+    source_concept: Column | None = None,
+    unit_concept: Column | None = None,
+    unit_name: Column | None = None,
+) -> Column:
+    """The text that `codes.EventCode` reads. It is null if the code is."""
+    details = [F.lit(None) if given is None else given for given in (source_concept, unit_concept, unit_name)]
+    return F.concat(code, *(part for detail in details for part in (F.lit(DETAIL), F.coalesce(detail, F.lit("")))))
 
 
 def text_flags(table: SiteTable, column: str) -> Column:

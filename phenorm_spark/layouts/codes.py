@@ -1,10 +1,18 @@
-"""How codes are spelled and matched. Executors import this module."""
+"""How codes and units are spelled and matched. Executors import this module."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from phenorm_spark.layouts.records import DETAIL, DOMAINS, SEPARATOR
+
+# The systems of OMOP's concept ids, and of the source values that hold a site's own codes.
+OMOP, SOURCE = "OMOP", "SOURCE"
 # OMOP files ICD-9-CM's procedures under a vocabulary of their own; here the domain tells them apart.
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
+_ICD9_PROCEDURE = re.compile(r"[0-9]{2}[.]")
+# UCUM writes U/L as [U]/L, and mmHg as mm[Hg].
+_UNIT_LETTERS = str.maketrans("\N{GREEK SMALL LETTER MU}", "u", " []")
 
 
 class Code(NamedTuple):
@@ -28,10 +36,71 @@ def spell(domain: str, system: str, code: str) -> Code:
     return Code(domain.strip().lower(), system, code.replace(".", "").upper() if system.startswith("ICD") else code)
 
 
+def spell_unit(unit: str) -> str:
+    """The one spelling under which a unit is matched."""
+    return unit.casefold().removeprefix("ucum/").translate(_UNIT_LETTERS)
+
+
+class Unit(NamedTuple):
+    """Either part may be empty."""
+
+    concept: str
+    name: str
+
+    def __str__(self) -> str:
+        return self.name or (f"concept {self.concept}" if self.concept else "")
+
+    def is_among(self, spellings: Collection[str]) -> bool:
+        return any(spell_unit(part) in spellings for part in self if part)
+
+
+class EventCode(NamedTuple):
+    """What an event's `code` says.
+
+    Its text is the domain, then a system and a code for each name that the record goes by, all joined by SEPARATOR.
+    Three details may follow, each after a DETAIL: the source concept, the unit's concept and the unit's name.
+    """
+
+    # Each name, the chief one first, with the domains that a code set may list it under.
+    names: dict[Code, tuple[str, ...]]
+    # OMOP only: the source concept that was mapped to the row's standard concept, or "0".
+    source_concept: str
+    unit: Unit
+
+    @classmethod
+    def read(cls, text: str) -> "EventCode":
+        head, source_concept, unit_concept, unit_name, *_ = [*text.split(DETAIL), "", "", ""]
+        domain, *rest = head.split(SEPARATOR)
+        names = {
+            spell(domain, system, code): _omop_domains(domain, system, code) if source_concept else (domain,)
+            for system, code in zip(rest[::2], rest[1::2], strict=False)
+        }
+        return cls(names, source_concept, Unit(unit_concept, unit_name))
+
+
+def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
+    """OMOP picks a row's table by its standard concept, so the table says nothing of what a code means.
+
+    There are two exceptions. A site's own codes are unique only within a table. And without their dots, ICD-9-CM's
+    diagnoses and procedures look alike, so each is kept from the other's domain.
+    """
+    if vocabulary == SOURCE or (vocabulary, code) == (OMOP, "0"):
+        return (table,)
+    if spell_system(vocabulary) != "ICD9CM":
+        return DOMAINS
+    if vocabulary.upper() in _SAME_SYSTEM or _ICD9_PROCEDURE.match(code):
+        return ("procedure",) if table == "condition" else ("procedure", table)
+    return ("condition",) if table == "procedure" and code[:1].isdigit() else ("condition", table)
+
+
 class CodeMatcher:
     """Tells which code sets hold a code. In a set, a trailing * matches a prefix."""
 
-    def __init__(self, code_sets: Mapping[str, Iterable[Code]]) -> None:
+    def __init__(
+        self, code_sets: Mapping[str, Iterable[Code]], units: Mapping[str, Collection[str]] | None = None
+    ) -> None:
+        """`units` has the spelled units of those sets that are limited to some."""
+        self._units = units or {}
         self._sets: dict[tuple[str, str, str], set[str]] = {}
         self._prefix_lengths: dict[tuple[str, str], set[int]] = {}
         for name, codes in code_sets.items():
@@ -39,6 +108,20 @@ class CodeMatcher:
                 self._sets.setdefault((domain, system, code), set()).add(name)
                 if code.endswith("*"):
                     self._prefix_lengths.setdefault((domain, system), set()).add(len(code) - 1)
+        self._systems = {(domain, system) for domain, system, _ in self._sets}
+
+    def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
+        """The sets that hold each of an event's names, whatever its unit."""
+        return {
+            code: frozenset().union(
+                *(self.sets_of(Code(domain, *code[1:])) for domain in domains if (domain, code.system) in self._systems)
+            )
+            for code, domains in event.names.items()
+        }
+
+    def sets_refusing(self, unit: Unit) -> frozenset[str]:
+        """The sets that are limited to other units."""
+        return frozenset(name for name, spellings in self._units.items() if not unit.is_among(spellings))
 
     def sets_of(self, code: Code) -> frozenset[str]:
         domain, system, text = code

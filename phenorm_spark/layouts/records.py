@@ -13,9 +13,13 @@ if TYPE_CHECKING:
 
 # Joins a domain, a system and a code, and any further systems and codes that the same record goes by.
 SEPARATOR = "\x1f"
+# Sets off the details that may follow an event's codes; see `codes.EventCode`.
+DETAIL = "\x1e"
 SECONDS_A_DAY = 86_400
 DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 SETTINGS = ("inpatient", "emergency", "outpatient", "other")
+# What ETLs write in place of an encounter id where a record has none.
+PLACEHOLDER_IDS = ("0", "-1")
 
 _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
 
@@ -49,6 +53,16 @@ class Flag(IntFlag):
     # The rest are no faults.
     NEGATED = 16384
     LINK_BY_DATE = 32768
+    # Unless its id names a stay, the record goes to the stay that is under way at its time of day.
+    LINK_BY_TIME = 1 << 16
+    # A discharge or a diagnosis: where one stay ends just as the next begins, it is the first one's.
+    SUMS_UP_STAY = 1 << 17
+    # Its encounter id is 0 or -1, which means none unless the patient has such an encounter.
+    PLACEHOLDER_ID = 1 << 18
+    # A MEDS fact that holds at all times.
+    STATIC = 1 << 19
+    # The patient's month of birth is unknown.
+    YEAR_OF_BIRTH_ONLY = 1 << 20
     # What else an outside system says of a mention. It may have several; with none of them it is current.
     FAMILY = 1 << 24
     HYPOTHETICAL = 1 << 25
@@ -86,6 +100,8 @@ _PARTS = {
     "patient_id": "string",
     "encounter_id": "string",
     "note_id": "string",
+    # Further ids that records may name an encounter by.
+    "aliases": "array<string>",
     "time": "timestamp_ntz",
     "end": "timestamp_ntz",
     # An event's code, a mention's concept, an encounter's setting or a patient's sex.
@@ -122,17 +138,21 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = _day("time").isNull()
     if kind == Kind.ENCOUNTER:
         faults[Flag.NO_ID] = encounter.isNull()
+    else:
+        faults[Flag.PLACEHOLDER_ID] = encounter.isin(*PLACEHOLDER_IDS)
     if kind in (Kind.EVENT, Kind.MENTION):
         faults[Flag.NO_CODE] = code.isNull()
     # Spark's hash skips nulls, and would not tell a value with no limit from a limit with no value.
     content = [F.coalesce(name, F.lit("")) for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
     content += [F.coalesce(name, F.lit(float("nan"))) for name in ("value", "upper_limit")]
     content += [F.col("time"), F.col("end"), F.transform("groups", lambda group: F.coalesce(group, F.lit("")))]
-    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(STATUS_FLAGS))
+    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY))
     table = table.withColumn("digest", F.xxhash64(F.lit(int(kind)), meaning, *content))
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
     strings = F.concat(F.array(encounter, patient), "groups") if has_strings else F.lit(None)
-    clock = F.hour("time") * 3600 + F.minute("time") * 60 + F.second("time")
+    aliases = (
+        F.transform("aliases", lambda alias: F.xxhash64(patient, alias)) if kind == Kind.ENCOUNTER else F.lit(None)
+    )
     return table.select(
         # Rows with no patient are spread out, so that they cannot pile up in one task.
         F.when(patient.isNull(), F.col("digest")).otherwise(F.xxhash64(patient)).alias("patient"),
@@ -141,8 +161,9 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         F.coalesce("flags", F.lit(0)).bitwiseOR(flags(faults)).alias("flags"),
         F.when(encounter.isNotNull(), F.xxhash64(patient, encounter)).alias("encounter"),
         F.when(F.col("note_id").isNotNull(), F.xxhash64(patient, "note_id")).alias("note"),
-        (_day("time").cast("bigint") * SECONDS_A_DAY + clock).alias("time"),
-        _day("end").alias("last_day"),
+        aliases.cast("array<bigint>").alias("aliases"),
+        _seconds("time").alias("time"),
+        _seconds("end").alias("end"),
         "digest",
         F.when(F.col("rest").isNotNull(), F.xxhash64("digest", "rest", "flags", "origin")).alias("identity"),
         *("code", "value", "upper_limit", "text"),
@@ -157,6 +178,10 @@ def previous_records(rows: DataFrame) -> DataFrame:
         F.lit(int(Kind.PREVIOUS)).cast("tinyint").alias("kind"),
         F.col("fingerprint").alias("digest"),
     )
+
+
+def _seconds(name: str) -> Column:
+    return _day(name).cast("bigint") * SECONDS_A_DAY + F.hour(name) * 3600 + F.minute(name) * 60 + F.second(name)
 
 
 def _day(name: str) -> Column:

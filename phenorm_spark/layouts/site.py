@@ -32,6 +32,7 @@ class SiteTable:
         self.name, self.origin = name, site.part(name)
         self._site, self._table, self._renamed = site, table, renamed
         self._parsed: dict[tuple[str, str], Column] = {}
+        self._answers: dict[tuple[str, str, bool], bool] = {}
         self._frame: DataFrame | None = None
         self.require(*renamed)
 
@@ -77,6 +78,22 @@ class SiteTable:
         is_text = isinstance(self.type(column), T.StringType)
         return may_start_with(self.raw(column) if is_text else self._table.text(self._theirs(column)), prefixes)
 
+    def is_among(self, column: str, numbers: Collection[int]) -> Column:
+        """A condition for `filtered` that keeps the rows whose `identifier` is one of these."""
+        return self._table.is_among(self._theirs(column), numbers) if self.has(column) else F.lit(False)
+
+    def has_rows(self) -> bool:
+        """Whether the whole table has any, whatever the site is limited to."""
+        return self._table.has_rows()
+
+    def has_cell(self, column: str, pattern: str, *, matching: bool = True) -> bool:
+        """Whether any cell of the whole table matches the pattern or, with `matching=False`, is there and fails to."""
+        question = (column, pattern, matching)
+        if question not in self._answers:
+            answer = self.has(column) and self._table.has_cell(self._theirs(column), pattern, matching=matching)
+            self._answers[question] = answer
+        return self._answers[question]
+
     def has(self, column: str) -> bool:
         return self._table.has(self._theirs(column))
 
@@ -93,6 +110,10 @@ class SiteTable:
 
     def text(self, column: str) -> Column:
         return self._read(column, "text", "string", self._table.text)
+
+    def identifier(self, column: str) -> Column:
+        """Text, in which a whole number that was saved as 33.0 or 1e+05 is spelled in plain digits again."""
+        return self._read(column, "identifier", "string", self._table.identifier)
 
     def number(self, column: str) -> Column:
         return self._read(column, "number", "double", self._table.number)

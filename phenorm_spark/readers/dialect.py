@@ -31,6 +31,7 @@ _NUMBER = re.compile(r"[-+]?[0-9][0-9.,:/ -]*")
 _RULE = re.compile(r"--[-+| ]*")
 _FOOTER = re.compile(r"\([0-9]+ (rows?|row\(s\))( affected)?\)|[0-9]+ rows? selected\.?|Completion time: \S+|\x1a")
 _ESCAPE = re.compile(rb'\\(\\)|\\(")')
+_WELL_QUOTED = re.compile(r'"(?:[^"]++|"")*+"')
 LINE_END = re.compile(r"\r\n|\r|\n")
 
 
@@ -89,6 +90,8 @@ def detect(content: bytes, options: "ReadOptions", file: str) -> Dialect:
         text = with_doubled_quotes(text.encode()).decode()
     first_line = options.header_row or 1
     body = "".join(LINE_END.split(text, first_line - 1)[first_line - 1 :]) if first_line > 1 else text
+    if options.quotes is None and options.delimiter in (None, "\t") and _is_from_athena(body):
+        quotes = "none"
     samples = {mark: _sample(body, mark, first_line, quotes) for mark in options.delimiter or _DELIMITERS}
     delimiter = max(samples, key=lambda mark: _fit(samples[mark]))
     rows = samples[delimiter]
@@ -102,6 +105,25 @@ def detect(content: bytes, options: "ReadOptions", file: str) -> Dialect:
     line_end = "\r" if "\r" in text and text.count("\r") > 2 * text.count("\n") else "\n"
     last = data[0] if data and all(map(_RULE.fullmatch, data[0].cells)) else header
     return Dialect(encoding, delimiter, tuple(names), last.last_line, line_end, quotes, has_row_names)
+
+
+def _is_from_athena(text: str) -> bool:
+    """Whether this is a file of OHDSI's vocabularies, in which tabs part the fields and a quote is just a character.
+
+    The header has to tell, as the first stray quote may be far past the sample. A copy that another tool saved
+    again with quoting has quotes in its header, or has them only around whole fields.
+    """
+    header, *rest = LINE_END.split(text.lstrip(forms.SPACES), 1)
+    if not {"concept_id", "concept_name"} <= set(map(column_key, header.split("\t"))):
+        return False
+    # The sample may end in the middle of a line.
+    lines = [line.split("\t") for line in LINE_END.split("".join(rest))[:-1] if '"' in line]
+    if any(len(cells) != header.count("\t") + 1 for cells in lines):
+        return False
+    with_quotes = [cell for cells in lines for cell in cells if '"' in cell]
+    # A few of Athena's own names are wholly in quotes, so those alone prove nothing.
+    looks_saved_again = any('""' in cell for cell in with_quotes) or len(with_quotes) > len(lines)
+    return not (looks_saved_again and all(map(_WELL_QUOTED.fullmatch, with_quotes)))
 
 
 def _decoded(sample: bytes, encoding: str | None) -> str:

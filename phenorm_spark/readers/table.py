@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -47,6 +47,31 @@ class Table:
 
     def text(self, name: str) -> Column:
         return F.expr(self._text_sql(name))
+
+    def identifier(self, name: str) -> Column:
+        """Text, in which a whole number that was saved as a float is spelled in plain digits again."""
+        return F.expr(cells.identifier(self._sql(name), self.type(name)))
+
+    def is_among(self, name: str, numbers: Collection[int]) -> Column:
+        """Whether `identifier` is one of these. On a column of whole numbers, Spark hands this to the scan."""
+        column, kind = self._sql(name), self.type(name)
+        if not numbers:
+            return F.lit(False)
+        if isinstance(kind, T.IntegralType):
+            return F.expr(f"{column} IN ({', '.join(f'{number:d}' for number in sorted(numbers))})")
+        listed = ", ".join(f"'{number:d}'" for number in sorted(numbers))
+        return F.expr(f"{cells.identifier(column, kind)} IN ({listed})")
+
+    def has_rows(self) -> bool:
+        return len(self._content.table) > 0 if isinstance(self._content, InMemory) else not self.frame.isEmpty()
+
+    def has_cell(self, name: str, pattern: str, *, matching: bool = True) -> bool:
+        """Whether any cell that is not missing matches the pattern or, with `matching=False`, fails to."""
+        if isinstance(self._content, InMemory):
+            column = arrays.text(arrays.whole(self._content.table.column(self._position(name)))).drop_null()
+            return arrays.count_matches(column, pattern) != (0 if matching else len(column))
+        is_such = self.text(name).rlike(pattern) == matching
+        return not self.frame.where(self.raw(name).isNotNull() & is_such).select(F.lit(1)).isEmpty()
 
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))

@@ -1,24 +1,53 @@
 """`check`: read the config and the input, and write nothing."""
 
+from phenorm_spark.errors import InputError
 from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.features.events.coverage import Coverage, cover_code_sets
 from phenorm_spark.layouts.descriptions import listed_descriptions
 from phenorm_spark.method.prepare import prepare
+from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.reviewed import NothingReviewed
 from phenorm_spark.stages.build import make_build
 from phenorm_spark.stages.shared.gold_labels import check_gold
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.store.runs import Run
 
 
 def check(job: Job) -> None:
     job.store.place.check()
     config, checking = job.config, job.begin("check")
-    build = make_build(job, checking)
-    dataset = build.dataset
-    cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
-    prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, checking.journal)
+    matches = _show_code_sets(job, checking)
+    try:
+        build = make_build(job, checking)
+        dataset = build.dataset
+        cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
+        prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, checking.journal)
+    except InputError as fault:
+        # A failed command shows only its error, and the code sets often explain an empty cohort or a constant label.
+        unsaid = [f"Warning: {warning}" for warning in checking.journal.warnings if warning not in str(fault)]
+        raise InputError("\n".join([str(fault), *matches, *unsaid])) from None
     try:
         check_gold(job, build, checking)
     except NothingReviewed as fault:
         checking.journal.warn(str(fault))
     listed_descriptions(config)
     job.say("The config and the input are fine. Nothing was written.")
+
+
+def _show_code_sets(job: Job, run: Run) -> list[str]:
+    """Say what each code set matches, and return the same as lines of text."""
+    if job.config.input.layout == "wide" or not job.config.code_sets:
+        return []
+    with run:
+        covered = cover_code_sets(job.config, job.warehouse(run), run.journal)
+    rows = [(found.code_set, f"{sum(found.records.values()):,}", _tables(found)) for found in covered]
+    table = TextTable("Code sets, in all of the input", ("code set", "records", "tables"), rows)
+    nearest = [f"{found.code_set!r} matches nothing. {found.nearest}" for found in covered if not found.records]
+    job.say(table)
+    for sentence in nearest:
+        job.say(sentence)
+    return [*(line.rstrip() for line in table.render().splitlines()), *nearest]
+
+
+def _tables(found: Coverage) -> str:
+    return ", ".join(f"{table} ({number:,})" for table, number in found.records.items())

@@ -48,7 +48,7 @@ def _describe(label: Measured, config: Config, design: Design) -> str:
         made_from = f"the concepts {_digest(_mentions(config, design, set(label.concepts), label.statuses))}"
     else:
         codes = {
-            (*code, config.code_sets[name].descendants)
+            (*code, config.code_sets[name].descendants, *sorted(design.plan.units.get(name, ())))
             for name in label.code_sets
             for code in design.listed_codes[name]
         }

@@ -17,6 +17,7 @@ from phenorm_spark.features.dataset import ROW_COLUMNS, Dataset
 from phenorm_spark.features.events.definitions import define, salt
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
+from phenorm_spark.features.events.label_doubts import warn_of_labels
 from phenorm_spark.features.events.labels import Labels, label_order
 from phenorm_spark.features.events.planning import Design, design_build
 from phenorm_spark.features.events.tallies import (
@@ -60,13 +61,18 @@ def build_events(
     person_tables = {source.origin_of(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
     encounter_table = source.origin_of(Kind.ENCOUNTER)
     note_dirty_rows(tallies, person_tables, journal)
+    if any(entry.settings for entry in plan.cohort.entries) and (advice := source.advice_on_settings()):
+        journal.warn(advice)
     warn_of_gaps(tallies, plan, sorted(set(plan.tables) - {*person_tables, encounter_table}), journal)
     domains = {*plan.features.domains, *(code.domain for codes in plan.code_sets.values() for code in codes)}
     for doubt in source.doubts(domains):
         journal.warn(doubt)
+    warn_of_labels(tallies, plan, source, design.kinds, journal)
+    for what, number in source.remarks().items():
+        journal.count(what, number)
     if source.linked_by_date and config.input.layout != "meds":
         tables = " and ".join(dict.fromkeys(source.linked_by_date))
-        journal.warn(f"With no column of encounter ids, rows of {tables} were given to encounters by date.")
+        journal.warn(f"With no encounter ids, rows of {tables} were given to encounters by date.")
     attrition = attrition_steps(tallies, config.cohort, encounter_table, journal.warnings)
 
     names = {*tallies[Topic.FEATURE], *(() if previous else choose_words(output, config.features, words, journal))}

@@ -22,7 +22,7 @@ from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.code_lists import load_code_sets, load_terms
-from phenorm_spark.layouts.codes import Code, spell, spell_system
+from phenorm_spark.layouts.codes import Code, spell, spell_system, spell_unit
 from phenorm_spark.layouts.records import DOMAINS, Kind
 from phenorm_spark.text import MentionFinder, Rules, load_rules
 from phenorm_spark.text.words import words_of_terms
@@ -63,6 +63,7 @@ def design_build(config: Config, source: Canonical, journal: Journal) -> Design:
         ),
         utilization=config.input.utilization,
         features=_feature_rules(config, Kind.PATIENT in kinds),
+        units={name: frozenset(map(spell_unit, its.unit)) for name, its in config.code_sets.items() if its.unit},
         has_patients=Kind.PATIENT in kinds,
         groups_of_patients=tuple(_is_of_patients(name, source) for name in groups),
         statuses=_statuses(config.notes.statuses),

@@ -45,6 +45,8 @@ def note_dirty_rows(tallies: Tallies, person_tables: set[str], journal: Journal)
             lost[table][which] = number
     for key, number in tallies[Topic.KEPT].items():
         journal.count("rows of " + key.replace(SEPARATOR, " "), number)
+    for table, number in tallies[Topic.STATIC].items():
+        journal.count(f"static facts in {table}, which have no time and are in no window", number)
     for table, causes in lost.items():
         total, rows = sum(causes.values()), tallies[Topic.ROWS][table]
         why = "; ".join(f"{number:,} {which}" for which, number in causes.items())

@@ -8,12 +8,14 @@ import pyarrow.compute as pc
 
 from phenorm_spark.features.events.kernel.plan import Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import Ranges, starts_run
+from phenorm_spark.features.events.kernel.stays import Stays
 from phenorm_spark.layouts.records import (
     KEPT,
     LEFT_OUT,
     REPEATED,
     SECONDS_A_DAY,
     SEPARATOR,
+    SETTINGS,
     UNKNOWN_PATIENT,
     Flag,
     Kind,
@@ -74,6 +76,9 @@ class Chunk:
     def numbers(self, column: str, missing: float = 0) -> np.ndarray:
         return self.table[column].fill_null(missing).to_numpy()
 
+    def last_days(self, places: np.ndarray, missing: int) -> np.ndarray:
+        return self.numbers("end", missing * SECONDS_A_DAY)[places] // SECONDS_A_DAY
+
     def places(self, kind: Kind) -> np.ndarray:
         return np.flatnonzero(self._usable & (self.kind == kind))
 
@@ -91,7 +96,7 @@ class Chunk:
             self._tally[topic, f"{table}{SEPARATOR}{which}" if which else table] += int(counts[origin])
 
     @staticmethod
-    def on_line(patient: np.ndarray, day: np.ndarray) -> np.ndarray:
+    def on_line(patient: np.ndarray, day: np.ndarray | int) -> np.ndarray:
         return patient * STRETCH + day + _EPOCH
 
     def keys(self, reach: Reach) -> np.ndarray:
@@ -108,6 +113,9 @@ class Chunk:
         return Ranges(self.at[self.encounters[rows]] - before, before + after)
 
     def _clean(self) -> None:
+        is_static = self.has_flag(Flag.STATIC)
+        self.report(Topic.STATIC, "", self._usable & is_static)
+        self._usable &= ~is_static
         self.report(Topic.ROWS, "", self._usable)
         for flag, which in LEFT_OUT.items():
             self._leave_out(which, self.has_flag(flag))
@@ -149,15 +157,39 @@ class Chunk:
             )
         nearest = order[np.searchsorted(keys[order], self.encounter_key[records]).clip(max=len(keys) - 1)]
         self.encounter[records] = np.where(keys[nearest] == self.encounter_key[records], nearest, -1)
-        by_date = records[self.has_flag(Flag.LINK_BY_DATE)[records]]
-        if len(by_date):
-            found = self.encounter[by_date] = self._under_way(by_date)
-            self.encounter_key[by_date] = np.where(found >= 0, keys[found], 0)
         alone = records[self.encounter[records] < 0]
+        if len(by_date := alone[self.has_flag(Flag.LINK_BY_DATE)[alone]]):
+            self.encounter[by_date] = self._under_way(by_date)
+        self._link_to_stays(alone)
+        found = self.encounter[alone]
+        keeps_id = ~self.has_flag(Flag.PLACEHOLDER_ID | Flag.LINK_BY_TIME)[alone]
+        self.encounter_key[alone] = np.where(found >= 0, keys[found], self.encounter_key[alone] * keeps_id)
+        alone = alone[found < 0]
         has_id = self.encounter_key[alone] != 0
         self.report(Topic.LINKED, "", records[self.encounter[records] >= 0])
         self.report(Topic.KEPT, "whose encounter id is none of their patient's, kept for windows", alone[has_id])
         self.report(Topic.KEPT, "that belong to no encounter, kept for windows", alone[~has_id])
+
+    def _link_to_stays(self, records: np.ndarray) -> None:
+        """By an alias if the record has one, else by its time. See `Stays`."""
+        encounters, by_time = self.encounters, self.has_flag(Flag.LINK_BY_TIME)[records]
+        aliases = self.table["aliases"].take(encounters).combine_chunks()
+        alias_keys, owners = aliases.flatten().to_numpy(), pc.list_parent_indices(aliases).to_numpy()
+        if not (by_time.any() or len(owners)):
+            return
+        starts, ends = self._moments(encounters), self.numbers("end", -_EPOCH * SECONDS_A_DAY)[encounters]
+        settings = pc.index_in(self.table["code"].take(encounters), pa.array(SETTINGS)).to_numpy()
+        stays = Stays(starts, ends + self.on_line(self.patient[encounters], 0) * SECONDS_A_DAY, settings)
+        moments, keys = self._moments(records), self.encounter_key[records]
+        found = stays.by_alias(alias_keys, owners, keys, moments)
+        has_id = (keys != 0) & ~self.has_flag(Flag.PLACEHOLDER_ID)[records]
+        sums_up = self.has_flag(Flag.SUMS_UP_STAY)[records]
+        # A record with an id that no stay has is not of a stay that has another.
+        everyone = np.arange(len(encounters))
+        for chosen, among in ((~has_id, everyone), (has_id, np.setdiff1d(everyone, owners))):
+            left = chosen & by_time & (found < 0)
+            found[left] = stays.by_time(among, moments[left], sums_up[left])
+        self.encounter[records[found >= 0]] = found[found >= 0]
 
     def _under_way(self, records: np.ndarray) -> np.ndarray:
         """The day's latest encounter so far; else an earlier day's that is still open; else the day's first.
@@ -166,9 +198,7 @@ class Chunk:
         """
         encounters, at = self.encounters, self.at[records]
         firsts = self.at[encounters]
-        lasts = np.maximum(
-            firsts, self.on_line(self.patient[encounters], self.numbers("last_day", -_EPOCH)[encounters])
-        )
+        lasts = np.maximum(firsts, self.on_line(self.patient[encounters], self.last_days(encounters, -_EPOCH)))
         positions = np.arange(len(encounters))
         longest = np.maximum.accumulate(np.where(lasts == np.maximum.accumulate(lasts), positions, 0))
         begun = np.searchsorted(self._moments(encounters), self._moments(records), "right")

@@ -26,6 +26,9 @@ class People:
         self.digest = np.where(self.is_known, chunk.digest[self.place], 0)
         self.sex = np.where(self.is_known, np.array(chunk.codes, dtype=object)[chunk.code[self.place]], "")
         years = (_as_digits(chunk.day[encounters]) - _as_digits(chunk.day[self.place])) // 10_000
+        # An assumed birthday may fall after an infant's first visits.
+        is_birth_year = _as_digits(chunk.day[encounters]) // 10_000 == _as_digits(chunk.day[self.place]) // 10_000
+        years[is_birth_year & chunk.has_flag(Flag.YEAR_OF_BIRTH_ONLY)[self.place]] = 0
         has_birth = self.is_known & ~chunk.has_flag(Flag.NO_BIRTH)[self.place]
         self.age = np.where(has_birth & (years >= 0), years, np.nan)
         chunk.report(Topic.KEPT, "before their patient's birth, kept with no age", encounters[has_birth & (years < 0)])
@@ -41,9 +44,7 @@ def is_enrolled(chunk: Chunk, before: int, after: int) -> np.ndarray:
         return np.zeros(len(at), dtype=bool)
     spans = spans[np.argsort(chunk.at[spans])]
     firsts = chunk.at[spans]
-    lasts = np.maximum.accumulate(
-        chunk.on_line(chunk.patient[spans], chunk.numbers("last_day", _STILL_ENROLLED)[spans])
-    )
+    lasts = np.maximum.accumulate(chunk.on_line(chunk.patient[spans], chunk.last_days(spans, _STILL_ENROLLED)))
     opens = starts_run(chunk.patient[spans])
     opens[1:] |= firsts[1:] > lasts[:-1] + 1
     firsts, lasts = firsts[opens], lasts[np.append(opens[1:], True)]

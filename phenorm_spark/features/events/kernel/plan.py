@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
@@ -28,6 +28,11 @@ class Topic(StrEnum):
     RULE = "rule"  # an attrition rule: rows removed
     COHORT = "cohort"  # "encounters", "rows" or "reused"
     CODE_SET = "code set"  # code set: records matched
+    OTHER_UNIT = "other unit"  # code set: rows that have one of its codes, but not its unit
+    UNIT = "unit"  # a label or a code set, SEPARATOR, a unit's concept, SEPARATOR, its name: records
+    MATCHED = "matched"  # table, SEPARATOR, code set: records. Only a census counts these
+    CODE = "code"  # domain, system and code, joined by SEPARATOR: rows. Only a census counts these
+    STATIC = "static"  # table: rows that hold at all times
     CONCEPT = "concept"  # concept: outside mentions
     STATUS = "status"  # concept, SEPARATOR, a status: its mentions that some row draws on
     WORD = "word"  # a word's feature: patients who have it. Most are rare, so these are never all collected
@@ -108,6 +113,8 @@ class Plan:
     statuses: tuple[str, ...] | None = None
     # None where the notes' words are no features.
     words: WordRules | None = None
+    # The spelled units of the code sets that are limited to some.
+    units: dict[str, frozenset[str]] = field(default_factory=dict)
     # A digest of all the above; every fingerprint starts from it.
     salt: int = 0
     # The name of each origin.

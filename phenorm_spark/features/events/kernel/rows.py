@@ -18,6 +18,7 @@ from phenorm_spark.features.events.kernel.people import People
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import starts_run
 from phenorm_spark.features.events.kernel.words import ChunkWords
+from phenorm_spark.layouts.records import SEPARATOR
 
 # A row is one of three things. A new row has all but the last three columns; a row that the last build
 # already has, only its encounter_id and fingerprint; a tally, only the last three.
@@ -69,6 +70,7 @@ class _Rows:
         chunk, plan, outside = self.chunk, self.plan, self.reader.outside(self.chunk)
         self._count_unmeasured()
         rows = select_cohort(chunk, self.events, self.people, plan.cohort, self.tally)
+        self._count_units(rows)
         utilization = measures.utilization(chunk, rows, plan).astype(float)
         fingerprints = self._fingerprints(rows, utilization)
         is_new = ~np.isin(fingerprints, chunk.previous)
@@ -106,6 +108,19 @@ class _Rows:
                 self.tally[Topic.UNMEASURED, label.name] += int(np.count_nonzero(lacking))
                 self.tally[Topic.MEASURED, label.name] += int(np.count_nonzero(~lacking))
 
+    def _count_units(self, rows: np.ndarray) -> None:
+        """Of the values that a `max` compares. A value over its own limit has no unit."""
+        chunk = self.chunk
+        for label in self.plan.labels:
+            if label.measure == "max":
+                events = self.label_events[label.name]
+                is_used = chunk.ranges(label.reach, rows).covers(chunk.keys(label.reach)[events])
+                is_used &= ~np.isnan(measures.values_of(chunk, events, label.measure))
+                counts = np.bincount(self.events.units(events[is_used])).tolist()
+                for unit, count in zip(self.codebook.units, counts, strict=False):
+                    if count:
+                        self.tally[Topic.UNIT, SEPARATOR.join((label.name, *unit))] += count
+
     def _fingerprints(self, rows: np.ndarray, utilization: np.ndarray) -> np.ndarray:
         chunk, plan = self.chunk, self.plan
         written = np.concatenate([chunk.notes, chunk.mentions])
@@ -122,7 +137,8 @@ class _Rows:
                 own = mentions.where(np.isin(mentions.concepts, [self.reader.numbers[name] for name in label.concepts]))
                 yield measures.measure_mentions(self.chunk, rows, label, own.having(label.statuses)).astype(float)
             else:
-                yield measures.measure_events(self.chunk, rows, label, self.label_events[label.name]).astype(float)
+                events = self.events.in_sets(label.code_sets, once=label.measure == "count")
+                yield measures.measure_events(self.chunk, rows, label, events).astype(float)
 
     def _groups(self, rows: np.ndarray) -> list[pa.Array]:
         """BUILT_IN_GROUPS, then the config's."""

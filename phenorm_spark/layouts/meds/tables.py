@@ -1,22 +1,37 @@
-"""The Medical Event Data Standard: one table of subject_id, time, code and numeric_value."""
+"""A MEDS dataset's rows, as the parts that every layout gives."""
 
 import operator
+import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import ClassVar
 
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from phenorm_spark.config.events import Setting
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
-from phenorm_spark.layouts.canonical import COLUMNS, Canonical, group_values, joined, lab_number, spell_sex
+from phenorm_spark.layouts.canonical import (
+    COLUMNS,
+    Canonical,
+    group_values,
+    is_bad_span,
+    joined,
+    lab_number,
+    spell_sex,
+    with_details,
+)
 from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.records import SEPARATOR, SETTINGS, Flag, Kind, parts, united
+from phenorm_spark.layouts.meds.stays import stays_from
+from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SEPARATOR, SETTINGS, Flag, Kind, flags, parts
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import Reader
 
 _DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
+# The standard lets an extract add columns. These are the ones that the common ETLs add.
+_STAY_IDS = ("visit_id", "hadm_id")
+_ADDED_COLUMNS = (*_STAY_IDS, "end", "unit")
 _SYSTEMS = {
     "condition": ("ICD10CM", "ICD9CM", "ICD10", "ICD9"),
     "procedure": ("ICD10PCS", "ICD9PROC", "CPT4", "HCPCS"),
@@ -41,13 +56,17 @@ _SPELLED_APART = {
 }
 _SEX = r"(?i)^(?:GENDER|SEX)/+(.+)$"
 _BIRTH = "MEDS_BIRTH"
+# Extracts of MIMIC write a lab's unit into its code, as in LAB//50931//mg/dL.
+_UNIT_IN_CODE = "^LAB//[^/]+//(?!UNK$)(.+?)(?://.*)?$"
+# A longer list of codes is cut to shorter prefixes, which keeps the pattern quick.
+_MOST_PREFIXES = 200
 
 
 class Meds(Canonical):
     """Notes, mentions and enrollment are no part of the standard; canonical tables of them are used if present."""
 
     RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = {
-        "data": _DATA_COLUMNS,
+        "data": (*_DATA_COLUMNS, *_ADDED_COLUMNS),
         "codes": ("code", "description"),
     } | {name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")}
     TABLES: ClassVar[Mapping[Kind, str]] = {
@@ -69,6 +88,15 @@ class Meds(Canonical):
             self.site.has_no_others(self.RENAMABLE)
         if is_the_data:
             self.site.point("data", settings.source)
+
+    def patient_of(self, table: SiteTable) -> Column | None:
+        return table.identifier("subject_id") if table.name == "data" else super().patient_of(table)
+
+    def takes_as_written(self, column: str) -> bool:
+        return False
+
+    def linking(self, table: SiteTable, id_column: str) -> int:
+        return int(Flag.LINK_BY_TIME) if super().linking(table, id_column) else 0
 
     def doubts(self, domains: Collection[str]) -> list[str]:
         settings, code = self.site.settings.meds, self._data.text("code")
@@ -107,72 +135,94 @@ class Meds(Canonical):
 
     @cached_property
     def _time(self) -> Column:
-        return self._data.times("time")[0]
+        return self._data.times("time", "end")[0]
 
     def encounters(self, groups: Sequence[str]) -> DataFrame:
         """Codes that open encounters at one moment open one, in the most acute of their settings."""
         data, settings = self._data, self.site.settings.meds
-        moments = [
-            data.select(
-                data.text("subject_id").alias("patient_id"),
-                self._time.alias("time"),
-                F.lit(SETTINGS.index(setting)).alias("setting"),
-                F.lit(opens).alias("opens"),
-                group_values(data, groups).cast("array<string>").alias("groups"),
-                where=_is_any(data.text("code"), codes),
+        code, time, (end,) = data.text("code"), self._time, data.times("end")
+        roles = [
+            F.when(
+                _is_any(code, codes),
+                F.struct(F.lit(SETTINGS.index(setting)).alias("setting"), F.lit(opens).alias("opens")),
             )
             for opens, by_setting in ((True, settings.encounter_codes), (False, settings.end_codes))
             for setting, codes in by_setting.items()
         ]
-        by_moment = united(moments).repartition("patient_id").groupBy("patient_id", "setting", "time")
-        opened = (
-            by_moment.agg(
-                F.max("opens").alias("opens"),
-                (~F.min("opens")).alias("ends"),
-                F.min(F.when(F.col("opens"), F.col("groups"))).alias("groups"),
-            )
-            .withColumn("end", _end_of_stay())
-            .where("opens")
-            .groupBy("patient_id", "time")
-            .agg(F.min("setting").alias("setting"), F.max("end").alias("end"), F.min("groups").alias("groups"))
+        bad_end = F.coalesce(is_bad_span(data, time, end, "end"), F.lit(False))
+        marks = data.select(
+            data.identifier("subject_id").alias("patient_id"),
+            time.alias("time"),
+            F.when(~bad_end, end).alias("end"),
+            bad_end.alias("bad_end"),
+            F.array_compact(F.array(*_stay_ids(data))).alias("ids"),
+            group_values(data, groups).cast("array<string>").alias("groups"),
+            F.inline(F.array_compact(F.array(*roles))),
+            where=self._is_listed(settings.encounter_codes) | self._is_listed(settings.end_codes),
         )
-        moment = F.regexp_replace(F.col("time").cast("string"), " ", "T")
         return parts(
-            opened,
+            stays_from(marks),
             **{name: F.col(name) for name in ("patient_id", "time", "end", "groups")},
-            encounter_id=F.concat_ws("@", "patient_id", moment),
+            encounter_id=_encounter_id(F.col("patient_id"), F.col("time")),
+            aliases=F.col("ids"),
             code=F.array(*map(F.lit, SETTINGS))[F.col("setting")],
+            flags=flags({Flag.BAD_END: F.col("bad_end")}),
             rest=F.lit(0),
             origin=self.site.part(self.origin_of(Kind.ENCOUNTER)),
         )
 
     def events(self) -> DataFrame:
-        data = self._data
+        return self._events(self._data)
+
+    def events_with(self, codes: Collection[Code]) -> DataFrame:
+        """A listed code may stand anywhere in a MEDS code, so this filter spares the parsing but not the scan."""
+        prefixes = {re.split("[^A-Z0-9-]", code.code.replace(".", "").upper())[0] for code in codes}
+        while len(prefixes) > _MOST_PREFIXES:
+            length = max(map(len, prefixes)) - 1
+            prefixes = {prefix[:length] for prefix in prefixes}
+        undotted = F.replace(self._data.raw("code").cast("string"), F.lit("."))
+        return self._events(self._data.filtered(undotted.rlike(f"(?i){'|'.join(sorted(prefixes))}")))
+
+    def _events(self, data: SiteTable) -> DataFrame:
+        settings, code, patient = self.site.settings.meds, data.text("code"), data.identifier("subject_id")
         value, faults = lab_number(data, "numeric_value", Flag.BAD_VALUE)
         limit, limit_faults = lab_number(data, "upper_limit", Flag.BAD_LIMIT)
         written = F.when(value.isNull(), data.bound("text_value"))
         faults = F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
-        self.linked_by_date.append("data")
-        events = parts(
-            data,
-            patient_id=data.text("subject_id"),
-            time=self._time,
-            code=data.text("code"),
-            value=F.coalesce(value, written),
-            upper_limit=limit,
-            flags=faults.bitwiseOR(limit_faults) + int(Flag.LINK_BY_DATE),
-            rest=data.others(set(_DATA_COLUMNS) - {"text_value"}),
-            origin=data.origin,
-        )
-        return self._with_codes_split(events.where(~_describes_patient(F.col("code"))))
+        opens = self._is_listed(settings.encounter_codes)
+        meaning = {
+            Flag.STATIC: F.when(self._time.isNull(), data.text("time").isNull()),
+            Flag.SUMS_UP_STAY: self._is_listed(settings.end_codes),
+        }
+        in_code = F.when(code.startswith("LAB//"), F.regexp_extract(code, _UNIT_IN_CODE, 1))
+        columns = {
+            "patient_id": patient,
+            "encounter_id": F.when(opens, _encounter_id(patient, self._time)).otherwise(F.coalesce(*_stay_ids(data))),
+            "time": self._time,
+            "code": code,
+            "value": F.coalesce(value, written),
+            "upper_limit": limit,
+            "flags": faults.bitwiseOR(limit_faults) + flags(meaning) + int(Flag.LINK_BY_TIME),
+            "rest": data.others(set(_DATA_COLUMNS) - {"text_value"}),
+            "origin": data.origin,
+            "unit": F.coalesce(data.text("unit"), in_code),
+        }
+        rows = data.select(*(column.alias(name) for name, column in columns.items()))
+        events = self._with_codes_split(rows.where(~_describes_patient(F.col("code"))))
+        is_diagnosis = flags({Flag.SUMS_UP_STAY: F.col("code").startswith(f"condition{SEPARATOR}")})
+        finished = {
+            "code": with_details(F.col("code"), unit_name=F.col("unit")),
+            "flags": F.col("flags").bitwiseOR(is_diagnosis),
+        }
+        return parts(events, **({name: F.col(name) for name in columns} | finished))
 
     def patients(self, groups: Sequence[str]) -> DataFrame:
         data = self._data
         code = data.text("code")
         facts = data.select(
-            data.text("subject_id").alias("patient_id"),
-            F.when(code == _BIRTH, self._time).alias("time"),
-            F.when(code != _BIRTH, spell_sex(F.regexp_extract(code, _SEX, 1))).alias("code"),
+            data.identifier("subject_id").alias("patient_id"),
+            F.when(code.startswith(_BIRTH), self._time.cast("date")).alias("time"),
+            F.when(~code.startswith(_BIRTH), spell_sex(F.regexp_extract(code, _SEX, 1))).alias("code"),
             where=_describes_patient(code),
         )
         # Where a subject's rows disagree, the fact is unknown.
@@ -184,6 +234,9 @@ class Meds(Canonical):
             rest=F.lit(0),
             origin=self.site.part(self.origin_of(Kind.PATIENT)),
         )
+
+    def _is_listed(self, by_setting: Mapping[Setting, Sequence[str]]) -> Column:
+        return _is_any(self._data.text("code"), [code for codes in by_setting.values() for code in codes])
 
     def _with_codes_split(self, events: DataFrame) -> DataFrame:
         """A code is [DOMAIN WORD/]SYSTEM/code, with one slash or two."""
@@ -214,18 +267,20 @@ class Meds(Canonical):
         return events.withColumn("code", joined(domain_of, split)).drop("first", "pieces")
 
 
-def _end_of_stay() -> Column:
-    """A moment that both opens and ends is a visit of its own, unless it lies between a lone opening and a lone end."""
-    in_order = Window.partitionBy("patient_id", "setting").orderBy("time")
-    following, after = (F.lead(F.struct("opens", "ends", "time"), step).over(in_order) for step in (1, 2))
-    is_transfer = ~F.col("ends") & following["ends"] & ~after["opens"]
-    return F.when(~following["opens"] | is_transfer, following["time"])
+def _encounter_id(patient: Column, start: Column) -> Column:
+    return F.concat_ws("@", patient, F.regexp_replace(start.cast("string"), " ", "T"))
+
+
+def _stay_ids(data: SiteTable) -> list[Column]:
+    """A row's ids of its stay, each null where it has none."""
+    ids = map(data.identifier, _STAY_IDS)
+    return [F.when(~stay.isin(*PLACEHOLDER_IDS), stay) for stay in ids]
 
 
 def _describes_patient(code: Column) -> Column:
-    return F.coalesce((code == _BIRTH) | code.rlike(_SEX), F.lit(False))
+    return F.coalesce(code.startswith(_BIRTH) | code.rlike(_SEX), F.lit(False))
 
 
 def _is_any(code: Column, patterns: Sequence[str]) -> Column:
     tests = [code.startswith(pattern[:-1]) for pattern in patterns if pattern.endswith("*")]
-    return reduce(operator.or_, tests, code.isin(*patterns))
+    return reduce(operator.or_, tests, code.isin(list(patterns)))

@@ -1,0 +1,106 @@
+"""OMOP's `concept` and `concept_ancestor`. They have millions of rows, so each question takes only the few it needs."""
+
+import re
+from collections.abc import Collection, Iterable
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.errors import InputError
+from phenorm_spark.layouts.codes import Code, CodeMatcher, spell
+from phenorm_spark.layouts.records import united
+from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.session import materialized
+
+# Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
+TABLES = ("concept", "concept_cpt4", "concept_ancestor")
+MAX_DESCENDANTS = 1_000_000
+_MOST_CANDIDATES = 300_000
+
+
+class Vocabulary:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+
+    @property
+    def has_concepts(self) -> bool:
+        return self._site.has("concept")
+
+    def codes_of(self, ids: DataFrame) -> DataFrame:
+        """The id, vocabulary and code of each concept in the column `id`: few enough to send to every task."""
+        concepts = united(map(_codes, self._concept_tables()))
+        used = concepts.join(F.broadcast(ids.dropna().distinct()), "id", "left_semi").dropna()
+        chosen = used.groupBy("id").agg(F.min(F.struct("vocabulary", "code")).alias("name"))
+        return materialized(chosen.select("id", "name.*"), eager=False)
+
+    def ids_of(self, codes: Collection[Code]) -> list[str] | None:
+        """The concepts that have these codes, whatever their domain. None if they are too many to list."""
+        if not codes or not self.has_concepts:
+            return []
+        prefixes, systems = {code.code.rstrip("*") for code in codes}, {code.system for code in codes}
+        near = united(
+            _codes(table.filtered(table.may_start_with("concept_code", prefixes))) for table in self._concept_tables()
+        )
+        systems |= {"ICD9PROC"} if "ICD9CM" in systems else set()
+        rows = near.dropna().where(F.upper("vocabulary").isin(*systems)).limit(_MOST_CANDIDATES + 1).collect()
+        if len(rows) > _MOST_CANDIDATES:
+            return None
+        matcher = CodeMatcher({"wanted": [code._replace(domain="") for code in codes]})
+        return [row.id for row in rows if matcher.sets_of(spell("", row.vocabulary, row.code))]
+
+    def names_of(self, ids: Collection[str]) -> dict[str, str]:
+        if not ids or not self.has_concepts or not (table := self._site.table("concept")).has("concept_name"):
+            return {}
+        table = having(table, "concept_id", ids)
+        return dict(sorted(table.select(table.identifier("concept_id"), table.text("concept_name")).dropna().collect()))
+
+    def descriptions(self) -> DataFrame | None:
+        """Each concept twice: by its id, and by its own vocabulary and code."""
+        if not self.has_concepts or not (table := self._site.table("concept")).has("concept_name"):
+            return None
+        names = [
+            (F.lit("OMOP"), table.identifier("concept_id")),
+            (table.text("vocabulary_id"), table.text("concept_code")),
+        ]
+        structs = [F.struct(system.alias("system"), code.alias("code")) for system, code in names]
+        return table.select(F.inline(F.array(*structs)), table.text("concept_name").alias("description"))
+
+    def lineage(self, ancestors: Collection[str]) -> list[tuple[str, str, float]]:
+        """Each of these concepts with each of its descendants, and how many levels part them (0 if not stated)."""
+        table = self._site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")
+        table = having(table, "ancestor_concept_id", ancestors)
+        pairs = table.select(
+            table.identifier("ancestor_concept_id").alias("ancestor"),
+            table.identifier("descendant_concept_id").alias("descendant"),
+            F.coalesce(table.number("min_levels_of_separation"), F.lit(0.0)).alias("levels"),
+        )
+        found = pairs.dropna().distinct().limit(MAX_DESCENDANTS + 1).collect()
+        if len(found) > MAX_DESCENDANTS:
+            raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} descendants. Name narrower concepts.")
+        return [(row.ancestor, row.descendant, row.levels) for row in found]
+
+    def _concept_tables(self) -> list[SiteTable]:
+        names = filter(self._site.has, ("concept", "concept_cpt4"))
+        return [self._site.table(name, "concept_id", "vocabulary_id", "concept_code") for name in names]
+
+
+def concept_id(table: SiteTable, column: str) -> Column:
+    """Null where the column holds 0, which is OMOP's concept for none."""
+    return F.nullif(table.identifier(column), F.lit("0"))
+
+
+def as_numbers(ids: Iterable[str]) -> set[int]:
+    """Those of these that can be a concept's id."""
+    return {int(text) for text in ids if re.fullmatch(r"-?(0|[1-9][0-9]{0,17})", text)}
+
+
+def having(table: SiteTable, column: str, ids: Iterable[str]) -> SiteTable:
+    return table.filtered(table.is_among(column, as_numbers(ids)))
+
+
+def _codes(table: SiteTable) -> DataFrame:
+    return table.select(
+        table.identifier("concept_id").alias("id"),
+        table.text("vocabulary_id").alias("vocabulary"),
+        table.text("concept_code").alias("code"),
+    )
