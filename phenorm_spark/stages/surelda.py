@@ -61,14 +61,16 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
 
     shared_seconds, now = together.seconds / len(jobs), datetime.now(UTC)
     summary = f"{plural(records.row_count, 'row')}; {', '.join(model.phenotype for model in models)}"
-    for job, run, (_, build), scores in zip(jobs, runs, fitted, scored, strict=True):
+    for job, run, (model, build), scores in zip(jobs, runs, fitted, scored, strict=True):
         run.seconds, run.model_id = run.seconds + shared_seconds, topics.model_id
         run.build_id, run.input_versions = build.build_id, build.dataset.inputs
         with job.writing():
             with run:
                 if is_new or read_model_json(job.store, topics.model_id, topics=True) is None:
                     run.table_versions["models"] = write_model(job.store, topics, "surelda", summary)
-                rows = scores.withColumns({"model_id": F.lit(topics.model_id), "scored_at": F.lit(now)})
+                trace = {"model_id": topics.model_id, "prior_model_id": model.fit_id, "build_id": build.build_id}
+                rows = scores.withColumns({name: F.lit(value) for name, value in (trace | {"scored_at": now}).items()})
+                job.store.add_new_columns("topic_scores")
                 run.table_versions["topic_scores"] = job.store.replace("topic_scores", rows)
             run.row_counts["topic_scores"] = records.row_count
             job.record(run)

@@ -74,6 +74,9 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "in_cohort": "boolean",
         "model_id": "string",
         "scored_at": "timestamp",
+        # The fitted model that gave the prior, and the build that was scored. Format 1 lacks both.
+        "prior_model_id": "string",
+        "build_id": "string",
     },
     "runs": {
         "run_id": "string",

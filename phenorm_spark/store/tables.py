@@ -83,6 +83,17 @@ class Store:
         parsed = F.from_json(F.lit(text), f"array<struct<{ddl(table)}>>", {"mode": "FAILFAST"})
         return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
 
+    def add_new_columns(self, table: str) -> None:
+        """Give a table of an earlier release the columns that it lacks. They are null in the rows that it has."""
+
+        def add() -> None:
+            present = self.read(table).columns
+            if lacking := [f"`{name}` {kind}" for name, kind in SCHEMAS[table].items() if name not in present]:
+                self.spark.sql(f"ALTER TABLE {self.place.sql_name(table)} ADD COLUMNS ({', '.join(lacking)})")
+
+        with self.locks.commit(table):
+            with_retries(add)
+
     def replace(self, table: str, rows: DataFrame, only: Mapping[str, Sequence[str]] | None = None) -> int:
         """Replace this phenotype's rows, or `only` those with the given values. Returns the new version."""
         values = {"phenotype": [self.phenotype], **(only or {})}

@@ -8,6 +8,7 @@ from tests.projects import CONFIG, Project, phenorm
 
 TABLE = wide_cohort(300)
 SCORES = ["prior", "topic_count", "probability", "ensemble"]
+OUTDATED = "topic_scores holds sureLDA's scores from a model or a build that has since been replaced"
 
 
 @pytest.fixture
@@ -28,10 +29,12 @@ def test_topics_are_fitted_stored_and_reused_for_new_records(two):
     inside = first[first["in_cohort"]]
     np.testing.assert_allclose(inside["prior"], project.table("scores")["score"].clip(0, 1))
     np.testing.assert_allclose(inside["ensemble"], (inside["prior"] + inside["probability"]) / 2)
+    traced = project.table("scores")[["model_id", "build_id"]].drop_duplicates().values.tolist()
+    assert first[["prior_model_id", "build_id"]].drop_duplicates().values.tolist() == traced
     assert roc_auc_score(in_any["truth"], first["topic_count"]) > 0.85
 
     project.save(pd.concat([TABLE[::-1], TABLE.assign(id="twin " + TABLE["id"])]))
-    phenorm("surelda", other, project.config)
+    assert OUTDATED not in phenorm("surelda", other, project.config).out
     again = project.table("topic_scores")
     assert project.commits()["scores"] == 2
     assert project.table("models")["origin"].sort_values().tolist() == ["fit", "surelda"]
@@ -39,7 +42,7 @@ def test_topics_are_fitted_stored_and_reused_for_new_records(two):
         assert again.loc[prefix + first.index, SCORES].to_numpy().tolist() == first[SCORES].to_numpy().tolist()
 
     assert "topic_count" in project("evaluate", "--set", "gold.label=truth").out
-    project("fit")
+    assert OUTDATED in project("fit").out
     after_a_refit = project("evaluate", "--set", "gold.label=truth").out
     assert "topic_count" not in after_a_refit
     assert "sureLDA's scores come from another model" in after_a_refit
