@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from pyspark.sql import functions as F
+from scipy.special import chdtrc
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.review import Gold
@@ -13,6 +14,7 @@ from phenorm_spark.writers.csv_file import unguard
 
 MAX_REVIEWED = 2_000_000
 _NOTABLE_SHARE = 0.02
+_BEYOND_CHANCE = 0.001
 
 
 def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
@@ -57,12 +59,28 @@ def unread_weights(sheet: Table, read: np.ndarray, cohort_rows: int, journal: Jo
             f"No chart has been reviewed in strata that hold {missed:.0%} of the cohort, so every figure is biased. "
             "Fill in the file from the top down."
         )
+    elif _is_uneven(pd.Series(read).value_counts(), left):
+        journal.warn(
+            "Some strata have been reviewed much further than others, so every figure is biased. Review the rest of "
+            f"the file: {plural(len(unread), 'chart')}."
+        )
     if abs(total - cohort_rows) > _NOTABLE_SHARE * cohort_rows:
         journal.warn(
             f"The sample's weights add up to {total:,.0f} rows, but the cohort has {cohort_rows:,}. The figures assume "
             "that it is still like the one that was sampled. `phenorm sample --add-to` brings a sample up to date."
         )
     return unread
+
+
+def _is_uneven(read: pd.Series, unread: pd.Series) -> bool:
+    """Whether the share of charts that were read differs between strata by more than chance, by Pearson's test."""
+    counts = pd.concat([read, unread], axis=1).fillna(0).to_numpy(float)
+    if len(counts) < 2 or not counts.sum(axis=0).all():
+        return False
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    # Yates's correction, since a stratum can hold only a few charts.
+    statistic = (np.maximum(np.abs(counts - expected) - 0.5, 0) ** 2 / expected).sum()
+    return bool(chdtrc(len(counts) - 1, statistic) < _BEYOND_CHANCE)
 
 
 def _missing_id(table: Table, name: str) -> str:

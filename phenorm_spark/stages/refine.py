@@ -66,7 +66,8 @@ def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, 
     run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
     job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
     if round(gain.value, 3) > 0:
-        job.say(f"Gain in AUC: {difference(gain)}{', which chance could explain' * (gain.lower <= 0)}.")
+        doubt = " The interval includes 0, so the charts show no gain beyond chance." * (gain.lower <= 0)
+        job.say(f"Gain in AUC: {difference(gain)}.{doubt}")
     else:
         run.journal.warn(
             f"The charts show no gain: refining changes the cross-validated AUC by {difference(gain)}. To keep the "

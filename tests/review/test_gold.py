@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from phenorm_spark.config import config_from_dict
+from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.readers import Reader
@@ -60,3 +62,16 @@ def test_faults_name_the_column_and_no_id(reviewed, monkeypatch, content, keys, 
     assert all(map(caught.match, messages))
     assert "P1" not in str(caught.value)
     assert "P2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("read", "warning"),
+    [((50, 50), None), ((28, 22), None), ((50, 15), "much further than others"), ((50, 0), "hold 90% of the cohort")],
+)
+def test_a_partly_reviewed_sample_must_still_stand_for_the_cohort(spark, tmp_path, read, warning):
+    (tmp_path / "sample.csv").write_text("id,weight\n" + "a,2\nb,18\n" * 50)
+    journal = Journal()
+    sheet = Reader(spark, journal).table(str(tmp_path / "sample.csv"), ReadOptions(), "gold")
+    unread = gold.unread_weights(sheet, np.repeat([2.0, 18.0], read), 1000, journal)
+    assert unread.tolist() == [2] * (50 - read[0]) + [18] * (50 - read[1])
+    assert [warning in found for found in journal.warnings] == ([True] if warning else [])

@@ -48,11 +48,12 @@ def test_a_second_round_keeps_the_first_and_a_refined_model_is_scored_and_cross_
         gout.export_model(exported)
         weights = cohort["id"].map(at_once)
         gold = cohort["truth"].where(weights.notna())
-        expected = local_model(exported).refine(cohort, gold, weights)
+        with pytest.warns(UserWarning, match="The charts show no gain"):
+            expected = local_model(exported).refine(cohort, gold, weights)
         held_out = review_metrics(gold, expected.cv_scores_, weights, patient=cohort["id"]).loc["auc"]
-        assert (
-            f"{held_out['value']:.3f}   {held_out['lower']:.3f}-{held_out['upper']:.3f}" in project("refine", *GOLD).out
-        )
+        out = project("refine", *GOLD).out
+        assert "{:.3f}   {:.3f}-{:.3f}".format(*held_out) in out
+        assert "The charts show no gain" in out
         project("score")
         scores = project.table("scores")
         assert scores["probability"].to_numpy() == pytest.approx(expected.predict_proba(cohort)[:, 1], abs=1e-7)
@@ -96,7 +97,7 @@ def test_no_command_flatters_a_model_that_learned_noise(spark, tmp_path):
     Phenotype.surelda([gout])
     outcome = gout.refine()
     honest = outcome.table.loc["after", "auc"]
-    assert "no gain" in " ".join(outcome.warnings) or "chance could explain" in str(outcome)
+    assert "charts show no gain" in str(outcome)
     gout.score(incremental=True)
     assert roc_auc_score(table["label"][:150].astype(int), project.table("scores")["score"][:150]) > 0.9 > 0.62 > honest
 
