@@ -139,7 +139,10 @@ class Canonical:
         return self._events(self.site.table("events", *_REQUIRED_OF_EVENTS))
 
     def events_with(self, codes: Collection[Code]) -> DataFrame:
-        """Those of `events` that go by one of these codes, and perhaps others. A trailing * matches a prefix."""
+        """Those of `events` that go by one of these codes, and perhaps others. A trailing * matches a prefix.
+
+        Only their patient_id, encounter_id and time need be filled.
+        """
         table = self.site.table("events", *_REQUIRED_OF_EVENTS)
         return self._events(table.filtered(table.may_start_with("code", {code.code.rstrip("*") for code in codes})))
 

@@ -92,7 +92,7 @@ def test_units_are_read_from_lab_codes(outcome):
 def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     source = Warehouse(configure(folder, CONFIG, "meds").input, Reader(spark, Journal())).source
     codes = [spell("condition", "ICD10CM", "k85.9*"), spell("measurement", "LAB", "50931//mg/dL")]
-    assert source.events_with(codes).count() == DATA.code.str.contains("K85|LAB").sum()
+    assert source.events_with(codes).count() == DATA.code.str.contains("K85|mg/dL").sum()
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -1,7 +1,6 @@
 """A MEDS dataset's rows, as the parts that every layout gives."""
 
 import operator
-import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import ClassVar
@@ -23,10 +22,12 @@ from phenorm_spark.layouts.canonical import (
     with_details,
 )
 from phenorm_spark.layouts.codes import Code
+from phenorm_spark.layouts.meds.distinct_codes import distinct_codes, rows_with
 from phenorm_spark.layouts.meds.stays import stays_from
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SEPARATOR, SETTINGS, Flag, Kind, flags, parts
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import Reader
+from phenorm_spark.readers.prefilters import may_start_with
 
 _DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
 # The standard lets an extract add columns. These are the ones that the common ETLs add.
@@ -58,8 +59,6 @@ _SEX = r"(?i)^(?:GENDER|SEX)/+(.+)$"
 _BIRTH = "MEDS_BIRTH"
 # Extracts of MIMIC write a lab's unit into its code, as in LAB//50931//mg/dL.
 _UNIT_IN_CODE = "^LAB//[^/]+//(?!UNK$)(.+?)(?://.*)?$"
-# A longer list of codes is cut to shorter prefixes, which keeps the pattern quick.
-_MOST_PREFIXES = 200
 
 
 class Meds(Canonical):
@@ -99,13 +98,13 @@ class Meds(Canonical):
         return int(Flag.LINK_BY_TIME) if super().linking(table, id_column) else 0
 
     def doubts(self, domains: Collection[str]) -> list[str]:
-        settings, code = self.site.settings.meds, self._data.text("code")
+        settings, code = self.site.settings.meds, F.col("code")
         lists = {
             f"input.meds.{key}.{setting}": codes
             for key in ("encounter_codes", "end_codes")
             for setting, codes in getattr(settings, key).items()
         }
-        matches = self._data.select(*(F.count_if(_is_any(code, codes)) for codes in lists.values())).collect()[0]
+        matches = self._codes.select(*(F.count_if(_is_any(code, codes)) for codes in lists.values())).collect()[0]
         advice = "matches no code. Letter case matters, and a prefix needs its *."
         return [f"{key} {advice}" for key, rows in zip(lists, matches, strict=True) if not rows]
 
@@ -134,12 +133,24 @@ class Meds(Canonical):
         return self.site.table("data", "subject_id", "time", "code")
 
     @cached_property
+    def _codes(self) -> DataFrame:
+        return distinct_codes(self._data)
+
+    @cached_property
+    def _marks(self) -> SiteTable:
+        """The rows that open or close a stay."""
+        settings = self.site.settings.meds
+        lists = [*settings.encounter_codes.values(), *settings.end_codes.values()]
+        is_mark = _is_any(F.col("code"), [code for codes in lists for code in codes])
+        return rows_with(self._data, self._codes.where(is_mark))
+
+    @cached_property
     def _time(self) -> Column:
         return self._data.times("time", "end")[0]
 
     def encounters(self, groups: Sequence[str]) -> DataFrame:
         """Codes that open encounters at one moment open one, in the most acute of their settings."""
-        data, settings = self._data, self.site.settings.meds
+        data, settings = self._marks, self.site.settings.meds
         code, time, (end,) = data.text("code"), self._time, data.times("end")
         roles = [
             F.when(
@@ -158,7 +169,6 @@ class Meds(Canonical):
             F.array_compact(F.array(*_stay_ids(data))).alias("ids"),
             group_values(data, groups).cast("array<string>").alias("groups"),
             F.inline(F.array_compact(F.array(*roles))),
-            where=self._is_listed(settings.encounter_codes) | self._is_listed(settings.end_codes),
         )
         return parts(
             stays_from(marks),
@@ -175,13 +185,9 @@ class Meds(Canonical):
         return self._events(self._data)
 
     def events_with(self, codes: Collection[Code]) -> DataFrame:
-        """A listed code may stand anywhere in a MEDS code, so this filter spares the parsing but not the scan."""
-        prefixes = {re.split("[^A-Z0-9-]", code.code.replace(".", "").upper())[0] for code in codes}
-        while len(prefixes) > _MOST_PREFIXES:
-            length = max(map(len, prefixes)) - 1
-            prefixes = {prefix[:length] for prefix in prefixes}
-        undotted = F.replace(self._data.raw("code").cast("string"), F.lit("."))
-        return self._events(self._data.filtered(undotted.rlike(f"(?i){'|'.join(sorted(prefixes))}")))
+        own_code = F.substring_index("code", SEPARATOR, -1)
+        is_near = may_start_with(own_code, {code.code.rstrip("*") for code in codes})
+        return self._events(rows_with(self._data, self._with_codes_split(self._codes).where(is_near)))
 
     def _events(self, data: SiteTable) -> DataFrame:
         settings, code, patient = self.site.settings.meds, data.text("code"), data.identifier("subject_id")
@@ -217,13 +223,12 @@ class Meds(Canonical):
         return parts(events, **({name: F.col(name) for name in columns} | finished))
 
     def patients(self, groups: Sequence[str]) -> DataFrame:
-        data = self._data
+        data = rows_with(self._data, self._codes.where(_describes_patient(F.col("code"))))
         code = data.text("code")
         facts = data.select(
             data.identifier("subject_id").alias("patient_id"),
             F.when(code.startswith(_BIRTH), self._time.cast("date")).alias("time"),
             F.when(~code.startswith(_BIRTH), spell_sex(F.regexp_extract(code, _SEX, 1))).alias("code"),
-            where=_describes_patient(code),
         )
         # Where a subject's rows disagree, the fact is unknown.
         agreed = [F.when(F.min(name) == F.max(name), F.min(name)).alias(name) for name in ("time", "code")]
