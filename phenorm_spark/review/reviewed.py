@@ -127,6 +127,7 @@ def find_reviewed(
             f"No row is reviewed: the gold label column {config.gold.label!r} is empty throughout. "
             "Fill it with 0 and 1, or remove [gold]."
         )
+    gold = gold.assign(encounter_id=_as_in_cohort(gold["encounter_id"], dataset.rows))
     raw = {f"raw_{place}": F.col("labels")[name] for place, name in enumerate(config.labels)}
     groups = {f"group_{place}": F.col("groups")[name] for place, name in enumerate(config.evaluate.by)}
     keep = ["encounter_id", "patient_id", *raw, *groups]
@@ -155,6 +156,16 @@ def find_reviewed(
         has_weights=bool(config.gold.weight or config.gold.probability),
     )
     return reviewed.scored_by(model, dataset) if model and model.refinement else reviewed
+
+
+def _as_in_cohort(ids: pd.Series, rows: DataFrame) -> pd.Series:
+    """A tool may have saved the id 11 as 11.0. It is taken for 11 unless the cohort has it as written."""
+    whole = ids.str.replace(r"^(-?[0-9]+)[.]0+$", r"\1", regex=True)
+    is_float = (whole != ids) & ~whole.isin(ids) & ~whole.duplicated(keep=False)
+    if not is_float.any():
+        return ids
+    as_written = by_id(with_ids(rows.select("encounter_id"), ids[is_float].to_numpy())).index
+    return ids.mask(is_float & ~ids.isin(as_written), whole)
 
 
 def by_id(frame: DataFrame) -> pd.DataFrame:
