@@ -88,7 +88,9 @@ def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
         return (table,)
     if spell_system(vocabulary) != "ICD9CM":
         return DOMAINS
-    if vocabulary.upper() in _SAME_SYSTEM or _ICD9_PROCEDURE.match(code):
+    # Athena's codes have their dots. Where a site's have lost them, only the table can tell.
+    is_undotted_procedure = table == "procedure" and len(code) == 4 and code.isdigit()
+    if vocabulary.upper() in _SAME_SYSTEM or _ICD9_PROCEDURE.match(code) or is_undotted_procedure:
         return ("procedure",) if table == "condition" else ("procedure", table)
     return ("condition",) if table == "procedure" and code[:1].isdigit() else ("condition", table)
 

@@ -206,6 +206,10 @@ class Site:
                 self._absent.add(name)
         return name in self._sources
 
+    def has_content(self, name: str) -> bool:
+        """Like `has`, but not for the file of 0 bytes that some exports write for a table that they do not fill."""
+        return self.has(name) and (name in self._opened or not self.reader.is_empty_file(self._sources[name]))
+
     def part(self, name: str) -> Column:
         """The origin of rows that are counted under this name."""
         if name not in self.names:

@@ -55,6 +55,10 @@ class Reader:
         entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
         return entry is not None and entry.is_folder
 
+    def is_empty_file(self, location: str) -> bool:
+        entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
+        return entry is not None and not entry.is_folder and not entry.size
+
     def check_unchanged(self) -> None:
         """Raise if a file was replaced since it was read. Files have no versions, and a cluster may read one twice."""
         if is_one_machine(self.spark):

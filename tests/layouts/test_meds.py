@@ -68,7 +68,12 @@ DATA = pd.DataFrame(row for subject, story in enumerate(STORIES.values()) for ro
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    return save(tmp_path_factory.mktemp("meds"), {"data": DATA.drop(columns="stay").sample(frac=1, random_state=1)})
+    """Shards lie in folders of splits, and each has only the added columns that it fills."""
+    root = tmp_path_factory.mktemp("meds")
+    (root / "data").mkdir()
+    for split, rows in DATA.drop(columns="stay").sample(frac=1, random_state=1).groupby(DATA.subject_id < 3):
+        save(root / "data" / ("held_out" if split else "train"), {"0": rows.dropna(axis=1, how="all")})
+    return root
 
 
 @pytest.fixture(scope="module")

@@ -36,12 +36,16 @@ visit_source_concept_id
     50,5,0,2022-03-01,,9202
     60,6,72,2022-03-01,,
     61,6,72,2022-04-01,,
-    70,7,8756,2022-03-01,,""",
+    70,7,8756,2022-03-01,,
+    80,8,73,2022-03-01,,""",
     "concept_ancestor": typed("""ancestor_concept_id,descendant_concept_id,min_levels_of_separation
     9201,70,2
     9202,70,1
     2000000001,71,1
-    9202,71,3"""),
+    9202,71,3
+    262,9203,
+    262,73,
+    9203,73,"""),
     "person": "person_id,year_of_birth,month_of_birth,day_of_birth\n1,2022.0,0,0\n2,2023,,\n3,2022,6,\n4,2021,,",
     "concept": typed("""concept_id,concept_name,vocabulary_id,concept_code
     1,Device complication,ICD9CM,996.0
@@ -50,7 +54,9 @@ visit_source_concept_id
     4,Epinephrine,HCPCS,J0171
     5,Lipase,LOINC,3040-3
     72,Pharmacy visit,Visit,OMOP4822462
-    8645,unit per liter,UCUM,U/L"""),
+    6,Resuscitation,ICD9CM,9960
+    8645,unit per liter,UCUM,[U]/L"""),
+    "concept_cpt4": "",
     "condition_occurrence": f"""condition_occurrence_id,{coded("condition", "condition_start_date")}
     1,1,0,2022-03-01,101,3,E11.621
     2,1,0,2022-03-01,101,3,E11.621
@@ -65,11 +71,12 @@ visit_source_concept_id
     3,2,,2022-03-01,105,0,LOCAL,"""),
     "procedure_occurrence": typed(f"""{coded("procedure", "procedure_date")}
     2,-21,2022-03-01,106,1,996.0
-    5,50,2022-03-01,107,2,99.60"""),
+    5,50,2022-03-01,107,2,99.60
+    8,80,2022-03-01,107,6,9960"""),
     "drug_exposure": typed(f"""{coded("drug", "drug_exposure_start_date")}
     5,,2022-03-01,108,4,J0171
     7,,2022-03-01,109,2,99.60"""),
-    "device_exposure": coded("device", "device_exposure_start_date"),
+    "device_exposure": "",
     "measurement": """person_id,visit_occurrence_id,measurement_date,measurement_concept_id,value_as_number,\
 unit_concept_id,unit_source_value
     1,0,2022-03-01,5,60,8645.0,ukat/L
@@ -121,7 +128,7 @@ def found(outcome, label):
 
 def test_a_code_matches_in_any_table_but_icd_9_diagnoses_and_procedures_stay_apart(outcome):
     assert found(outcome, "diagnosis") == {"-21": 1}
-    assert found(outcome, "procedure") == {"50": 1, "70": 1}
+    assert found(outcome, "procedure") == {"50": 1, "70": 1, "80": 1}
     assert found(outcome, "injection") == {"50": 1}
 
 
@@ -147,6 +154,7 @@ def test_settings_come_from_the_config_and_then_the_nearest_ancestor(outcome):
         "60": "other",
         "61": "other",
         "70": "other",
+        "80": "emergency",
     }
     taken_as_other = {what: n for what, n in outcome.journal.counts.items() if what.startswith("visits of")}
     assert taken_as_other == {"visits of the concept 72 (Pharmacy visit), taken as other": 2}
@@ -160,7 +168,7 @@ def test_only_an_assumed_birthday_gives_way_to_a_visit(outcome):
 def test_a_code_set_keeps_to_its_unit_and_a_max_over_several_warns(outcome):
     assert found(outcome, "in_units") == {"0": 70}
     (warning,) = (warning for warning in outcome.journal.warnings if "highest" in warning)
-    assert "'lipase' takes the highest of values in 2 units: U/L (2 records), nkat/L (1 record)." in warning
+    assert "'lipase' takes the highest of values in 2 units: [U]/L (2 records), nkat/L (1 record)." in warning
     assert outcome.journal.counts["rows with a code of the set 'in_units' but another unit or none, not matched"] == 2
     assert outcome.dataset.definitions["labels.lipase"] != outcome.dataset.definitions["labels.in_units"]
 
@@ -174,9 +182,9 @@ def test_coverage_counts_records_by_table_and_offers_what_is_near(spark, folder)
     config = configure(folder, CONFIG, "omop")
     warehouse = Warehouse(config.input, Reader(spark, Journal()))
     coverage = {found.code_set: found for found in cover_code_sets(config, warehouse, Journal())}
-    assert coverage["procedure"].records == {"drug_exposure": 1, "procedure_occurrence": 1}
+    assert coverage["procedure"].records == {"drug_exposure": 1, "procedure_occurrence": 2}
     assert sum(coverage["billed"].records.values()) == 2
-    assert coverage["in_grams"].nearest == "Its codes are there, but in other units: U/L (2 rows), nkat/L (1 row)."
+    assert coverage["in_grams"].nearest == "Its codes are there, but in other units: [U]/L (2 rows), nkat/L (1 row)."
     assert 'condition.ICD10CM "E11621" (2 rows)' in coverage["misspelled"].nearest
     assert "No record has the system ICD10. The nearest systems are ICD10CM" in coverage["misspelled"].nearest
 
@@ -186,7 +194,7 @@ def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     source, code_sets = Warehouse(config.input, Reader(spark, Journal())).source, load_code_sets(config)
     events = source.events_with([code for name in ("procedure", "injection", "local") for code in code_sets[name]])
     # Patient 2 has the diagnosis 996.0, which the scan cannot tell from the procedure 99.60.
-    assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "7"]
+    assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "7", "8"]
 
 
 def test_a_visit_concept_has_one_setting_and_the_keys_need_omop(tmp_path):
@@ -207,6 +215,9 @@ MODIFIERS = {
         "certainty=Positive,experiencer=Patient,status=Present",
         "negation=not negated; section=family history; subject=",
         "lab=negative for now",
+        "subject=patient&negation=false",
+        "(Subject: Patient.)",
+        "experiencer=not specified",
     ],
     Flag.NEGATED: [
         "Negation = TRUE",
@@ -215,6 +226,7 @@ MODIFIERS = {
         "polarity=-1",
         "assertion=absent",
         "negated",
+        "negated=Negated",
         '["severe", "NEGATED"]',
     ],
     Flag.FAMILY: ["Subject=mother", "experiencer=Others", "subject=family_member", "subject=patient's aunt"],
@@ -224,7 +236,7 @@ MODIFIERS = {
 }
 TEMPORALS = {
     Flag(0): ["present", "Recent", "history of present illness", "past 3 days", "BEFORE/OVERLAP"],
-    Flag.HISTORICAL: ["Past", "history of", "3 years ago"],
+    Flag.HISTORICAL: ["Past", "history of", "3 years ago", "in the past", "Hx"],
     Flag.HYPOTHETICAL: ["future", "Hypothetical"],
     Flag.FAMILY: ["family history"],
 }

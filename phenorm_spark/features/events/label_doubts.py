@@ -81,7 +81,9 @@ class _Doubts:
             if not site.has(name):
                 yield f"needs the table {name}, which is missing."
             # A build may read only some patients' rows, so a count of 0 is no proof.
-            elif not self._tallies[Topic.ROWS].get(name) and not site.table(name).has_rows():
+            elif not self._tallies[Topic.ROWS].get(name) and not (
+                site.has_content(name) and site.table(name).has_rows()
+            ):
                 yield f"is measured from the table {name}, which is empty."
 
     def _of_units(self, label: Measured) -> Iterator[str]:

@@ -12,11 +12,11 @@ from phenorm_spark.layouts.records import Flag, flags
 _TRUE, _FALSE = "true|t|yes|y|1", "false|f|no|n|0"
 # Keys whose value names a status.
 _STATUS_KEYS = (
-    "assertion|assertion status|certainty|status|polarity|negation|negex|context|category|modality|modifiers?|"
+    "assertion|assertion status|certainty|status|polarity|negated|negation|negex|context|category|modality|modifiers?|"
     "temporal|temporality|tense"
 )
-_THE_PATIENT = f"(?:the )?patient|pt|self|null|none|nan?|n/a|unknown|default|{_FALSE}"
-_ITEM_START, _ITEM_END = r"(?:^|[;,|\[{]) *", r" *(?:$|[;,|\]}])"
+_THE_PATIENT = f"(?:the )?patient(?:/self)?|pt|self|null|none|nan?|n/a|unknown|(?:un|not )specified|default|{_FALSE}"
+_ITEM_START, _ITEM_END = r"(?:^|[;,|&(\[{]) *", r"[ .]*(?:$|[;,|&)\]}])"
 
 
 def _pair(keys: str, values: str) -> str:
@@ -50,7 +50,10 @@ _PATTERNS = {
         _pair("uncertain|certainty", "very ?low"),
     ),
     Flag.HISTORICAL: (
-        _said("historical|history(?: ?of)?|past", "historical|history(?: ?of)?|past|past history|prior|previous|h/o"),
+        _said(
+            "historical|history(?: ?of)?|past",
+            "historical|history(?: ?of)?|(?:in the )?past|past history|prior|previous|h/o|hx",
+        ),
         _pair("doc ?time ?rel", "before(?![ /]overlap)"),
         rf"{_ITEM_START}before{_ITEM_END}|\b(?:years?|months?) ago\b",
     ),

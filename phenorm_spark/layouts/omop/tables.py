@@ -83,7 +83,7 @@ class Omop(Canonical):
         return [
             f"There is no table {name}, so no {domain} is counted."
             for domain, name in _TABLE_OF_DOMAIN.items()
-            if domain in domains and not self.site.has(name)
+            if domain in domains and not self.site.has_content(name)
         ]
 
     def remarks(self) -> dict[str, int]:
@@ -93,7 +93,7 @@ class Omop(Canonical):
         unknown = [f"{visits:,} of {concept}" for concept, visits in self._visits.commonest_unknown.items()]
         if not unknown:
             return None
-        supply = "" if self.site.has("concept_ancestor") else ", or supply the table concept_ancestor"
+        supply = "" if self.site.has_content("concept_ancestor") else ", or supply the table concept_ancestor"
         return (
             f"Some visits were taken as other. The commonest: {'; '.join(unknown)}. Give them their setting in "
             f"input.omop.visit_concepts or input.omop.visit_source_values{supply}."
@@ -228,7 +228,7 @@ class Omop(Canonical):
         tables = [
             self.site.table(name, "person_id", f"{shape.coded}_concept_id")
             for name, shape in _EVENT_TABLES.items()
-            if self.site.has(name)
+            if self.site.has_content(name)
         ]
         if not tables:
             raise InputError(f"{self.site.settings.source} has none of the tables {', '.join(_EVENT_TABLES)}.")

@@ -1,5 +1,6 @@
 """The setting of each OMOP visit."""
 
+from collections import Counter
 from functools import cached_property
 
 from pyspark.sql import Column
@@ -77,12 +78,14 @@ class VisitSettings:
     @cached_property
     def _settings(self) -> dict[str, str]:
         unknown = set(self._visits) - {"0", *self._named}
-        if not unknown or not self._site.has("concept_ancestor"):
+        if not unknown or not self._site.has_content("concept_ancestor"):
             return self._named
-        # Between ancestors that are equally near, the more acute setting wins.
+        lineage = self._vocabulary.lineage(self._named)
+        depth = Counter(descendant for ancestor, descendant, _ in lineage if ancestor != descendant)
+        # Where the levels tie or are not stated, an ancestor that lies below another wins, then the more acute setting.
         ranked = sorted(
-            (levels, SETTINGS.index(self._named[ancestor]), descendant)
-            for ancestor, descendant, levels in self._vocabulary.lineage(self._named)
+            (levels, -depth[ancestor], SETTINGS.index(self._named[ancestor]), descendant)
+            for ancestor, descendant, levels in lineage
             if descendant in unknown
         )
-        return {descendant: SETTINGS[setting] for _, setting, descendant in reversed(ranked)} | self._named
+        return {descendant: SETTINGS[setting] for *_, setting, descendant in reversed(ranked)} | self._named

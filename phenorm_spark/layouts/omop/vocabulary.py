@@ -80,7 +80,7 @@ class Vocabulary:
         return [(row.ancestor, row.descendant, row.levels) for row in found]
 
     def _concept_tables(self) -> list[SiteTable]:
-        names = filter(self._site.has, ("concept", "concept_cpt4"))
+        names = ["concept", *filter(self._site.has_content, ["concept_cpt4"])]
         return [self._site.table(name, "concept_id", "vocabulary_id", "concept_code") for name in names]
 
 
