@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Collection
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from phenorm_spark.config import Config
@@ -16,6 +15,8 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.outcome import TextTable
+from phenorm_spark.readers.lists import MAX_LIST_BYTES
+from phenorm_spark.readers.storage import read_start
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.mention_counts import mention_table
 from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
@@ -70,7 +71,8 @@ def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Colle
     if len(dataset.attrition) > 1:
         steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in dataset.attrition]
         job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
-    if dataset.mention_counts:
+    # A build that reuses rows reads few notes, and carries over the counts of the last one that read them all.
+    if dataset.mention_counts and not (previous and dataset.mention_counts is previous.mention_counts):
         job.say(mention_table(dataset.mention_counts))
     job.say(
         f"Cohort: {plural(dataset.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
@@ -116,8 +118,9 @@ def _list_digests(config: Config) -> dict[str, str]:
     digests = {}
     for key, location in files.items():
         # A build says what is wrong with a file; the other stages can do without it.
-        with suppress(OSError), Path(location or "").open("rb") as file:
-            digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
+        with suppress(InputError):
+            if location:
+                digests[key] = hashlib.sha256(read_start(location, MAX_LIST_BYTES + 1)).hexdigest()
     return digests
 
 

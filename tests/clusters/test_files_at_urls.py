@@ -14,9 +14,11 @@ from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import ThroughQueries, file_system
+from phenorm_spark.stages.build import _list_digests
 from phenorm_spark.stages.shared.model_choice import choose_model
 from phenorm_spark.writers.csv_file import write_csv
 from tests.cohorts import fit_table, wide_cohort
+from tests.features.events.warehouses import build, configure, save
 from tests.projects import CONFIG
 
 
@@ -67,6 +69,31 @@ def test_a_model_is_read_from_a_url(url, tmp_path):
         assert choose_model(None, f"{folder}/model.json") == model
     with pytest.raises(InputError, match="does not exist"):
         choose_model(None, f"{url}/absent.json")
+
+
+def test_a_rules_file_at_a_url_is_read_and_a_change_to_it_is_noticed(spark, url, tmp_path):
+    tables = {
+        "encounters": "encounter_id,patient_id,start,setting\na,1,2020-06-15,other",
+        "events": "patient_id,encounter_id,time,domain,system,code\n1,a,2020-06-15,condition,ICD10CM,G40",
+        "notes": "note_id,patient_id,encounter_id,time,text\nw,1,a,2020-06-15,The seizure resolved.",
+    }
+    folder = save(tmp_path / "warehouse", tables)
+    config = f"""
+    concepts.seizure = ["seizure"]
+    labels.said = {{ kind = "count", concepts = "seizure" }}
+    notes.rules_file = "{url}/rules.toml"
+    """
+    with pytest.raises(InputError, match=f"{url}/rules.toml: it does not exist"):
+        build(spark, folder, config)
+    (tmp_path / "rules.toml").write_text("remove = [")
+    with pytest.raises(InputError, match=f"{url}/rules.toml: is not valid TOML"):
+        build(spark, folder, config)
+    (tmp_path / "rules.toml").write_text('remove = ["resolved"]')
+    assert build(spark, folder, config).label("said") == {"a": 1}
+    before = _list_digests(configure(folder, config))
+    (tmp_path / "rules.toml").write_text("")
+    assert _list_digests(configure(folder, config)).keys() == before.keys() == {"notes.rules_file"}
+    assert _list_digests(configure(folder, config)) != before
 
 
 def test_a_file_is_replaced_whole_or_not_at_all(url, tmp_path):

@@ -42,7 +42,11 @@ def test_a_stored_warehouse_model_still_scores_with_its_config(spark, tmp_path, 
     shutil.unpack_archive(archive, tmp_path)
     project = Project(spark, tmp_path)
     stored = project.table("scores", "pancreatitis")
-    project("score", "--incremental")
+    first, second = (project("score", "--incremental") for _ in range(2))
+    assert [(run.out + run.err).count("rules for reading notes have changed") for run in (first, second)] == [1, 0]
+    assert ["Mentions by status" in run.out for run in (first, second)] == [True, False]
+    assert f"{len(stored):,} changed" in first.out
+    assert f"{len(stored):,} unchanged" in second.out
     scores = project.table("scores", "pancreatitis")
     assert scores["model_id"].to_dict() == stored["model_id"].to_dict()
     np.testing.assert_allclose(scores[["score", "probability"]], stored[["score", "probability"]], atol=1e-9)

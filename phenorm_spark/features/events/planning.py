@@ -21,10 +21,10 @@ from phenorm_spark.features.events.kernel.plan import (
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.canonical import Canonical
-from phenorm_spark.layouts.code_lists import load_code_sets, load_terms
+from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms
 from phenorm_spark.layouts.codes import Code, spell, spell_system, spell_unit
 from phenorm_spark.layouts.records import DOMAINS, Kind
-from phenorm_spark.text import MentionFinder, Rules, load_rules
+from phenorm_spark.text import MentionFinder, Rules
 from phenorm_spark.text.words import words_of_terms
 
 
@@ -42,7 +42,7 @@ class Design:
 
 
 def design_build(config: Config, source: Canonical, journal: Journal) -> Design:
-    listed_codes, terms, rules = load_code_sets(config), load_terms(config), load_rules(config.notes.rules_file)
+    listed_codes, terms, rules = load_code_sets(config), load_terms(config), load_site_rules(config)
     kinds, reads_notes = _kinds_needed(config, source, any(terms.values()))
     findable = {concept: listed for concept, listed in terms.items() if listed}
     for name, label in config.labels.items():
