@@ -53,8 +53,8 @@ def test_the_anaphylaxis_code_sets_are_the_published_tables(shared_data):
             "anaphylaxis",
             ["dx_encounters", "mentions", "concept_notes", "ana_epi_mentions", "epi_given", "epi_mention"],
             "Anaphylactic shock resolved after an EpiPen. Sutured under 1% lidocaine with 1:100,000 "
-            "epinephrine.\nAllergies: penicillin (anaphylaxis)",
-            {"anaphylaxis": 1, "epinephrine": 1},
+            "epinephrine. Began to sob. Has SOB.\nAllergies: penicillin (anaphylaxis)",
+            {"anaphylaxis": 1, "epinephrine": 1, "dyspnea": 1},
         ),
         (
             "pancreatitis",
