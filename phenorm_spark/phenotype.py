@@ -105,6 +105,25 @@ class Phenotype:
         """Read the config and all of the input, raise what a run would raise, and write nothing."""
         return self._command("check")
 
+    def mentions(self, to: PathLike | None = None, size: int = 200) -> Outcome:
+        """Draw mentions from the cohort's notes, to check the rules that give each its status. It needs no build.
+
+        This is the one output that holds note text. Keep it where the notes may be kept.
+
+        Parameters
+        ----------
+        to : path, optional
+            A .csv file, whose cells stay text in a spreadsheet.
+        size : int, default 200
+            How many mentions. Each concept and status gives one in turn.
+
+        Returns
+        -------
+        Outcome
+            Its `table` has a row for each mention: the status, the phrase that decided it, and the text around it.
+        """
+        return self._command("mentions", _text(to), size)
+
     def build(self) -> Outcome:
         """Make and store the cohort, its silver labels and its features."""
         return self._command("build")

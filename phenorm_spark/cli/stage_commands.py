@@ -30,6 +30,18 @@ def check(config: ConfigFile, overrides: Overrides = None, master: Master = None
 
 
 @app.command()
+def mentions(
+    config: ConfigFile,
+    to: Annotated[str, typer.Option(metavar="FILE", help="A .csv file. It will hold note text and patient ids.")],
+    size: Annotated[int, typer.Option("--size", "-n", metavar="N", help="How many mentions.")] = 200,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Write a sample of mentions with their status, to check the rules. The one output that holds note text."""
+    phenotype(config, overrides, master).mentions(to, size)
+
+
+@app.command()
 def build(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
     """Make the cohort, its silver labels and its features."""
     phenotype(config, overrides, master).build()

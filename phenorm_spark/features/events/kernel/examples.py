@@ -1,0 +1,61 @@
+"""From a task's records to examples of its mentions, with the text around them, for `phenorm mentions`."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
+from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
+from phenorm_spark.features.events.kernel.concepts import MentionReader
+from phenorm_spark.features.events.kernel.eligibility import select_cohort
+from phenorm_spark.features.events.kernel.people import People
+from phenorm_spark.features.events.kernel.plan import Plan, Tally, key_of
+
+# Characters of the note on each side of a term.
+MARGIN = 150
+
+EXAMPLES = pa.schema(
+    {
+        # A random number that only the seed, the note and the mention decide. The lowest are drawn.
+        "lot": pa.int64(),
+        **dict.fromkeys(("concept", "status", "cue", "before", "term", "after"), pa.string()),
+        "contexts": pa.int32(),
+        **dict.fromkeys(("patient_id", "encounter_id", "date"), pa.string()),
+        "offset": pa.int64(),
+    }
+)
+
+
+def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Up to `size` mentions of each concept and status, from the notes that a build would read."""
+    assert plan.finder
+    tally: Tally = Counter()
+    codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
+    drawn: dict[tuple[str, str], dict[int, tuple[Any, ...]]] = defaultdict(dict)
+    for table in whole_patients(batches):
+        chunk = Chunk(table, plan, tally)
+        if not len(chunk.encounters):
+            continue
+        people = People(chunk, plan.has_patients)
+        rows = select_cohort(chunk, CodedEvents(chunk, codebook, tally), people, plan.cohort, tally)
+        if not len(rows):
+            continue
+        encounter_ids = chunk.strings(chunk.encounters, 0).to_pylist()
+        owners = chunk.patient[chunk.encounters].tolist()
+        patient_ids = dict(zip(owners, chunk.strings(chunk.encounters, 1).to_pylist(), strict=True))
+        for place, note, written in reader.notes(chunk, rows):
+            encounter = chunk.encounter[place]
+            source = patient_ids[chunk.patient[place]], encounter_ids[encounter] if encounter >= 0 else None
+            for found in plan.finder.explain(note, written, MARGIN):
+                lot = key_of(f"{seed} {chunk.digest[place]} {found.start} {found.concept}")
+                # RTF can spell half of a surrogate pair, which Arrow cannot hold.
+                texts = (text.encode(errors="replace").decode() for text in found[-4:])
+                example = lot, found.concept, found.status, *texts, found.contexts, *source, str(written), found.start
+                drawn[found.concept, found.status][lot] = example
+        for kind, examples in drawn.items():
+            drawn[kind] = {lot: examples[lot] for lot in heapq.nsmallest(size, examples)}
+    for examples in drawn.values():
+        yield pa.RecordBatch.from_arrays(list(map(list, zip(*examples.values(), strict=True))), schema=EXAMPLES)

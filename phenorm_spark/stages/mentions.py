@@ -1,0 +1,43 @@
+"""`mentions`: a sample of mentions with their status and the text around them, to check the rules on a site's notes."""
+
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.features.events.examples import COLUMNS, sample_mentions
+from phenorm_spark.journal import progress
+from phenorm_spark.readers.storage import exists, read_start
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.writers.atomic import check_destination, replacing
+from phenorm_spark.writers.csv_file import write_csv
+
+MAX_MENTIONS = 10_000
+
+
+def mentions(job: Job, to: str | None, size: int) -> None:
+    """It needs no build and no model, and writes nothing under the output root."""
+    if to is not None:
+        check_destination(to, ".csv")
+        _refuse_other_file(to)
+    if not 1 <= size <= MAX_MENTIONS:
+        raise InputError(f"--size must be from 1 to {MAX_MENTIONS:,}.")
+    if job.config.input.layout == "wide":
+        raise InputError("A wide table has no notes, so there are no mentions to check. This needs another layout.")
+    run = job.begin("mentions")
+    progress("Reading the cohort's notes")
+    table = job.table = sample_mentions(job.config, job.warehouse(run), size, run.journal)
+    if table.empty:
+        run.journal.warn("No term was found in the notes of the cohort. `phenorm check` says whether it has any rows.")
+    drawn = plural(len(table), "mention")
+    if to is None:
+        job.say(f"Drew {drawn}. The table holds note text and patient ids: keep it where the notes may be kept.")
+        return
+    with replacing(to) as draft:
+        write_csv(draft, list(table.columns), table.itertuples(index=False))
+        draft.chmod(0o600)
+    job.path = to
+    job.say(f"Wrote {drawn} to {to}. The file holds note text and patient ids: keep it where the notes may be kept.")
+
+
+def _refuse_other_file(to: str) -> None:
+    """An earlier sample is replaced. One that a person has added a column to is not, nor is any other file."""
+    header = ",".join(COLUMNS).encode() + b"\r\n"
+    if exists(to) and read_start(to, len(header)) not in (b"", header):
+        raise InputError(f"{to} exists already and is not as `mentions` wrote it, so it was left alone.")
