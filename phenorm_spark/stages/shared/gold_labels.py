@@ -10,6 +10,7 @@ from phenorm_spark.readers import Table
 from phenorm_spark.review.gold import read_gold, unread_weights
 from phenorm_spark.review.reviewed import Reviewed, find_reviewed
 from phenorm_spark.review.sampling import SAMPLE_HEADER
+from phenorm_spark.review.sheet import ORDER
 from phenorm_spark.review.strategies import check_plan
 from phenorm_spark.review.subgroups import find_subgroups
 from phenorm_spark.stages.shared.job import Job
@@ -65,5 +66,10 @@ def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:
         run.journal.warn(
             "The gold table has a column 'weight' that was not used. If it holds sampling weights, set "
             'gold.weight = "weight".'
+        )
+    elif table.has(ORDER) and not gold.weight:
+        run.journal.warn(
+            "The gold table looks like a file from `phenorm sample`, but has no column 'weight'. That sample favours "
+            "high scores, so without its weights every figure is biased. Put it back, or name it in gold.weight."
         )
     return config, None
