@@ -1,7 +1,8 @@
 """How often the 95% intervals of a review of 200 charts hold the cohort's true figure, and how wide they are."""
 
+import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import expit
 
 from benchmarks.charts import stratified
 from benchmarks.measuring import show_ratio
+from benchmarks.panel import panel_tasks
 from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.robust import best_split
 from phenorm_spark.review.bootstrap import Bootstrap
@@ -29,9 +31,15 @@ class Cohort:
 
     @staticmethod
     def of(prevalence: float, shape: str, rows: int = 50_000) -> "Cohort":
-        """In the shape "normal", cases are 1.8 SDs higher. In "missed", a fifth do not stand out, and the rest far."""
+        """In the shape "normal", cases are 1.8 SDs higher. In "missed", a fifth do not stand out, and the rest far.
+
+        "hidden" is the hardest: the score is all but 0 or 1, and a sample should find about two cases among the zeros.
+        """
         random = np.random.default_rng(1)
         is_case = random.random(rows) < prevalence
+        if shape == "hidden":
+            combined = random.normal(is_case * 7.0 * (random.random(rows) > min(0.015 / prevalence, 0.5)))
+            return Cohort(is_case, expit(3 * (combined - 3.5)), combined + random.normal(0, 0.7, rows), 0.5)
         shift = 1.8 if shape == "normal" else 5.0 * (random.random(rows) < 0.8)
         combined = random.normal(is_case * shift)
         score = expit((combined - best_split(Histogram.of(combined))) / combined.std())
@@ -107,20 +115,41 @@ def study(cohort: Cohort, design: Design, reviews: int, replicates: int = 1000) 
     return pd.DataFrame({"coverage": table["holds"].mean(), "width": table["width"].mean(), "needed": needed})
 
 
-def main(reviews: int = 500) -> None:
-    results = pd.concat(
-        {
-            (name, shape, f"{prevalence:.0%}"): study(Cohort.of(prevalence, shape), design, reviews)
-            for name, design in DESIGNS.items()
-            for shape in ("normal", "missed")
-            for prevalence in (0.02, 0.1, 0.4)
-        }
-    )
+def generated_cohorts(*prevalences: float) -> dict[str, Cohort]:
+    cases = itertools.product(("normal", "missed", "hidden"), prevalences)
+    return {f"{shape}, {prevalence:.0%}": Cohort.of(prevalence, shape) for shape, prevalence in cases}
+
+
+def panel_cohorts() -> dict[str, Cohort]:
+    """The public cohorts, where they are at hand, with the robust score at its cutoff of 0.5."""
+    cohorts = {}
+    for task in panel_tasks():
+        name, _, part = task.name.partition(", ")
+        if part == "every row":
+            is_case, score = task.table["truth"].to_numpy() == 1, task.fit("robust").decision_function(task.table)
+            cohorts[f"{name}, {is_case.mean():.0%}"] = Cohort(is_case, score, task.average(), 0.5)
+    return cohorts
+
+
+def show_studies(cohorts: dict[str, Cohort], designs: Sequence[str], reviews: int) -> None:
+    cells = itertools.product(designs, cohorts)
+    results = pd.concat({(design, name): study(cohorts[name], DESIGNS[design], reviews) for design, name in cells})
     results["ratio"] = results["width"] / results["needed"]
     titles = {"coverage": "Coverage", "width": "Mean width", "ratio": "Width over that of the estimates' middle 95%"}
     for column, title in titles.items():
-        print(f"\n{title}\n{results[column].unstack(sort=False)[SHOWN].to_string(float_format='{:.3f}'.format)}")
-    show_ratio("\nThe lowest coverage", results["coverage"].min(), at_least=0.9)
+        table = results[column].unstack(sort=False)[SHOWN].to_string(float_format="{:.3f}".format)
+        print(f"\n{title}, in {reviews} reviews\n{table}")
+    lowest = results["coverage"].unstack().min()
+    show_ratio("\nThe lowest coverage of a metric", lowest.drop("auc_over_average").min(), at_least=0.9)
+    show_ratio("The lowest coverage of a difference in AUC", lowest["auc_over_average"], at_least=0.9)
+
+
+def main(reviews: int = 400) -> None:
+    usual, others = list(DESIGNS)[:2], list(DESIGNS)[2:]
+    show_studies(generated_cohorts(0.02, 0.1, 0.4), usual, reviews)
+    if panel := panel_cohorts():
+        show_studies(panel, usual, reviews // 2)
+    show_studies(generated_cohorts(0.02, 0.1), others, reviews // 2)
 
 
 if __name__ == "__main__":

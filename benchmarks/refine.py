@@ -58,6 +58,8 @@ def main(reviews: int = 20) -> None:
         table.loc["mean"] = table.mean()
         print(f"\n{method}\n{table.to_string(float_format='{:.3f}'.format)}")
         print(f"Refused as too few: {sum(reviews - len(rows) for rows in found.values())} reviews")
+        gains = pd.concat(found).eval("after - `AUC before`")
+        print(f"Reviews that lowered the AUC: {(gains < 0).mean():.0%}; the worst by {-gains.min():.3f}")
         show_ratio("Mean gain in AUC", table.loc["mean", "after"] - table.loc["mean", "AUC before"], at_least=0.02)
 
 

@@ -20,10 +20,15 @@ from phenorm_spark.review.metrics import (
 
 # What the twins weigh together, in charts: at least this much in each stratum, and in the whole sample.
 UNSEEN_IN_A_STRATUM, UNSEEN_IN_ALL = 1 / 3, 1.0
+# And where one count decides a figure: in the heaviest stratum, and in each cell of the two-by-two table. A count that
+# should be 2 is 0 one time in seven, and a third of a chart would then leave the truth outside the interval.
+UNSEEN_WHERE_DECISIVE = 2 / 3
 # Weights with more distinct values than this, or with too few rows at each, are not those of a stratified design.
 _MOST_STRATA = 40
 _LEAST_ROWS_PER_STRATUM = 4
 _BANDS = 4
+# A stratum with no more patients than this can seem all alike by chance, however light it is.
+_THIN_STRATUM = 5
 # Past these, patients are pooled at random, and neighbouring scores too, so that the cost is bounded.
 _MOST_UNITS = 4000
 _MOST_LEVELS = 512
@@ -49,7 +54,7 @@ class Bootstrap:
         patient = np.unique(np.asarray(patients), return_inverse=True)[1]
         self._has_draws = replicates > 0 and patient.max() > 0
         if self._has_draws:
-            self._seed = seed
+            self._seed, self._replicates = seed, replicates
             self._draw(patient, np.asarray(outside, dtype=float), replicates, np.random.default_rng(seed))
 
     def estimates(self, scores: np.ndarray, cutoff: float) -> dict[str, Estimate]:
@@ -59,21 +64,21 @@ class Bootstrap:
         if not self._has_draws:
             return {name: Estimate(value) for name, value in values.items()}
         drawn = {"auc": self._drawn_auc(scores)} | self._drawn_at_cutoff(scores >= cutoff)
-        return {name: _with_interval(values[name], drawn[name]) for name in ("auc", *THRESHOLD_METRICS)}
+        return {name: self._with_interval(values[name], drawn[name]) for name in ("auc", *THRESHOLD_METRICS)}
 
     def prevalence(self) -> Estimate:
         value = float(np.average(self._is_case, weights=self._weights))
         if not self._has_draws:
             return Estimate(value)
         others, cases = self._drawn_tally(np.zeros(len(self._weights), dtype=int), 1)
-        return _with_interval(value, (cases / (cases + others))[0])
+        return self._with_interval(value, (cases / (cases + others))[0])
 
     def auc_difference(self, scores: np.ndarray, baseline: np.ndarray) -> Estimate:
         """How much higher the AUC of `scores` is than that of `baseline`, on the same draws."""
         value = auc(self._is_case, scores, self._weights) - auc(self._is_case, baseline, self._weights)
         if not self._has_draws:
             return Estimate(value)
-        return _with_interval(value, self._drawn_auc(scores) - self._drawn_auc(baseline))
+        return self._with_interval(value, self._drawn_auc(scores) - self._drawn_auc(baseline))
 
     def _draw(self, patient: np.ndarray, outside: np.ndarray, replicates: int, random: np.random.Generator) -> None:
         """Draw a factor for the weight of each unit and of its twin. A unit is a patient's rows in one stratum."""
@@ -87,11 +92,15 @@ class Bootstrap:
         units, self._unit = np.unique(patient * count + stratum, return_inverse=True)
         owner, home = np.divmod(units, count)
         neighbours = np.bincount(home)[home]
-        shape = max(UNSEEN_IN_A_STRATUM, UNSEEN_IN_ALL / np.count_nonzero(patients)) / neighbours
+        least = np.where(home == stratum[np.argmax(weights)], UNSEEN_WHERE_DECISIVE, UNSEEN_IN_A_STRATUM)
+        shape = np.maximum(least, UNSEEN_IN_ALL / np.count_nonzero(patients)) / neighbours
         own = random.exponential(size=(owner.max() + 1, replicates))[owner]
         # A pool of patients has the twin of just one.
-        self._twin = random.gamma(shape[:, None], size=own.shape) * (neighbours / patients[home])[:, None]
-        self._own = np.hstack([own, own])
+        twin = random.gamma(shape[:, None], size=own.shape) * (neighbours / patients[home])[:, None]
+        # The twins of the big strata all pull one way, and would drown the doubt about a thin one.
+        is_thin = patients[home] <= _THIN_STRATUM
+        twins = [twin, twin * is_thin[:, None]] if is_thin.any() else [twin]
+        self._own, self._twin = np.tile(own, len(twins) + 1), np.hstack(twins)
         self._twin_shapes = (shape / np.bincount(self._unit))[self._unit]
         self._rows_per_patient = len(weights) / len(pairs)
         if has_fixed_totals:
@@ -100,14 +109,14 @@ class Bootstrap:
             totals = np.bincount(strata, np.concatenate([weights, outside]))[:, None]
             drawn = random.gamma(elsewhere, size=(count, replicates)) * totals / np.bincount(strata)[:, None]
             drawn += by_stratum @ own
-            factors = (totals / np.hstack([drawn + by_stratum @ self._twin, drawn]))[home]
+            factors = (totals / np.hstack([*(drawn + by_stratum @ some for some in twins), drawn]))[home]
             self._own *= factors
-            self._twin *= factors[:, :replicates]
+            self._twin *= factors[:, :-replicates]
 
     def _drawn_tally(self, level: np.ndarray, levels: int) -> list[np.ndarray]:
         """The weight of the non-cases and of the cases at each level.
 
-        There is a column for each draw with the twins, and then one for each without them.
+        There is a column for each draw with all the twins, then with those of any thin strata, and then with none.
         """
 
         def summed(is_case: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -129,16 +138,23 @@ class Bootstrap:
     def _drawn_at_cutoff(self, is_flagged: np.ndarray) -> dict[str, np.ndarray]:
         """Where few rows are flagged, their twins are too faint: 4 cases of 4 would prove a PPV of 1.
 
-        So each cell of the two-by-two table is topped up to hold at least as much of the unseen as a stratum does.
+        So each cell of the two-by-two table is topped up to hold UNSEEN_WHERE_DECISIVE of a chart.
         """
         table = np.vstack(self._drawn_tally(is_flagged.astype(int), 2))
         has = np.bincount(is_flagged + 2 * ~self._is_case, self._twin_shapes, minlength=4)
         sides = [self._weights[side] for side in (~is_flagged, is_flagged)]
         chart = np.array([side.mean() if len(side) else self._weights.min() for side in sides] * 2)
-        shapes, replicates = np.maximum(UNSEEN_IN_A_STRATUM - has, 0)[:, None], self._twin.shape[1]
+        shapes, replicates = np.maximum(UNSEEN_WHERE_DECISIVE - has, 0)[:, None], self._replicates
         lacking = np.random.default_rng([self._seed, 1]).gamma(shapes, size=(4, replicates))
         table[:, :replicates] += lacking * chart[:, None] * self._rows_per_patient
         return metrics_of_table(*table)
+
+    def _with_interval(self, value: float, drawn: np.ndarray) -> Estimate:
+        """The interval holds the estimate, and the middle 95% of each set of draws."""
+        if np.isnan(value):
+            return Estimate(value)
+        ends = np.nanquantile(drawn.reshape(-1, self._replicates), [0.025, 0.975], axis=1)
+        return Estimate(value, min(value, float(ends.min())), max(value, float(ends.max())))
 
 
 def _strata(weights: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -151,11 +167,3 @@ def _strata(weights: np.ndarray) -> tuple[np.ndarray, bool]:
         return stratum, True
     edges = np.quantile(weights, np.arange(1, _BANDS) / _BANDS)
     return np.unique(np.searchsorted(edges, weights), return_inverse=True)[1], False
-
-
-def _with_interval(value: float, drawn: np.ndarray) -> Estimate:
-    """The interval holds the estimate, and the middle 95% of the draws both with the twins and without them."""
-    if np.isnan(value):
-        return Estimate(value)
-    ends = [end for half in np.split(drawn, 2) for end in np.nanquantile(half, [0.025, 0.975]).tolist()]
-    return Estimate(value, min(value, *ends), max(value, *ends))

@@ -22,7 +22,9 @@ def ends(estimate):
 def test_intervals_match_a_plain_loop_over_rows_and_their_twins(rows):
     labels, scores, weights = stratified_review(rows=rows)
     rival, rng, drawn = scores + np.random.default_rng(2).normal(0, 0.6, rows), np.random.default_rng(7), []
-    prior = 1 / 3 / np.array([np.count_nonzero(weights == weight) for weight in weights])
+    prior = np.where(weights == 90, 2 / 3, 1 / 3) / np.array(
+        [np.count_nonzero(weights == weight) for weight in weights]
+    )
     both, doubled = np.append(labels, 1 - labels), np.tile(weights, 2)
     orders = [np.argsort(np.tile(values, 2), kind="stable") for values in (scores, rival)]
     for _ in range(1500):
@@ -45,8 +47,21 @@ def test_a_share_of_a_simple_random_sample_has_the_beta_interval_even_at_the_end
     place = np.arange(200)
     labels = (place < cases) | (place >= 195)
     ppv = Bootstrap(labels, np.ones(200), place, 10_000, 1).estimates((place < flagged) * 1.0, 0.5)["ppv"]
-    expected = stats.beta(cases + 1 / 3, flagged - cases + 1 / 3).ppf([0.025, 0.975])
-    assert ends(ppv) == pytest.approx(expected, abs=0.03)
+    lower, upper = stats.beta(cases + 2 / 3, flagged - cases + 2 / 3).ppf([0.025, 0.975])
+    assert ends(ppv) == pytest.approx((min(lower, ppv.value), max(upper, ppv.value)), abs=0.03)
+
+
+@pytest.mark.parametrize(("flagged", "least"), [(4, 0.87), (12, 0.9), (40, 0.9)])
+def test_the_interval_of_a_ppv_holds_whatever_the_truth(flagged, least):
+    """Exactly, by the binomial chance of each count, so that no lucky choice of the truth can hide a dip.
+
+    With four flagged charts there is one at a PPV near a half, as there is in Wilson's interval.
+    """
+    place, counts, truths = np.arange(200), np.arange(flagged + 1)[:, None], np.linspace(0.005, 0.995, 199)
+    reviews = (Bootstrap((place < cases) | (place >= 195), np.ones(200), place, 1000, 1) for cases in counts)
+    lower, upper = np.hsplit(np.array([ends(r.estimates((place < flagged) * 1.0, 0.5)["ppv"]) for r in reviews]), 2)
+    holds = (lower <= truths) & (truths <= upper)
+    assert (stats.binom.pmf(counts, flagged, truths) * holds).sum(axis=0).min() >= least
 
 
 def test_intervals_follow_the_seed_and_patients_and_not_row_order():
@@ -81,3 +96,18 @@ def test_intervals_hold_the_truth_and_are_no_wider_than_they_need_be(design, pre
     assert found["coverage"].mean() >= 0.92
     if prevalence > 0.1:
         assert (found["width"] / found["needed"]).mean() < 1.2
+
+
+def test_a_heavy_stratum_that_shows_no_case_may_still_hide_some():
+    """A true share that gives 0 cases in 130 charts one time in ten must be inside the interval."""
+    labels, weights = np.arange(200) >= 130, np.repeat([350.0, 100.0, 60.0], [130, 35, 35])
+    hidden = (1 - 0.1 ** (1 / 130)) * 130 * 350
+    found = Bootstrap(labels, weights, np.arange(200), 4000, 1).prevalence()
+    assert found.upper > found.value + hidden / weights.sum()
+
+
+def test_one_false_positive_in_a_stratum_of_one_chart_does_not_prove_that_all_of_it_is():
+    place = np.arange(200)
+    weights = np.repeat([350.0, 5.0, 80.0], [130, 1, 69])
+    ppv = Bootstrap(place > 130, weights, place, 2000, 1).estimates((place >= 130) * 1.0, 0.5)["ppv"]
+    assert 1 - ppv.upper < (1 - ppv.value) / 5
