@@ -8,6 +8,7 @@ from typing import NamedTuple
 from phenorm_spark.text.dates import Calendar
 from phenorm_spark.text.folding import Folded
 from phenorm_spark.text.forms import SIGNS, Marked, may_have_boxes, read_boxes, read_question_mark, read_sign
+from phenorm_spark.text.hints import hint
 from phenorm_spark.text.layout import Layout, find_mark, has_line_break
 from phenorm_spark.text.neighbours import Neighbours, Span, Wording
 from phenorm_spark.text.phrases import PhraseIndex
@@ -29,6 +30,7 @@ from phenorm_spark.text.triggers import Trigger, gather_triggers
 _FORWARD_REACH = 300
 _ITEM_CHARS = 50
 _ANSWER_CHARS = 64
+_STORY_CHARS = 150
 # No trigger further than this before the first term, or after the last, can bear on one.
 _BEFORE_TERMS, _AFTER_TERMS = 4500, 400
 
@@ -45,9 +47,12 @@ _LEADS_ON = re.compile(
 )
 # "No let-up in the vomiting" denies the let-up.
 _KNOWN_TO_EXIST = (" in the ", " in his ", " in her ", " on the ", " to the ", " to his ", " to her ", " for this ")
+# A phrase that ends so has its subject before it: "bleeding and infection are possible".
+_ENDS_CLAUSE = (" possible", " occur", " happen", " develop")
 _OWNS = re.compile(
     r"\b(?:has|have|having|needs? a new) (?:(?:an?|his|her|their|own|two|2|new|current|unexpired) ){0,3}\Z"
 )
+_FULL_DATE = re.compile(r"\d\D{1,5}\d+\D{1,5}\d|[a-z]{3}\.? \d\d?\D{1,4}\d{4}")
 _ADMITTED = re.compile(r"admi|hospitali|diagnos|presented|seen|treated")
 
 # Start and end in the visible text.
@@ -105,7 +110,11 @@ class _Reading:
         self._spans = sorted(terms + reader.triggers.search(folded, terms, within))
         self._near = Neighbours(text, folded, self._spans, reader.layout, reader.wording)
         self._found = [0] * len(self._spans)
+        # The places of terms that a mark, an answer or a later phrase has settled.
+        self._settled: set[int] = set()
         self._calendar: Calendar | None = None
+        # The place of the last words that told of a time long past.
+        self._story: int | None = None
         # Context -> the place of the trigger that last opened it.
         self._openers: dict[int, int] = {}
         # (A term's place, a context) -> what gave it that context. None unless that is asked for.
@@ -115,6 +124,7 @@ class _Reading:
     def contexts(self) -> list[int]:
         self._follow_triggers()
         self._read_marks()
+        self._read_hints()
         found = self._found
         return [found[place] for place in self.term_places]
 
@@ -138,6 +148,8 @@ class _Reading:
                     or separates(text, mark.start(), at, scope_start, trigger_end, not scope & NEGATED)
                 ):
                     scope = 0
+            elif not is_term and trigger.only_ends and not listed and section is _NO_SECTION:
+                continue
             previous_end = end
             if listed and origin[start] >= list_end:
                 listed = 0
@@ -199,6 +211,10 @@ class _Reading:
         heading = sections.heading(text, origin[start], origin[end - 1] + 1)
         if not heading:
             return None
+        # "Hx PE: on apixaban" heads no section.
+        names_term = self._near.is_term(place + 1) and origin[self._spans[place + 1][0]] < heading.end
+        if not trigger.sections and trigger.before and names_term:
+            return None
         if trigger.is_minor_heading and above.is_in_capitals and not text[origin[start] : heading.end].isupper():
             return above
         if not trigger.sections:
@@ -239,13 +255,27 @@ class _Reading:
             opened |= self._date(place, trigger)
         if trigger.if_discussed and near.is_discussed(place):
             opened |= trigger.if_discussed
-            cover(near.just_behind(place), trigger.if_discussed, place)
+            is_verb = self._folded.text.endswith(_ENDS_CLAUSE, 0, self._spans[place][1])
+            behind = near.behind(place, trigger.if_discussed, is_list=True) if is_verb else near.just_behind(place)
+            cover(behind, trigger.if_discussed, place)
         if trigger.resumes:
             start = self._spans[place][0]
             for contexts, opener in self._openers.items():
                 if start - self._spans[opener][1] < _FORWARD_REACH:
                     opened |= contexts & trigger.resumes
+        if trigger.continues and self._story is not None and self._goes_on_with_story(place):
+            opened |= trigger.continues
+            self._story = place
         return opened
+
+    def _goes_on_with_story(self, place: int) -> bool:
+        """Whether nothing has turned to the present since a time long past was named, a sentence or two before."""
+        assert self._story is not None
+        start, since = self._spans[place][0], self._spans[self._story][1]
+        if start - since > _STORY_CHARS or ":" in self._folded.text[since:start]:
+            return False
+        between = (meaning for _, _, meaning in self._spans[self._story + 1 : place] if type(meaning) is Trigger)
+        return not any(meaning.section_ends & DATED for meaning in between)
 
     def _date(self, place: int, trigger: Trigger) -> int:
         """Applies words of time to the terms behind them, and returns their context if they also cover what follows."""
@@ -271,6 +301,9 @@ class _Reading:
         behind = near.timed_by(place, start, is_loose=True)
         self._cover(behind, contexts, place)
         self._openers[contexts] = place
+        # A full date may be that of this stay, unless the note's own day is known.
+        if self._written or not _FULL_DATE.search(folded, start, end):
+            self._story = place
         if leads_on := _LEADS_ON.match(folded, end):
             is_reason = not leads_on["with"] or behind or _ADMITTED.search(folded, max(start - 40, 0), start)
             return contexts if is_reason else 0
@@ -295,6 +328,14 @@ class _Reading:
                 contexts &= ~NEGATED
         self._uncover(terms, contexts)
 
+    def _read_hints(self) -> None:
+        folded, origin, found = self._folded.text, self._folded.origin, self._found
+        for place, (start, end, _) in zip(self.term_places, self._terms, strict=True):
+            if not found[place] and (implied := hint(folded, start, end)) and place not in self._settled:
+                found[place], cue_start, cue_end = implied
+                if self._cues is not None:
+                    self._cues[place, found[place]] = origin[cue_start], origin[cue_end - 1] + 1
+
     def _read_marks(self) -> None:
         """A template's marks have the last word on negation."""
         text, folded, origin, terms = self._text, self._folded.text, self._folded.origin, self._terms
@@ -309,6 +350,7 @@ class _Reading:
             marks += read_boxes(text, [origin[start] for start, _, _ in terms])
         for mark in filter(None, marks):
             place = self.term_places[mark.term]
+            self._settled.add(place)
             self._found[place] = self._found[place] | mark.context if mark.context else self._found[place] & ~NEGATED
             if self._cues is not None:
                 self._cues[place, mark.context] = mark.start, mark.end
@@ -330,6 +372,7 @@ class _Reading:
     def _uncover(self, terms: list[int], contexts: int) -> None:
         for term in terms:
             self._found[term] &= ~contexts
+        self._settled.update(terms)
 
 
 def _is_list(folded: str, start: int, end: int) -> bool:

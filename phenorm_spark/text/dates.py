@@ -10,7 +10,11 @@ YEARS = [str(year) for year in range(1930, 2060)]
 # These start a date with a year of two digits: "in '98", "in 3/98".
 SHORT_YEARS = ["in '", *(f"in {month:0{width}}/" for month in range(1, 13) for width in (1, 2))]
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH_NAMES = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# A month with no year is the last one of that name.
+BARE_MONTHS = [f"in {part}{month}" for month in _MONTH_NAMES for part in ("", "early ", "late ", "mid-")]
+
+_MONTHS = [name[:3] for name in _MONTH_NAMES]
 _MONTH = (
     r"jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
     r"|nov(?:ember)?|dec(?:ember)?"
@@ -26,6 +30,7 @@ _LEAD = re.compile(
     r"|(?P<bracket>\())\Z"
 )
 _NOT_A_YEAR = re.compile(r"[.,:]\d| ?(?:%|/[a-z]|(?:mg|mcg|g|gm|grams?|ml|cc|units?|iu|u|k?cal|hours|hrs?|h|ng|pg)\b)")
+_DATE_GOES_ON = re.compile(r"(?:,| of)? (?:\d|last year|this year)")
 _ISO_REST = re.compile(r"-(\d\d)-(\d\d)\b")
 _SHORT_YEAR = re.compile(r"\d\d\b(?!/)")
 _ITEM_END = re.compile(r" ?(?:[.,;)]|and\b|\Z)")
@@ -44,6 +49,8 @@ class Calendar:
     def past_date(self, start: int, end: int, follows_term: bool) -> tuple[int, int] | None:
         """The whole of the date that text[start:end] is part of, if it is one and is long past."""
         text = self._text
+        if text[end - 1].isalpha():
+            return (start, end) if self._is_month_past(start, end) else None
         if not text[start].isdigit():
             short = _SHORT_YEAR.match(text, end)
             if not short or _NOT_A_YEAR.match(text, short.end()):
@@ -73,6 +80,14 @@ class Calendar:
         elif not follows_term:
             return None
         return (start, end) if 1 <= month <= 12 and self._is_past(year, month, day, start) else None
+
+    def _is_month_past(self, start: int, end: int) -> bool:
+        if _DATE_GOES_ON.match(self._text, end):
+            return False
+        if not self._written:
+            return True
+        month = _MONTH_NAMES.index(self._text[start:end].replace("-", " ").split()[-1]) + 1
+        return self._is_past(self._written.year - (month > self._written.month), month, None, start)
 
     def _is_past(self, year: int, month: int, day: int | None, start: int) -> bool:
         if self._written:

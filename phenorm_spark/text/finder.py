@@ -62,6 +62,7 @@ class MentionFinder:
 
     Examples
     --------
+    >>> from phenorm_spark.text import MentionFinder
     >>> finder = MentionFinder({"seizure": ["seizure"]}, plurals=True)
     >>> [mention.status for mention in finder.find("Two seizures today. PMH: seizure as a child.")]
     ['current', 'historical']
@@ -102,6 +103,23 @@ class MentionFinder:
         -------
         list of Mention
             Their offsets point into `text`, markup included.
+
+        Raises
+        ------
+        InputError
+            If the note is not text, or has more than `MAX_NOTE_CHARS` characters.
+
+        Examples
+        --------
+        >>> from datetime import date
+        >>> from phenorm_spark.text import MentionFinder
+        >>> finder = MentionFinder({"stroke": ["stroke"]})
+        >>> note = "<p>Admitted with a <b>stroke</b> on 3/14/2020.</p>"
+        >>> [finder.find(note, day)[0].status for day in (date(2020, 3, 20), date(2021, 3, 20))]
+        ['current', 'historical']
+        >>> (mention,) = finder.find(note)
+        >>> note[mention.start : mention.end]
+        'stroke'
         """
         note = prepare_note(text)
         if not note or not (terms := self._terms.search(note.text, note.folded)):
@@ -119,7 +137,24 @@ class MentionFinder:
         return mentions
 
     def count_affirmed(self, text: str | None) -> dict[str, int]:
-        """The number of affirmed mentions of each concept that has any."""
+        """Count the mentions that a build counts when no statuses are chosen.
+
+        Parameters
+        ----------
+        text : str or None
+            The note.
+
+        Returns
+        -------
+        dict of str to int
+            The number of affirmed mentions of each concept that has any.
+
+        Examples
+        --------
+        >>> from phenorm_spark.text import MentionFinder
+        >>> MentionFinder({"gout": ["gout"], "rash": ["rash"]}).count_affirmed("Prior gout. Gout again. No rash.")
+        {'gout': 2}
+        """
         counts: dict[str, int] = {}
         if note := prepare_note(text):
             for concept, contexts in self.read(note, None):

@@ -38,6 +38,7 @@ _LETTER_END = re.compile(rf"[;)\]|{BREAKS}\t]|,(?!\d)|\.(?! ?[a-z]|\d)|\.?\Z| [\
 _CLAUSE_GOES_ON = re.compile(r" (?:and|but|given|because|as|since|so|at this|here|in this|based|although|though)\b")
 _IN_SENTENCE = re.compile(r"[a-z]ed: +[a-z]")
 _SHORT_ITEMS = re.compile(r";[^.;:]{1,40}+;")
+_ITEMS_THEN_OR = re.compile(r";(?:[\w -]{1,30}+;){0,20}+ n?or ")
 _LAST_ITEM = re.compile(r";(?: (?:and|or))?(?: [\w-]{1,20}){1,3}\.")
 
 
@@ -69,7 +70,8 @@ class Layout:
             elif mark == ")":
                 stops = scope_start is not None and text.rfind("(", max(scope_start, at - _ASIDE_CHARS), at) < 0
             elif mark == ";":
-                stops = not (may_list and (_SHORT_ITEMS.match(text, at) or _is_last_item(text, at)))
+                is_listed = may_list and (_SHORT_ITEMS.match(text, at) or _is_last_item(text, at))
+                stops = not (is_listed or _ITEMS_THEN_OR.match(text, at))
             elif mark == "+":
                 stops = text[at - 1] in " ,(" and text[start : start + 1] != "/"
             elif line_end := _LINE_END.match(text, at):

@@ -16,6 +16,19 @@ from phenorm_spark.text.statuses import (
 class Mention(NamedTuple):
     """One term in a note, `text[start:end]`. It unpacks into its six fields; `status` and `affirmed` are properties.
 
+    Attributes
+    ----------
+    concept : str
+        The concept that the term belongs to.
+    start, end : int
+        Offsets into the note as it was given.
+    negated, family, hypothetical : bool
+        Each is a reason that the mention is not affirmed, and several may hold.
+    status : str
+        One of "current", "negated", "family", "hypothetical", "historical" and "uncertain".
+    affirmed : bool
+        Whether it counts when no statuses are chosen.
+
     Examples
     --------
     >>> from phenorm_spark.text import MentionFinder

@@ -26,6 +26,9 @@ _is_plain_words = re.compile(r"[\w '/%-]*").fullmatch
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _JOINS = frozenset(["or", "and", "and/or", "/", "vs", "vs.", "versus"])
 _JOINS_CLOSELY = re.compile(r" ?(?:,|/|,? and|,? or)? ?")
+# "Has had hives from a sting before", but not "had hives the night before".
+_HAS_HAD = re.compile(r"\b(?:has|have|had) (?:had|been)\b[^.;]*(?<!day )(?<!night )(?<!than )(?<!as )\Z")
+_TAKEN = ("needed ", "required ", "received ", "took ")
 _DETERMINERS = frozenset(["the", "his", "her", "their", "this"])
 _JOINS_IN_TIME = re.compile(
     r" ?(?:,|/|,? (?:and|or|with|from|due to|secondary to|complicated by|requiring)\b[\w ]{0,25})? ?"
@@ -157,9 +160,11 @@ class Neighbours:
 
     def closed_by(self, place: int) -> list[int]:
         """The term before a trigger that ends its clause: "Sepsis is likely.", but not "Pain is likely muscular."."""
-        start, end, _ = self._spans[place]
+        start, end, trigger = self._spans[place]
         if not self.is_term(place - 1) or not is_whole_answer(self._text, self._origin[end - 1] + 1, may_go_on=True):
             return []
+        if trigger.closing & HISTORICAL and _HAS_HAD.search(self._folded, max(start - _QUESTION_CHARS, 0), start):
+            return self.timed_by(place, start, is_loose=True)
         term_end = self._spans[place - 1][1]
         return [place - 1] if self._folded[term_end:start].strip() in (",", ":", "(") else self.just_behind(place)
 
@@ -172,7 +177,8 @@ class Neighbours:
                 break
             if self.is_term(earlier):
                 is_dose = self._wording.dose_words.issuperset(_WORD.findall(self._folded, end, start))
-                return [earlier] if is_dose and not self._is_parted(end, start) else []
+                was_taken = self._folded.endswith(_TAKEN, 0, spans[earlier][0])
+                return [earlier] if is_dose and not was_taken and not self._is_parted(end, start) else []
         return []
 
     def behind(self, place: int, contexts: int, is_list: bool = False) -> list[int]:

@@ -24,11 +24,12 @@ MAX_RULE_PHRASES = 100_000
 MAX_RULES_BYTES = 1_000_000
 
 # Raise this when a change to the code of this package reads some note differently. A change to rules.toml is noticed.
-READER_VERSION = 2
+READER_VERSION = 3
 
 ROLES = (
     *("before", "after", "just_before", "just_after", "near_before", "after_list", "after_dose", "closing", "around"),
     *("if_discussed", "answers", "headings", "sections", "ends", "section_ends", "cancels", "resumes"),
+    "continues",
 )
 _GENERAL = (
     *("pseudo", "ends", "asides", "yes", "sections", "minor_sections", "subheadings", "empty", "abbreviations"),
@@ -54,7 +55,14 @@ _Packed = tuple[tuple[str, str], ...]
 
 @dataclass(frozen=True, repr=False)
 class Rules:
-    """Made by `load_rules`."""
+    """The phrases that give a mention its status. Make one with `load_rules`, and pass it to `MentionFinder`.
+
+    Examples
+    --------
+    >>> from phenorm_spark.text import load_rules
+    >>> "denies" in load_rules().phrases("negated.before")
+    True
+    """
 
     # Sorted pairs of "section.key" and its sorted phrases, one to a line: small and quick to pickle and to hash.
     _lists: _Packed
@@ -80,7 +88,31 @@ class Rules:
 
 
 def load_rules(path: str | os.PathLike[str] | None = None) -> Rules:
-    """The built-in rules, with the additions and removals in a site's TOML file if one is given."""
+    """Load the built-in rules, with a site's changes if a file of them is given.
+
+    Parameters
+    ----------
+    path : path, optional
+        A TOML file of phrases to add and to remove, in the form that docs/notes.md describes.
+
+    Returns
+    -------
+    Rules
+        For the second argument of `MentionFinder`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or names a list or a built-in phrase that does not exist.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from phenorm_spark.text import MentionFinder, load_rules
+    >>> _ = Path("rules.toml").write_text('negated.before = ["kein"]')
+    >>> MentionFinder({"fever": ["Fieber"]}, load_rules("rules.toml")).find("Kein Fieber.")[0].status
+    'negated'
+    """
     if path is None:
         return _built_in_rules()
     try:

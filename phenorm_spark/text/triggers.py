@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 
-from phenorm_spark.text.dates import SHORT_YEARS, YEARS
+import ahocorasick
+
+from phenorm_spark.text.dates import BARE_MONTHS, SHORT_YEARS, YEARS
 from phenorm_spark.text.rules import ROLES, Rules
 from phenorm_spark.text.statuses import CONTEXTS, EVERY_CONTEXT, FAMILY, HYPOTHETICAL, NEGATED, RULE_OUT
 
@@ -30,6 +32,7 @@ class Trigger:
     section_ends: int = 0
     cancels: int = 0
     resumes: int = 0
+    continues: int = 0
     is_major_heading: bool = False
     is_minor_heading: bool = False
     is_aside: bool = False
@@ -40,6 +43,8 @@ class Trigger:
     may_answer: bool = False
     looks_ahead: bool = False
     looks_back: bool = False
+    # It does nothing unless a scope or a section is open.
+    only_ends: bool = False
 
 
 _SWITCHES = {
@@ -48,7 +53,7 @@ _SWITCHES = {
     "asides": "is_aside",
     "yes": "is_yes",
 }
-_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes", "if_discussed")
+_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes", "continues", "if_discussed")
 _BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing", "cancels")
 
 
@@ -69,7 +74,7 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
     for key, switch in _SWITCHES.items():
         for trigger in listed(f"general.{key}"):
             setattr(trigger, switch, True)
-    for year in (*YEARS, *SHORT_YEARS):
+    for year in (*YEARS, *SHORT_YEARS, *BARE_MONTHS):
         triggers.setdefault(year, Trigger()).is_year = True
     own = {phrase for context in CONTEXTS for role in ROLES for phrase in rules.added(f"{context}.{role}")}
     pseudo = set(rules.phrases("general.pseudo")) - own | set(rules.added("general.pseudo"))
@@ -85,6 +90,9 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
         trigger.may_head = bool(trigger.sections or trigger.is_major_heading or trigger.is_minor_heading)
         trigger.may_answer = bool(trigger.answers or trigger.is_yes)
         trigger.looks_ahead, trigger.looks_back = any(_AHEAD(trigger)), any(_BACK(trigger))
+        trigger.only_ends = not (
+            trigger.before or trigger.sections or trigger.may_answer or trigger.looks_ahead or trigger.looks_back
+        )
     return triggers
 
 
@@ -94,15 +102,19 @@ def _inherit(triggers: dict[str, Trigger], pseudo: set[str], own: set[str]) -> N
     "was admitted" ends whatever "admitted" ends. And if a site lists "history of" as negated, "past history of" is too.
     """
     ends = {phrase: (trigger.ends, trigger.section_ends) for phrase, trigger in triggers.items() if trigger.ends}
+    own = own - pseudo
+    shorter = ahocorasick.Automaton()
+    for part in {*ends, *own}:
+        shorter.add_word(f" {part} ", part)
+    shorter.make_automaton()
     for phrase, trigger in triggers.items():
-        if phrase in pseudo:
+        if phrase in pseudo or not shorter:
             continue
-        words = phrase.split()
-        parts = {" ".join(words[start:end]) for end in range(len(words) + 1) for start in range(max(end - 8, 0), end)}
-        for part in parts.intersection(ends):
+        parts = {part for _, part in shorter.iter(f" {phrase} ")}
+        for part in ends.keys() & parts:
             trigger.ends |= ends[part][0]
             trigger.section_ends |= ends[part][1]
-        hidden = parts & own - pseudo if own else ()
+        hidden = parts & own
         if hidden and not any(getattr(trigger, role) & (NEGATED | FAMILY | HYPOTHETICAL) for role in ROLES[:4]):
             for part in hidden:
                 for role in ROLES:

@@ -23,9 +23,12 @@ def test_the_short_notes_are_read_rightly():
     assert [[mention.status for mention in mentions] for mentions in found] == [[case["status"]] for case in cases]
 
 
-@pytest.mark.parametrize(("name", "least_f1"), [("varied.txt", 0.95), ("held_out.txt", 0.8)])
+@pytest.mark.parametrize(
+    ("name", "least_f1"),
+    [("varied", 0.95), ("whole_notes", 0.87), ("short_notes", 0.88), ("dictated", 0.9), ("held_out", 0.8)],
+)
 def test_current_mentions_are_told_from_the_rest(name, least_f1):
-    pairs = [(judged.expected == "current", judged.found == "current") for judged in judge(name)]
+    pairs = [(judged.expected == "current", judged.found == "current") for judged in judge(f"{name}.txt")]
     assert precision_recall_f1(pairs)[2] >= least_f1
 
 
@@ -55,6 +58,9 @@ def test_history_and_hypotheticals_on_the_context_sentences(shared_data):
         ("Possible stroke ten years ago.", "historical", "", "years ago"),
         ("Possible stroke.", "uncertain", "", "Possible"),
         ("Rule out stroke.", "uncertain", "H", "Rule out"),
+        ("Mind any small stroke.", "hypothetical", "H", "any"),
+        ("Migraine or a stroke.", "uncertain", "", "or"),
+        ("Any stroke or fall? Yes.", "current", "", ""),
         ("<p>[ ] stroke</p>", "negated", "N", "[ ]"),
     ],
 )
@@ -88,6 +94,10 @@ def test_a_mention_has_six_fields_a_status_and_a_cue(text, status, flags, cue):
         ("on 1/6/2020", "current"),
         ("in 3/98", "historical"),
         ("on 99/99/2020", "current"),
+        ("in March", "historical"),
+        ("in May", "current"),
+        ("in July", "historical"),
+        ("in July 2020", "current"),
     ],
 )
 def test_a_date_is_past_sixty_days_before_the_note(when, status):
