@@ -17,10 +17,21 @@ def distinct_codes(data: SiteTable) -> DataFrame:
     return stored.withColumn("code", F.expr(cells.text("stored", data.type("code"))))
 
 
-def rows_with(data: SiteTable, codes: DataFrame) -> SiteTable:
-    """The rows that have one of some `distinct_codes`."""
-    stored = codes.select("stored")
-    listed = [code for (code,) in stored.limit(MOST_LISTED + 1).collect()]
-    if len(listed) <= MOST_LISTED:
-        return data.filtered(data.raw("code").isin(sorted(listed)))
-    return data.over(data.frame.join(F.broadcast(stored), data.raw("code") == F.col("stored"), "left_semi"))
+class RowsByCode:
+    """Parts the data into the rows that have one of some `distinct_codes`, and the rest."""
+
+    def __init__(self, data: SiteTable, codes: DataFrame) -> None:
+        self._data, self._code, self._stored = data, data.raw("code"), codes.select("stored")
+        listed = sorted(code for (code,) in self._stored.limit(MOST_LISTED + 1).collect())
+        self._is_listed = self._code.isin(listed) if len(listed) <= MOST_LISTED else None
+
+    def chosen(self) -> SiteTable:
+        return self._joined("left_semi") if self._is_listed is None else self._data.filtered(self._is_listed)
+
+    def rest(self) -> SiteTable:
+        if self._is_listed is None:
+            return self._joined("left_anti")
+        return self._data.filtered(self._code.isNull() | ~self._is_listed)
+
+    def _joined(self, how: str) -> SiteTable:
+        return self._data.over(self._data.frame.join(F.broadcast(self._stored), self._code == F.col("stored"), how))

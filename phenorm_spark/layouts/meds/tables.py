@@ -22,7 +22,7 @@ from phenorm_spark.layouts.canonical import (
     with_details,
 )
 from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.meds.distinct_codes import distinct_codes, rows_with
+from phenorm_spark.layouts.meds.distinct_codes import RowsByCode, distinct_codes
 from phenorm_spark.layouts.meds.stays import stays_from
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SEPARATOR, SETTINGS, Flag, Kind, flags, parts
 from phenorm_spark.layouts.site import SiteTable
@@ -142,7 +142,12 @@ class Meds(Canonical):
         settings = self.site.settings.meds
         lists = [*settings.encounter_codes.values(), *settings.end_codes.values()]
         is_mark = _is_any(F.col("code"), [code for codes in lists for code in codes])
-        return rows_with(self._data, self._codes.where(is_mark))
+        return RowsByCode(self._data, self._codes.where(is_mark)).chosen()
+
+    @cached_property
+    def _of_patients(self) -> RowsByCode:
+        """Rows of birth and sex are no events."""
+        return RowsByCode(self._data, self._codes.where(_describes_patient(F.col("code"))))
 
     @cached_property
     def _time(self) -> Column:
@@ -182,12 +187,13 @@ class Meds(Canonical):
         )
 
     def events(self) -> DataFrame:
-        return self._events(self._data)
+        return self._events(self._of_patients.rest())
 
     def events_with(self, codes: Collection[Code]) -> DataFrame:
         own_code = F.substring_index("code", SEPARATOR, -1)
         is_near = may_start_with(own_code, {code.code.rstrip("*") for code in codes})
-        return self._events(rows_with(self._data, self._with_codes_split(self._codes).where(is_near)))
+        near = self._with_codes_split(self._codes.where(~_describes_patient(F.col("code")))).where(is_near)
+        return self._events(RowsByCode(self._data, near).chosen())
 
     def _events(self, data: SiteTable) -> DataFrame:
         settings, code, patient = self.site.settings.meds, data.text("code"), data.identifier("subject_id")
@@ -214,7 +220,7 @@ class Meds(Canonical):
             "unit": F.coalesce(data.text("unit"), in_code),
         }
         rows = data.select(*(column.alias(name) for name, column in columns.items()))
-        events = self._with_codes_split(rows.where(~_describes_patient(F.col("code"))))
+        events = self._with_codes_split(rows)
         is_diagnosis = flags({Flag.SUMS_UP_STAY: F.col("code").startswith(f"condition{SEPARATOR}")})
         finished = {
             "code": with_details(F.col("code"), unit_name=F.col("unit")),
@@ -223,7 +229,7 @@ class Meds(Canonical):
         return parts(events, **({name: F.col(name) for name in columns} | finished))
 
     def patients(self, groups: Sequence[str]) -> DataFrame:
-        data = rows_with(self._data, self._codes.where(_describes_patient(F.col("code"))))
+        data = self._of_patients.chosen()
         code = data.text("code")
         facts = data.select(
             data.identifier("subject_id").alias("patient_id"),
