@@ -53,11 +53,12 @@ class Table:
         return F.expr(cells.identifier(self._sql(name), self.type(name)))
 
     def is_among(self, name: str, numbers: Collection[int]) -> Column:
-        """Whether `identifier` is one of these. On a column of whole numbers, Spark hands this to the scan."""
+        """Whether `identifier` is one of these. On a column of numbers, Spark hands this to the scan."""
         column, kind = self._sql(name), self.type(name)
         if not numbers:
             return F.lit(False)
-        if isinstance(kind, T.IntegralType):
+        # A decimal with more places has no room for a long id.
+        if isinstance(kind, T.IntegralType | T.DoubleType) or (isinstance(kind, T.DecimalType) and kind.scale <= 18):
             return F.expr(f"{column} IN ({', '.join(f'{number:d}' for number in sorted(numbers))})")
         listed = ", ".join(f"'{number:d}'" for number in sorted(numbers))
         return F.expr(f"{cells.identifier(column, kind)} IN ({listed})")

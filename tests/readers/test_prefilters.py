@@ -1,6 +1,10 @@
 """A prefilter may keep too much, but never too little."""
 
+from decimal import Decimal
+
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 
 from phenorm_spark.layouts.codes import spell
@@ -24,3 +28,23 @@ def test_every_spelling_of_a_wanted_code_passes_and_few_others_do(spark):
         assert anything
         assert not nothing
     assert [row[1] for row in rows[-2:]] == [False, False]
+
+
+def test_ids_are_found_however_they_are_stored_and_numbers_reach_the_scan(read, tmp_path, capsys):
+    ids = [7, 45_000_001, 8, None]
+    decimals = [number and Decimal(number) for number in ids]
+    pushed = {
+        "int": pa.array(ids, pa.int32()),
+        "double": pa.array(ids, pa.float64()),
+        "number": pa.array(decimals, pa.decimal128(38, 0)),
+        "oracle": pa.array(decimals, pa.decimal128(38, 10)),
+    }
+    columns = pushed | {"fine": pa.array(decimals, pa.decimal128(38, 30)), "text": ["7.0", " 45000001", "77", None]}
+    pq.write_table(pa.table(columns), tmp_path / "ids.parquet")
+    table = read(tmp_path / "ids.parquet")
+    tests = {name: table.is_among(name, {7, 45_000_001, 2_000_000_001}) for name in columns}
+    rows = table.frame.select(*tests.values()).collect()
+    assert [set(map(bool, row)) for row in rows] == [{True}, {True}, {False}, {False}]
+    for name in pushed:
+        table.frame.where(tests[name]).explain("formatted")
+        assert f"PushedFilters: [In({name}," in capsys.readouterr().out

@@ -1,8 +1,7 @@
 """OMOP's clinical tables, as the parts that every layout gives."""
 
-import operator
 from collections.abc import Collection, Mapping, Sequence
-from functools import reduce
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 from pyspark.sql import Column, DataFrame
@@ -25,7 +24,7 @@ from phenorm_spark.layouts.codes import OMOP, SOURCE, Code
 from phenorm_spark.layouts.omop import vocabulary
 from phenorm_spark.layouts.omop.modifiers import mention_flags, modifier_flags
 from phenorm_spark.layouts.omop.visits import VisitSettings
-from phenorm_spark.layouts.omop.vocabulary import Vocabulary, as_numbers, concept_id
+from phenorm_spark.layouts.omop.vocabulary import Vocabulary, as_numbers, concept_id, ids_in
 from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind, flags, parts, united
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import Reader
@@ -134,23 +133,46 @@ class Omop(Canonical):
         )
 
     def events(self) -> DataFrame:
-        return self._events_of(self._event_tables())
+        """A record's code lists every name that it goes by, so that it is one record however it is matched."""
+        events = united(map(self._rows_of, self._event_tables()))
+        standard, source, unit = map(F.col, ("standard", "source", "unit"))
+        names = [joined(F.lit(OMOP), concept) for concept in (standard, source)]
+        unit_name = F.col("unit_value")
+        if self._vocabulary.has_concepts:
+            for role in ("source", "standard", "unit"):
+                named = self._used_concepts.toDF(f"{role}_id", f"{role}_vocabulary", f"{role}_code")
+                events = events.join(F.broadcast(named), F.col(role) == F.col(f"{role}_id"), "left")
+            names += [joined(F.col(f"{role}_vocabulary"), F.col(f"{role}_code")) for role in ("source", "standard")]
+            # An ETL that converts a value leaves the old unit in the source value.
+            unit_name = F.coalesce("unit_code", unit_name)
+        names.append(joined(F.lit(SOURCE), F.col("source_value")))
+        names.append(F.when(F.coalesce(standard, source).isNull(), joined(F.lit(OMOP), F.lit("0"))))
+        code = with_details(
+            F.concat_ws(SEPARATOR, "domain", *names),
+            source_concept=F.coalesce(F.when(standard.isNotNull(), source), F.lit("0")),
+            unit_concept=unit,
+            unit_name=unit_name,
+        )
+        kept = ("patient_id", "encounter_id", "time", "value", "upper_limit", "flags", "rest", "origin")
+        return parts(events, code=code, **{name: F.col(name) for name in kept})
 
     def events_with(self, codes: Collection[Code]) -> DataFrame:
         concepts = [code.code for code in codes if code.system == OMOP]
         found = self._vocabulary.ids_of([code for code in codes if code.system not in (OMOP, SOURCE)])
         numbers = as_numbers(ids := {*concepts, *(found or [])})
         # A prefix of ids, or the 0 of unmapped rows, cannot be listed for the scan.
-        if found is None or 0 in numbers or len(numbers) < len(ids):
-            return self.events()
-        tables = []
-        for table in self._event_tables():
-            domain, coded, _ = _EVENT_TABLES[table.name]
-            values = {code.code.rstrip("*") for code in codes if code[:2] == (domain, SOURCE)}
-            tests = [table.is_among(f"{coded}_{column}", numbers) for column in ("concept_id", "source_concept_id")]
-            tests.append(table.may_start_with(f"{coded}_source_value", values))
-            tables.append(table.filtered(reduce(operator.or_, tests)))
-        return self._events_of(tables)
+        can_list = found is not None and 0 not in numbers and len(numbers) == len(ids)
+
+        def placed(table: SiteTable) -> DataFrame:
+            domain, coded, dated = _EVENT_TABLES[table.name]
+            self.linking(table, "visit_occurrence_id")
+            if can_list:
+                values = {code.code.rstrip("*") for code in codes if code[:2] == (domain, SOURCE)}
+                tests = [table.is_among(f"{coded}_{role}concept_id", numbers) for role in ("", "source_")]
+                table = table.filtered(tests[0] | tests[1] | table.may_start_with(f"{coded}_source_value", values))
+            return parts(table, **_ids(table), time=_time(table, dated))
+
+        return united(map(placed, self._event_tables()))
 
     def notes(self) -> DataFrame:
         table = self.site.table("note", "note_id", "person_id")
@@ -234,31 +256,14 @@ class Omop(Canonical):
             raise InputError(f"{self.site.settings.source} has none of the tables {', '.join(_EVENT_TABLES)}.")
         return tables
 
-    def _events_of(self, tables: Sequence[SiteTable]) -> DataFrame:
-        """A record's code lists every name that it goes by, so that it is one record however it is matched."""
-        events = united(map(self._rows_of, tables))
-        standard, source, unit = map(F.col, ("standard", "source", "unit"))
-        names = [joined(F.lit(OMOP), concept) for concept in (standard, source)]
-        unit_name = F.col("unit_value")
-        if self._vocabulary.has_concepts:
-            used = events.select(F.explode(F.array(standard, source, unit)).alias("id"))
-            concepts = self._vocabulary.codes_of(used)
-            for role in ("source", "standard", "unit"):
-                named = concepts.toDF(f"{role}_id", f"{role}_vocabulary", f"{role}_code")
-                events = events.join(F.broadcast(named), F.col(role) == F.col(f"{role}_id"), "left")
-            names += [joined(F.col(f"{role}_vocabulary"), F.col(f"{role}_code")) for role in ("source", "standard")]
-            # An ETL that converts a value leaves the old unit in the source value.
-            unit_name = F.coalesce("unit_code", unit_name)
-        names.append(joined(F.lit(SOURCE), F.col("source_value")))
-        names.append(F.when(F.coalesce(standard, source).isNull(), joined(F.lit(OMOP), F.lit("0"))))
-        code = with_details(
-            F.concat_ws(SEPARATOR, "domain", *names),
-            source_concept=F.coalesce(F.when(standard.isNotNull(), source), F.lit("0")),
-            unit_concept=unit,
-            unit_name=unit_name,
-        )
-        kept = ("patient_id", "encounter_id", "time", "value", "upper_limit", "flags", "rest", "origin")
-        return parts(events, code=code, **{name: F.col(name) for name in kept})
+    @cached_property
+    def _used_concepts(self) -> DataFrame:
+        """Those of all patients' events, which are quicker to list than those of some."""
+        ids = []
+        for table in self._event_tables():
+            coded = _EVENT_TABLES[table.name].coded
+            ids.append(ids_in(table, [f"{coded}_concept_id", f"{coded}_source_concept_id", "unit_concept_id"]))
+        return self._vocabulary.codes_of(united(ids))
 
     def _rows_of(self, table: SiteTable) -> DataFrame:
         domain, coded, dated = _EVENT_TABLES[table.name]

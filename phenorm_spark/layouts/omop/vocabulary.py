@@ -1,7 +1,7 @@
 """OMOP's `concept` and `concept_ancestor`. They have millions of rows, so each question takes only the few it needs."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -10,6 +10,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.layouts.codes import Code, CodeMatcher, spell
 from phenorm_spark.layouts.records import united
 from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.readers import cells
 from phenorm_spark.session import materialized
 
 # Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
@@ -87,6 +88,13 @@ class Vocabulary:
 def concept_id(table: SiteTable, column: str) -> Column:
     """Null where the column holds 0, which is OMOP's concept for none."""
     return F.nullif(table.identifier(column), F.lit("0"))
+
+
+def ids_in(table: SiteTable, columns: Sequence[str]) -> DataFrame:
+    """Every `id` in these columns of the whole table. Repeats are dropped first, so that few cells are parsed."""
+    stored = table.frame.select(*(table.raw(column).alias(column) for column in columns)).distinct()
+    ids = [F.expr(cells.identifier(column, table.type(column))) for column in columns]
+    return stored.select(F.explode(F.array(*ids)).alias("id"))
 
 
 def as_numbers(ids: Iterable[str]) -> set[int]:
