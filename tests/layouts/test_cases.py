@@ -96,7 +96,9 @@ def built(spark, tmp_path_factory):
         title, names = next(item for item in WAREHOUSES.items() if name in item[1])
         if title not in outcomes:
             merge_tables(names, folder := tmp_path_factory.mktemp("merged"))
-            outcomes[title] = build(spark, folder, merge_configs(names), config_of(name)["input"]["layout"])
+            config = merge_configs(names)
+            config["input"] |= {"utilization": "notes"} if names == OF_WHOLE_TABLES else {}
+            outcomes[title] = build(spark, folder, config, config_of(name)["input"]["layout"])
         return outcomes[title]
 
     return outcome_with
@@ -116,6 +118,7 @@ def test_a_case_among_others(built, name):
 def test_warnings_and_counts_name_what_is_wrong(built):
     empty, omop, meds = (built(name).journal for name in ("header_only_notes", "mixed_units", "meds_static_rows"))
     assert "The label 'header_only_notes wheeze' is measured from the table note, which is empty." in empty.warnings
+    assert "Utilization is measured from the table note, which is empty." in empty.warnings
     assert "With no encounter ids, rows of condition_occurrence were given to encounters by date." in empty.warnings
     assert any("2 units: mg/dL (3 records), mmol/L (1 record)" in warning for warning in omop.warnings)
     assert omop.counts["visits of the concept 42898160, taken as other"] == 1

@@ -64,10 +64,14 @@ visit_source_concept_id
     4,3,1.0E5,2022-03-01,104,0,LOCAL
     5,4,40,2022-03-01,103,0,withheld
     6,4,40,2022-03-01,104,0,withheld
-    7,4,-1,2022-03-01,103,0,withheld""",
+    7,4,-1,2022-03-01,103,0,withheld
+    8,6,60,2022-03-01,111,7,LOCAL
+    9,6,60,2022-03-01,112,7,LOCAL
+    10,6,60,2022-03-01,111,7,another
+    11,6,60,2022-03-01,112,7,another""",
     "observation": typed(f"""observation_id,{coded("observation", "observation_date")},observation_datetime
     1,1,0,2022-03-01,102,3,E11.621,2022-03-01 09:00
-    2,1,0,2022-03-01,102,3,E11.621,2022-03-01 17:00
+    2,1,0,2022-03-01,102,3,,2022-03-01 17:00
     3,2,,2022-03-01,105,0,LOCAL,"""),
     "procedure_occurrence": typed(f"""{coded("procedure", "procedure_date")}
     2,-21,2022-03-01,106,1,996.0
@@ -133,7 +137,7 @@ def test_a_code_matches_in_any_table_but_icd_9_diagnoses_and_procedures_stay_apa
 
 
 def test_rows_of_one_source_code_are_one_record_unless_only_filler_ties_them(outcome):
-    assert found(outcome, "local") == {"100000": 1}
+    assert found(outcome, "local") == {"100000": 1, "60": 1}
     assert found(outcome, "standard") == {"100000": 2, "40": 2}
     assert outcome.rows["0"]["features"] == {"condition:ICD10CM:E11*": 2, "observation:ICD10CM:E11*": 2}
     assert outcome.rows["40"]["features"] == {}
@@ -194,7 +198,7 @@ def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     source, code_sets = Warehouse(config.input, Reader(spark, Journal())).source, load_code_sets(config)
     events = source.events_with([code for name in ("procedure", "injection", "local") for code in code_sets[name]])
     # Patient 2 has the diagnosis 996.0, which the scan cannot tell from the procedure 99.60.
-    assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "7", "8"]
+    assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "6", "6", "7", "8"]
 
 
 def test_a_visit_concept_has_one_setting_and_the_keys_need_omop(tmp_path):

@@ -37,9 +37,10 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
     """One pass over every patient's events, whatever the cohort. It reads no note."""
     if not config.code_sets:
         return []
-    design = design_build(config, warehouse.source, journal)
+    source = warehouse.source
+    design = design_build(config, source, journal)
     records = warehouse.records((Kind.EVENT, Kind.ENCOUNTER), (), with_text=False)
-    plan = replace(design.plan, finder=None, tables=tuple(warehouse.source.site.names))
+    plan = replace(design.plan, finder=None, tables=tuple(source.site.names))
     progress("Matching the code sets")
     census = materialized(records.mapInArrow(partial(take_census, plan), from_arrow_schema(CENSUS)))
     matched: dict[str, dict[str, int]] = {name: {} for name in plan.code_sets}
@@ -53,7 +54,9 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
 
     def nearest(name: str) -> str:
         if not (counts := {Unit(*key[1:]): number for key, number in refused.items() if key[0] == name}):
-            return describe_nearest(design.listed_codes[name], seen)
+            absent = [table for table in source.tables_for(plan.code_sets[name]) if not source.site.has(table)]
+            lack = f"There is no table {' or '.join(absent)}. " if absent else ""
+            return lack + describe_nearest(design.listed_codes[name], seen)
         units = ", ".join(f"{unit} ({plural(number, 'row')})" for unit, number in distinct_units(counts)[:5])
         return f"Its codes are there, but {f'in other units: {units}' if units else 'with no unit'}."
 

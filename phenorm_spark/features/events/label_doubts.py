@@ -20,6 +20,8 @@ def warn_of_labels(tallies: Tallies, plan: Plan, source: Canonical, kinds: Itera
     for label in plan.labels:
         for doubt in doubts.of_mentions(label) if label.concepts else doubts.of_codes(label):
             journal.warn(f"The label {label.name!r} {doubt}")
+    for doubt in doubts.of_utilization():
+        journal.warn(f"Utilization {doubt}")
     for name, number in tallies[Topic.OTHER_UNIT].items():
         journal.count(f"rows with a code of the set {name!r} but another unit or none, not matched", number)
 
@@ -42,7 +44,7 @@ def distinct_units(counts: Mapping[Unit, int]) -> list[tuple[str, int]]:
 
 
 class _Doubts:
-    """Each method gives the ends of sentences that start with a label's name."""
+    """Each method gives the ends of sentences that start with a label's name, or with "Utilization"."""
 
     def __init__(self, tallies: Tallies, plan: Plan, source: Canonical, kinds: set[Kind]) -> None:
         self._tallies, self._plan, self._source, self._kinds = tallies, plan, source, kinds
@@ -74,6 +76,10 @@ class _Doubts:
             blank = tallies[Topic.KEPT].get(f"{notes}{SEPARATOR}{KEPT[Flag.NO_TEXT]}", 0) * is_searched
             why = f" There is no text in {plural(blank, 'row')} of {notes}." if blank else ""
             yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
+
+    def of_utilization(self) -> Iterator[str]:
+        if self._plan.utilization == "notes" and Kind.NOTE in self._kinds:
+            yield from self._of_tables([self._source.TABLES[Kind.NOTE]])
 
     def _of_tables(self, tables: list[str]) -> Iterator[str]:
         site = self._source.site

@@ -11,6 +11,8 @@ from phenorm_spark.layouts.codes import OMOP, SOURCE, Code, CodeMatcher, EventCo
 from phenorm_spark.layouts.records import SEPARATOR
 
 NO_COLUMN = -1
+# OMOP leaves the ids from here on to the sites.
+_FIRST_LOCAL_CONCEPT = 2_000_000_000
 
 
 class Membership(NamedTuple):
@@ -27,9 +29,10 @@ class Meaning(NamedTuple):
     column: int
     membership: int
     unit: int
-    # Keys of a mapped OMOP row's source code and standard concept, or 0.
+    # Keys of a mapped OMOP row's source code, standard concept and source value, or 0.
     source: int
     standard: int
+    value: int
 
 
 class Codebook:
@@ -94,6 +97,7 @@ class Codebook:
             self.units.setdefault(event.unit, len(self.units)),
             key_of(source) if source else 0,
             key_of(next(iter(event.names)).name) if source else 0,
+            key_of(" ".join(code.code for code in event.names if code.system == SOURCE)) if source else 0,
         )
 
     def _code_column(self, event: EventCode, matches: dict[Code, frozenset[str]]) -> int:
@@ -133,7 +137,10 @@ def _source_of(event: EventCode, matches: dict[Code, frozenset[str]]) -> tuple[s
     chief, *others = matches
     value = next((code for code in others if code.system == SOURCE), None)
     if event.source_concept != "0":
-        return f"{event.source_concept} {value.code if value else ''}", frozenset().union(*matches.values())
+        # A site's own concept may stand for many codes. Any other is the code, even where a table omits the value.
+        is_sites_own = event.source_concept.isdecimal() and int(event.source_concept) >= _FIRST_LOCAL_CONCEPT
+        source = f"{event.source_concept} {value.code}" if is_sites_own and value else event.source_concept
+        return source, frozenset().union(*matches.values())
     if value and matches[value] and chief.system == OMOP:
         return f"0 {value.code}", matches[value]
     return "", frozenset()
@@ -149,12 +156,12 @@ class CodedEvents:
         meanings = np.zeros((len(chunk.codes), len(Meaning._fields)), dtype=np.int64)
         found = [codebook.look_up(chunk.codes[code]) for code in present.tolist()]
         meanings[present] = np.array(found, dtype=np.int64).reshape(-1, len(Meaning._fields))
-        columns, membership, self._unit_of_code, source, standard = meanings.T
+        columns, membership, self._unit_of_code, source, standard, value = meanings.T
         self.columns, self._membership, self._code = columns[codes], membership[codes], chunk.code
         # Positions in the events of the rows that may be one record with another, and the number of each one's record.
         self._twins = np.flatnonzero(_has_several(source, standard)[codes])
-        twin_codes = codes[self._twins]
-        self._record = _number_records(chunk, chunk.events[self._twins], source[twin_codes], standard[twin_codes])
+        keys = (key[codes[self._twins]] for key in (source, standard, value))
+        self._record = _number_records(chunk, chunk.events[self._twins], *keys)
         self.columns[self._twins[_repeats(self._record, self.columns[self._twins])]] = NO_COLUMN
         for held, count in zip(self._memberships, np.bincount(self._membership).tolist(), strict=False):
             for name in held.code_sets:
@@ -184,13 +191,15 @@ def _has_several(source: np.ndarray, standard: np.ndarray) -> np.ndarray:
     return np.isin(source, source[order][is_further]) & (source != 0)
 
 
-def _number_records(chunk: Chunk, places: np.ndarray, source: np.ndarray, standard: np.ndarray) -> np.ndarray:
+def _number_records(
+    chunk: Chunk, places: np.ndarray, source: np.ndarray, standard: np.ndarray, value: np.ndarray
+) -> np.ndarray:
     """Of a source code's rows in one encounter and day, the first of each standard concept are one record, and so on.
 
     The day is compared and not the time, which only some of the tables may have.
     """
     occasion = (source, chunk.encounter_key[places], chunk.at[places])
-    order = np.lexsort((chunk.digest[places], standard, *occasion))
+    order = np.lexsort((chunk.digest[places], value, standard, *occasion))
     positions = np.arange(len(order))
     firsts = np.maximum.accumulate(positions * starts_run(*(key[order] for key in occasion)))
     firsts_of_concept = np.maximum.accumulate(positions * starts_run(firsts, standard[order]))
