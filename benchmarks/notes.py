@@ -1,4 +1,4 @@
-"""How fast notes are read on one core, with 1,000 terms: python benchmarks/notes.py"""
+"""How well notes are read, and how fast on one core with 1,000 terms: python -m benchmarks notes"""
 
 import random
 import re
@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable, Sequence
 
 from phenorm_spark.text import MentionFinder
+from tests.text.labelled import judge, labelled_notes, precision_recall_f1
 
 _QUALITIES = "acute chronic severe mild recurrent diffuse focal bilateral left right".split()  # noqa: SIM905
 _SITES = "chest abdominal back joint neck skin lung renal hepatic pelvic".split()  # noqa: SIM905
 _FINDINGS = "pain swelling mass rash edema infection bleeding lesion tenderness injury".split()  # noqa: SIM905
+_EVENTS = ["stroke", "pneumonia", "pancreatitis", "sepsis", "seizure"]
 _SENTENCES = [
     "The patient is a 54-year-old who presents with {} and {} for the past three days.",
     "She denies {}, {} or {}.",
@@ -25,15 +27,8 @@ _SENTENCES = [
 ]
 # Each is repeated to make a long text that a careless matcher would take quadratic time on.
 _AWKWARD = ["no ", "no pain ", "pain unlikely ", " ", "\n", "no (pain) ", "Family history:\n- pain\n", "\u00df pain "]
-_AWKWARD += [
-    "PMH: pain. ",
-    "PMH: pain. FH: pain. ",
-    "pain, ",
-    "pain in 2010 ",
-    "[ ] pain ",
-    "possible pain vs ",
-    "-pain? ",
-]
+_AWKWARD += ["PMH: pain. ", "PMH: pain. FH: pain. ", "pain, ", "pain in 2010 ", "[ ] pain ", "possible pain vs "]
+_AWKWARD += ["-pain? ", "pain or ", "pain with 2 years ago ", "PMH: CARDIAC: pain. "]
 _AWKWARD += ["<p>pain", "<!-- <style> <a ", "pain prn ", "pain: no ", "signs of pain; ", "allergies, "]
 
 
@@ -71,6 +66,8 @@ def measure() -> dict[str, float]:
     notes = _notes(terms, 1000)
     finder = MentionFinder({f"concept {number}": terms[number::200] for number in range(200)})
     marked_up = ["".join(f"<p><span>{part}</span></p>" for part in note.split("\n\n")) for note in notes[:200]]
+    # Far more of these notes' words are headings, dates and triggers than in the generated ones.
+    cases = [text for name in ("dictated.txt", "whole_notes.txt") for _, text, _ in labelled_notes(name)] * 20
     longest_first = sorted(terms, key=len, reverse=True)
     alternation = "|".join(r"\s+".join(term.split()) for term in longest_first)
     # It finds the terms only, and reads no negation.
@@ -78,15 +75,20 @@ def measure() -> dict[str, float]:
     find = _megabytes_per_second(finder.find, notes)
     plain = _megabytes_per_second(regex.findall, notes[:30])
     slowdowns = [
-        _megabytes_per_second(finder.count_affirmed, ["no " + piece * 1_000 + " pain"] * 10)
-        / _megabytes_per_second(finder.count_affirmed, ["no " + piece * 10_000 + " pain"])
+        _megabytes_per_second(finder.count_affirmed, ["no " + piece * 300 + " pain"] * 10)
+        / _megabytes_per_second(finder.count_affirmed, ["no " + piece * 3_000 + " pain"])
         for piece in _AWKWARD
     ]
+    unseen = judge("held_out.txt")
+    current = precision_recall_f1([(case.expected == "current", case.found == "current") for case in unseen])
     return {
+        "held_out_share_right": sum(case.expected == case.found for case in unseen) / len(unseen),
+        **dict(zip(("held_out_precision", "held_out_recall", "held_out_f1"), current, strict=True)),
         "mentions_per_kb": 1000 * sum(len(finder.find(note)) for note in notes) / sum(map(len, notes)),
         "find_mb_per_second": find,
         "count_affirmed_mb_per_second": _megabytes_per_second(finder.count_affirmed, notes),
         "html_mb_per_second": _megabytes_per_second(finder.find, marked_up),
+        "case_notes_five_terms_mb_per_second": _megabytes_per_second(MentionFinder({"a": _EVENTS}).find, cases),
         "regex_mb_per_second": plain,
         "find_over_regex": find / plain,
         # 1 is linear and 10 is quadratic.

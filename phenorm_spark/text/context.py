@@ -31,6 +31,7 @@ _FORWARD_REACH = 300
 _ITEM_CHARS = 50
 _ANSWER_CHARS = 64
 _STORY_CHARS = 150
+_GAP_CHARS = 4
 # No trigger further than this before the first term, or after the last, can bear on one.
 _BEFORE_TERMS, _AFTER_TERMS = 4500, 400
 
@@ -67,6 +68,8 @@ class _Section(NamedTuple):
     # The place of its heading among the terms and triggers.
     place: int
     is_in_capitals: bool
+    # Whether it is one part, such as "CARDIAC:", of a section that is laid out by organ.
+    is_part: bool = False
 
 
 _NO_SECTION = _Section(0, 0, 0, 0, False)
@@ -112,6 +115,7 @@ class _Reading:
         self._found = [0] * len(self._spans)
         # The places of terms that a mark, an answer or a later phrase has settled.
         self._settled: set[int] = set()
+        self._last_section = _NO_SECTION
         self._calendar: Calendar | None = None
         # The place of the last words that told of a time long past.
         self._story: int | None = None
@@ -181,10 +185,11 @@ class _Reading:
                     section = _NO_SECTION
             if (
                 trigger.may_head
-                and (trigger.sections or trigger.before or scope or listed or section is not _NO_SECTION)
+                and (trigger.sections or trigger.before or scope or listed or self._last_section.contexts)
                 and (headed := self._section_under(place, section))
             ):
                 section, scope, listed = headed, 0, 0
+                self._last_section = headed
                 continue
             opened = trigger.before
             if (
@@ -215,6 +220,13 @@ class _Reading:
         names_term = self._near.is_term(place + 1) and origin[self._spans[place + 1][0]] < heading.end
         if not trigger.sections and trigger.before and names_term:
             return None
+        last = self._last_section
+        if (
+            trigger.is_minor_heading
+            and last.contexts & (HISTORICAL | FAMILY)
+            and abs(origin[start] - (last.end if last.is_part else last.start)) <= _GAP_CHARS
+        ):
+            return _Section(last.contexts, heading.end, sections.end(text, heading), last.place, True, is_part=True)
         if trigger.is_minor_heading and above.is_in_capitals and not text[origin[start] : heading.end].isupper():
             return above
         if not trigger.sections:

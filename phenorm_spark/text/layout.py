@@ -45,10 +45,10 @@ _LAST_ITEM = re.compile(r";(?: (?:and|or))?(?: [\w-]{1,20}){1,3}\.")
 class Layout:
     def __init__(self, rules: Rules) -> None:
         self._abbreviations = {word.rstrip(".") for word in rules.phrases("general.abbreviations")}
-        # A short cut for nearly every period: it follows a word that cannot be a short form, and a space follows it.
+        # A short cut for nearly every period: it follows a word that cannot be a short form, and then a gap.
         endings = sorted({word[-4:] for word in self._abbreviations if len(word) >= 4})
         unless = "".join(f"(?<!{re.escape(ending)})" for ending in endings)
-        self.is_plain_full_stop = re.compile(rf"(?:(?<=[a-z]{{4}})|(?<=[\d)])){unless}\.\s").match
+        self.is_plain_full_stop = re.compile(rf"(?:(?<=[a-z]{{4}})|(?<=[\d)])){unless}\.[\s,]").match
         self._joiners = set(rules.phrases("general.joiners"))
         self._relatives = set(rules.phrases("words.relative"))
 

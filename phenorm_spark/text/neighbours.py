@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from phenorm_spark.text.folding import Folded
+from phenorm_spark.text.folding import Folded, blank_punctuation
 from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_mark, has_line_break, is_whole_answer
 from phenorm_spark.text.rules import Rules
 from phenorm_spark.text.statuses import HISTORICAL, NEGATED
@@ -15,12 +15,13 @@ Span = tuple[int, int, Any]
 # In folded characters.
 _BACKWARD_REACH = 60
 _LIST_REACH = 300
+_PHRASE_CHARS = 150
 _NEXT_TO = 40
 _QUESTION_CHARS = 150
 
 _is_answer_mark = re.compile(r" ?(?:[-:=?(\[|]{1,2}|\? ?[-|]|[._ -]{3,60})? ?").fullmatch
 _ASKED = re.compile(r"(?:\?[ :,|-]{0,4}(?:(?:a|ans|answer|pt|patient|response): ?)?|(?P<colon>[:|] ?))\Z")
-_SENTENCE_END = re.compile(r"(?<=\w{3})\.[ ,]")
+_SENTENCE_END = re.compile(r"\.(?<=\w{3}\.)[ ,]")
 _LIST_GOES_ON = re.compile(r"\b(?:and|or|nor)\b")
 _is_plain_words = re.compile(r"[\w '/%-]*").fullmatch
 _WORD = re.compile(r"[^\W\d_]{2,}")
@@ -127,11 +128,12 @@ class Neighbours:
         spans, wording = self._spans, self._wording
         _, end, trigger = spans[place]
         found: list[int] = []
+        limit = end + _PHRASE_CHARS
         # The reason for something past is past too: "status post surgery for obstruction".
         stops = wording.phrase_ends_of_past if trigger.near_before & HISTORICAL else wording.phrase_ends
         for ahead in range(place + 1, len(spans)):
             start, term_end, meaning = spans[ahead]
-            if start - end > _BACKWARD_REACH:
+            if start - end > _BACKWARD_REACH or start > limit:
                 break
             if type(meaning) is Trigger:
                 continue
@@ -216,7 +218,7 @@ class Neighbours:
             term_start, end, meaning = spans[earlier]
             if end > start:
                 continue
-            if start - end > _BACKWARD_REACH + _NEXT_TO:
+            if start - end > _BACKWARD_REACH + _NEXT_TO or spans[place][0] - end > _LIST_REACH:
                 break
             if type(meaning) is Trigger:
                 # "presents with pain at the site of a repair in 2010" dates the repair.
@@ -255,7 +257,7 @@ class Neighbours:
         start, end, _ = self._spans[place]
         before = _SENTENCE_END.split(self._folded[max(start - _QUESTION_CHARS, 0) : start])[-1]
         after = _SENTENCE_END.split(self._folded[end : end + _LIST_REACH], maxsplit=1)[0]
-        return not self._wording.counseling.isdisjoint(_WORD.findall(f"{before} {after}"))
+        return not self._wording.counseling.isdisjoint(blank_punctuation(f"{before} {after}").split())
 
     def _is_parted(self, start: int, end: int) -> bool:
         start, end = self._origin[start - 1] + 1, self._origin[end]

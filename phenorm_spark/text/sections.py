@@ -36,6 +36,7 @@ _NEXT_LINE = re.compile(
 )
 _is_bullet = re.compile(BULLET).match
 _LABEL = re.compile(r"[^\W\d][\w /&'()-]*\Z")
+_NOT_IN_LABEL = re.compile(r"[^\w /&'()-]")
 _CAPITALS = re.compile(r"\b[A-Z][A-Z /&'()-]{4,}\Z")
 _NARRATIVE = re.compile(r"(?:He|She|Pt|Patient|The patient|I|We|This)(?: \S+){4}")
 
@@ -107,7 +108,9 @@ class Sections:
         self, text: str, earliest: int, colon: int, heading: Heading, is_block: bool, is_item: bool
     ) -> int | None:
         """Where the label before this colon starts, if it is the heading of another section."""
-        label = _LABEL.search(text, max(colon - _LABEL_CHARS, earliest), colon)
+        # A search for a pattern that ends at the colon would try every start, so its start is found first.
+        lead = text[max(colon - _LABEL_CHARS, earliest) : colon]
+        label = _LABEL.search(text, colon - len(_NOT_IN_LABEL.split(lead[::-1], maxsplit=1)[0]), colon)
         if not label or is_item or text[colon + 1 : colon + 2].isdigit():
             return None
         words = fold_phrase(label[0]).replace("/", " ").split()

@@ -53,6 +53,7 @@ _SWITCHES = {
     "asides": "is_aside",
     "yes": "is_yes",
 }
+_FIELDS = attrgetter(*Trigger.__slots__)
 _AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes", "continues", "if_discussed")
 _BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing", "cancels")
 
@@ -90,10 +91,11 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
         trigger.may_head = bool(trigger.sections or trigger.is_major_heading or trigger.is_minor_heading)
         trigger.may_answer = bool(trigger.answers or trigger.is_yes)
         trigger.looks_ahead, trigger.looks_back = any(_AHEAD(trigger)), any(_BACK(trigger))
-        trigger.only_ends = not (
-            trigger.before or trigger.sections or trigger.may_answer or trigger.looks_ahead or trigger.looks_back
-        )
-    return triggers
+        looks = trigger.may_answer or trigger.looks_ahead or trigger.looks_back
+        trigger.only_ends = not (trigger.before or trigger.sections or trigger.is_minor_heading or looks)
+    # Tens of thousands of phrases have a few hundred meanings. Sharing them spares memory and the garbage collector.
+    shared: dict[tuple[int, ...], Trigger] = {}
+    return {phrase: shared.setdefault(_FIELDS(trigger), trigger) for phrase, trigger in triggers.items()}
 
 
 def _inherit(triggers: dict[str, Trigger], pseudo: set[str], own: set[str]) -> None:

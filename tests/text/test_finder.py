@@ -1,3 +1,4 @@
+import cProfile
 import pickle
 import subprocess
 import sys
@@ -137,3 +138,26 @@ def test_a_pickled_finder_works_without_spark_or_pydantic():
     )
     done = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(FINDER), capture_output=True, check=True)
     assert done.stdout.strip() == b"{'rash': 1} set()"
+
+
+@pytest.mark.parametrize(
+    "piece",
+    [
+        "possible pain vs ",
+        "pain with 2 years ago ",
+        "pain or ",
+        "not pain or ",
+        "in 2010 he was treated pain ",
+        "pain prn ",
+    ],
+)
+def test_the_work_grows_with_the_length_and_no_faster(piece):
+    """Calls are counted, since times vary."""
+    finder = MentionFinder({"pain": ["pain"]})
+
+    def calls(repeats):
+        profile = cProfile.Profile()
+        profile.runcall(finder.find, piece * repeats)
+        return sum(entry.callcount for entry in profile.getstats())
+
+    assert calls(400) < 5 * calls(100)

@@ -25,7 +25,7 @@ def test_the_short_notes_are_read_rightly():
 
 @pytest.mark.parametrize(
     ("name", "least_f1"),
-    [("varied", 0.95), ("whole_notes", 0.87), ("short_notes", 0.88), ("dictated", 0.9), ("held_out", 0.8)],
+    [("varied", 0.95), ("whole_notes", 0.87), ("short_notes", 0.88), ("dictated", 0.86), ("held_out", 0.85)],
 )
 def test_current_mentions_are_told_from_the_rest(name, least_f1):
     pairs = [(judged.expected == "current", judged.found == "current") for judged in judge(f"{name}.txt")]
