@@ -34,39 +34,45 @@ def model(frame):
     return estimator().fit(frame)
 
 
-def test_spark_gives_the_scores_of_the_fit_in_memory(model, frame):
+@pytest.fixture(scope="module")
+def scored(model, frame):
+    return scores(model, frame)
+
+
+def test_spark_gives_the_scores_of_the_fit_in_memory(model, frame, scored):
     expected = Scorer(fit_table(TABLE), vocabulary_of(TABLE)).score(block_of(TABLE))[0]
-    np.testing.assert_allclose(scores(model, frame), expected, atol=1e-6)
+    np.testing.assert_allclose(scored, expected, atol=1e-6)
     assert model.transform(frame).columns == [*TABLE.columns, "score", "label_scores"]
 
 
-def test_order_and_partitions_change_nothing(model, frame):
-    shuffled = frame.orderBy(F.desc("age")).repartition(7).select(*reversed(frame.columns))
+def test_order_and_partitions_change_nothing(frame, scored):
+    shuffled = frame.orderBy(F.desc("age")).repartition(3).select(*reversed(frame.columns))
     again = estimator(countCols=COUNTS[::-1]).fit(shuffled)
-    np.testing.assert_allclose(scores(again, shuffled), scores(model, frame), atol=1e-6)
+    np.testing.assert_allclose(scores(again, shuffled), scored, atol=1e-6)
 
 
-def test_one_row_alone_scores_exactly_as_in_the_cohort(model, frame):
-    assert scores(model, frame.where("id = 'e00017'"))[0] == scores(model, frame)[17]
+def test_one_row_alone_scores_exactly_as_in_the_cohort(model, frame, scored):
+    assert scores(model, frame.where("id = 'e00017'"))[0] == scored[17]
 
 
-def test_a_pipeline_with_a_vector_saves_and_loads(model, frame, tmp_path):
+def test_a_pipeline_with_a_vector_saves_and_loads(frame, scored, tmp_path):
     stages = [VectorAssembler(inputCols=COUNTS, outputCol="x"), estimator(countCols=[], featuresCol="x")]
     Pipeline(stages=stages).save(str(tmp_path / "pipeline"))
     Pipeline.load(str(tmp_path / "pipeline")).fit(frame).save(str(tmp_path / "fitted"))
     loaded = PipelineModel.load(str(tmp_path / "fitted"))
     assert isinstance(loaded.stages[1], PheNormModel)
-    np.testing.assert_allclose(scores(loaded, frame), scores(model, frame), atol=1e-6)
+    found = scores(loaded, frame)
+    np.testing.assert_allclose(found, scored, atol=1e-6)
 
     reordered = VectorAssembler(inputCols=["truth", *COUNTS[::-1]], outputCol="x").transform(frame)
     with pytest.warns(UserWarning, match="1 feature that the model does not have: 'truth'"):
-        assert scores(loaded.stages[1], reordered).tolist() == scores(loaded, frame).tolist()
+        assert scores(loaded.stages[1], reordered).tolist() == found.tolist()
 
 
-def test_a_model_is_its_json(model, frame):
+def test_a_model_is_its_json(model, frame, scored):
     assert json.loads(model.getModelJson())["format_version"] == 2
     copy = PheNormModel(modelJson=model.getModelJson(), utilizationCol="visits")
-    assert scores(copy, frame).tolist() == scores(model, frame).tolist()
+    assert scores(copy, frame).tolist() == scored.tolist()
     with pytest.raises(InputError, match="utilizationCol"):
         copy.setUtilizationCol(None).transform(frame)
 
@@ -102,4 +108,4 @@ def test_the_robust_method_on_spark_gives_the_scores_of_the_fit_in_memory(frame)
     expected = Scorer(fit_table(TABLE, method="robust"), vocabulary_of(TABLE)).score(block_of(TABLE))[0]
     robust = estimator(method="robust")
     assert (robust.getAdjustFeatures(), estimator().getAdjustFeatures()) == (False, True)
-    np.testing.assert_allclose(scores(robust.fit(frame.repartition(3)), frame), expected, atol=1e-6)
+    np.testing.assert_allclose(scores(robust.fit(frame.repartition(2)), frame), expected, atol=1e-6)

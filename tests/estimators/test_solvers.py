@@ -32,7 +32,7 @@ def cohort(spark):
         f"sequence(0, {len(VOCABULARY) - 1}) AS indices",
         f"array({cells}) AS values",
     )
-    return SparkCohort(rows.repartition(5).localCheckpoint(), ["icd", "drug"], len(VOCABULARY), len(TABLE))
+    return SparkCohort(rows.repartition(2).localCheckpoint(), ["icd", "drug"], len(VOCABULARY), len(TABLE))
 
 
 def scikit_learn(x, y, penalty, l1, intercept):
@@ -66,7 +66,7 @@ def test_the_solvers_agree(cohort, penalty, l1, intercept):
 
 def test_sums_merged_on_the_executors_are_the_same(cohort, monkeypatch):
     monkeypatch.setattr(passes, "_MOST_ROWS_PER_TASK", 10_000)
-    totals = replace(cohort, row_count=50_000).total(
+    totals = replace(cohort, rows=cohort.rows.repartition(5), row_count=50_000).total(
         by_block(lambda block: {"labels": block.labels.sum(0), 7: len(block)})
     )
     assert (totals["labels"].tolist(), totals[7]) == (BLOCK.labels.sum(0).tolist(), len(TABLE))
