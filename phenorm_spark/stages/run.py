@@ -8,6 +8,7 @@ from phenorm_spark.stages.fit import make_model
 from phenorm_spark.stages.report import make_report, store_report
 from phenorm_spark.stages.score import store_scores
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
 from phenorm_spark.stages.shared.model_choice import store_model
 from phenorm_spark.store.builds import Build
 
@@ -25,6 +26,7 @@ def run(job: Job) -> tuple[FittedModel, Build]:
         fitting = job.begin("fit")
         model = make_model(job, build, fitting)
         scoring, evaluating, reporting = map(job.begin, ("score", "evaluate", "report"))
+        warn_of_lost_columns(job, model, scoring)
         evaluation = None
         try:
             if job.config.gold:

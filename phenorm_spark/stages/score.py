@@ -14,6 +14,7 @@ from phenorm_spark.session import materialized
 from phenorm_spark.stages.build import changed_settings, lacks_words, make_build, publish_build, words_of
 from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
 from phenorm_spark.stages.shared.model_choice import (
     choose_model,
     keep_model_from_file,
@@ -37,6 +38,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
             changes = _changes(job, model, build) if needs_changes else None
             check_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
+        warn_of_lost_columns(job, model, run)
         if building:
             publish_build(job, build, building)
         if incremental and changes is not None:

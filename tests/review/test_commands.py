@@ -297,6 +297,10 @@ def test_the_review_loop_from_sample_to_is_case(project, cohort):
         sheet.assign(label=1 - sheet["label"]).to_csv(path, index=False)
         out = project("calibrate", "--method", "isotonic", "--ppv", "0.9", *settings("gold.source=review.csv")).out
         assert "No cutoff reaches a PPV of 0.9" in out
+        assert "is now the default, and leaves is_case null" in out
+        out = project("score").out
+        assert "leaves is_case null, which the last scores had" in out
+        assert f"score --model {second['model_id']}" in out
 
 
 def test_methods_and_the_plain_average_stand_side_by_side(project, cohort, stored, tmp_path):

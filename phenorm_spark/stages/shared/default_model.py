@@ -4,6 +4,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.lost_columns import filled_columns
 from phenorm_spark.store.model_table import Origin, read_model_json
 from phenorm_spark.store.runs import Run
 
@@ -21,7 +22,7 @@ def warn_of_new_default(previous: FittedModel | None, model: FittedModel, origin
     if previous is None:
         return
     pin = f"To keep the earlier scores, run `phenorm score --model {previous.model_id}`."
-    if lost := [column for column in _columns(previous) if column not in _columns(model)]:
+    if lost := [column for column in filled_columns(previous) if column not in filled_columns(model)]:
         command = "refine" if previous.refinement else "calibrate"
         remedy = f"run `phenorm {command}`" + " with a target that can be reached" * bool(model.calibration)
         run.journal.warn(
@@ -36,9 +37,3 @@ def warn_of_new_default(previous: FittedModel | None, model: FittedModel, origin
             f"Model {model.model_id} is now the default for `phenorm score`. It does not come from "
             f"{previous.model_id}, the default until now, so the next scores can change. {pin}"
         )
-
-
-def _columns(model: FittedModel) -> list[str]:
-    if model.calibration is None:
-        return []
-    return ["probability"] if model.calibration.cutoff is None else ["probability", "is_case"]
