@@ -22,7 +22,7 @@ from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.options import BinaryScale, Combine, Corruption, FitOptions, LabelKind, LabelSpec, Solver
-from phenorm_spark.method.refining import Charts, cross_validated_scores, refine_model
+from phenorm_spark.method.refining import Charts, cross_validate, refine_model
 from phenorm_spark.method.scoring import Scorer
 
 
@@ -91,7 +91,9 @@ class LocalPheNorm(BaseEstimator):
     notes_ : dict of str to int
         What the fit left out, by reason.
     cv_scores_ : ndarray of shape (n_rows,)
-        Only on the result of `refine`: each reviewed row's cross-validated score, and NaN for the other rows.
+        Only on the result of `refine`: each reviewed row's cross-validated probability, and NaN for the other rows.
+    cv_ranking_ : ndarray of shape (n_rows,)
+        The same with every fold on one scale. Take the AUC on this: `cv_scores_` understates it for a rare condition.
 
     Examples
     --------
@@ -209,7 +211,7 @@ class LocalPheNorm(BaseEstimator):
         )
         self.notes_ = journal.counts
         if hasattr(self, "cv_scores_"):
-            del self.cv_scores_
+            del self.cv_scores_, self.cv_ranking_
         for message in journal.warnings:
             warnings.warn(message, stacklevel=2)
         return self
@@ -233,8 +235,8 @@ class LocalPheNorm(BaseEstimator):
         Returns
         -------
         LocalPheNorm
-            The refined estimator. This one is unchanged. Measure it by its `cv_scores_`, never by its own scores on
-            the charts that it learned from.
+            The refined estimator. This one is unchanged. Measure it by its `cv_ranking_` and `cv_scores_`, never by
+            its own scores on the charts that it learned from.
 
         Examples
         --------
@@ -250,7 +252,7 @@ class LocalPheNorm(BaseEstimator):
         >>> refined = model.fit(cohort).refine(cohort, gold)
         >>> refined.predict_proba(cohort).shape
         (400, 2)
-        >>> bool(review_metrics(gold, refined.cv_scores_).loc["auc", "value"] > 0.85)
+        >>> bool(review_metrics(gold, refined.cv_ranking_).loc["auc", "value"] > 0.85)
         True
         """
         model, frame = self._fitted().unrefined(), Frame(X)
@@ -263,11 +265,11 @@ class LocalPheNorm(BaseEstimator):
         refined = copy.deepcopy(self)
         # Its scores are no longer those of the stored model whose id it may have come with.
         refined.model_ = dataclasses.replace(learned, model_id="", derived_from=model.fit_id)
-        refined.cv_scores_ = np.full(len(X), np.nan)
-        refined.cv_scores_[rows] = cross_validated_scores(learned, model.vocabulary, charts)
+        refined.cv_scores_, refined.cv_ranking_ = np.full((2, len(X)), np.nan)
+        refined.cv_scores_[rows], refined.cv_ranking_[rows] = cross_validate(learned, model.vocabulary, charts)
         before, after = (
             roc_auc_score(is_case, scores, sample_weight=weights)
-            for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_scores_[rows])
+            for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_ranking_[rows])
         )
         if after <= before:
             message = (

@@ -6,12 +6,13 @@ It follows PASS (Zhang et al. 2022). Each column has a fixed prior, so nothing i
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibration import Calibration, log_odds
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.drift import SCORE, profile
 from phenorm_spark.method.fitted import FittedModel
@@ -40,6 +41,16 @@ class Charts:
     def patient_keys(self) -> np.ndarray:
         assert self.block.patient_keys is not None
         return self.block.patient_keys
+
+
+class HeldOut(NamedTuple):
+    """Each chart by the regression that never saw its patient."""
+
+    # The probability, for a cutoff or a Brier score.
+    scores: np.ndarray
+    # For an AUC: its log odds in SDs from that regression's own mean. The regressions differ in scale, and the one that
+    # lacks a surprising case is the steepest, so pooled probabilities understate the AUC of a rare condition.
+    ranking: np.ndarray
 
 
 def check_charts(is_case: np.ndarray, patients: np.ndarray) -> None:
@@ -94,8 +105,8 @@ def without_fold(model: FittedModel, fold: int) -> FittedModel:
     return replace(model, refinement=replace(model.refinement, log_odds=model.refinement.held_out[fold]))
 
 
-def cross_validated_scores(model: FittedModel, vocabulary: Sequence[Feature], charts: Charts) -> np.ndarray:
-    """A refined model's score for each chart, by the regression that never saw the chart's patient."""
+def cross_validate(model: FittedModel, vocabulary: Sequence[Feature], charts: Charts) -> HeldOut:
+    """Score charts with a refined model, so that no chart's answer has any part in its own result."""
     refinement = model.refinement
     assert refinement is not None
     folds = refinement.folds(charts.patient_keys)
@@ -106,11 +117,14 @@ def cross_validated_scores(model: FittedModel, vocabulary: Sequence[Feature], ch
             "The model was refined on these very charts, but under other patient ids, so it cannot be cross-validated "
             "on them. Restore the ids, or refine it again."
         )
-    scores = np.empty(len(folds))
+    scores, ranking = np.empty((2, len(folds)))
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
-        scores[rows] = Scorer(without_fold(model, fold), vocabulary).score(charts.block.take(rows))[0]
-    return scores
+        of_all = Scorer(without_fold(model, fold), vocabulary).score(charts.block)[0]
+        centered = log_odds(of_all) - np.average(log_odds(of_all), weights=charts.weights)
+        sd = math.sqrt(np.average(centered**2, weights=charts.weights))
+        scores[rows], ranking[rows] = of_all[rows], centered[rows] / sd if np.ptp(centered) else 0.0
+    return HeldOut(scores, ranking)
 
 
 def _even_fold_seed(charts: Charts, seed: int) -> int:

@@ -148,7 +148,7 @@ def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.
     rivals = [name for name in values if name in (UNREFINED, AVERAGE) or name.startswith("raw:")]
     drawn = [
         roc("ROC and AUC, beside the raw labels and their average", rivals, "dashed"),
-        charts.against_cutoff(is_case, weights, values["score"], span, evaluation.cutoff),
+        charts.against_cutoff(is_case, weights, evaluation.reviewed.scores[:, 0], span, evaluation.cutoff),
     ]
     if topics := [name for name in values if name not in ("score", *rivals) and ":" not in name]:
         drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))

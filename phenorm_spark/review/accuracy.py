@@ -33,8 +33,8 @@ def review_metrics(
     gold : array-like of shape (n_rows,)
         1 for a case, 0 for a non-case, and NaN for a row that was not reviewed, which is left out.
     score : array-like of shape (n_rows,)
-        Higher is more like a case. For a refined model, give its `cv_scores_`: its own scores flatter it on the
-        charts that it learned from.
+        Higher is more like a case. For a refined model, give its `cv_ranking_` for the AUC and its `cv_scores_`
+        for the rest: its own scores flatter it on the charts that it learned from.
     weight : array-like of shape (n_rows,), optional
         Sampling weights: one over each chart's chance of being drawn. Charts of equal weight are taken for one
         stratum, and an unreviewed row with a weight for a chart that was drawn and is still to be read. Without

@@ -62,7 +62,7 @@ class Evaluation:
     strategies: Sequence[str]
     results: list[Result]
     reviewed: Reviewed
-    # Scorer -> its values on the reviewed rows, with no split, for the report's curves.
+    # Scorer -> how it ranks the reviewed rows, with no split, for the report's ROC curves.
     values: dict[str, np.ndarray]
     # The score's cutoff, with no split.
     cutoff: float

@@ -19,7 +19,7 @@ from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.hashing import hash_text, salted
 from phenorm_spark.method.options import Feature
-from phenorm_spark.method.refining import Charts, cross_validated_scores
+from phenorm_spark.method.refining import Charts, cross_validate
 from phenorm_spark.review.bootstrap import Bootstrap
 
 FOLDS = 10
@@ -49,6 +49,8 @@ class Reviewed:
     unread: np.ndarray = field(default_factory=lambda: np.empty(0))
     # The rows' own values, once a refinement has needed them.
     charts: Charts | None = None
+    # For a refined model, what its AUC is taken on; see HeldOut.
+    ranking: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -81,8 +83,8 @@ class Reviewed:
         """These rows, with a refined model's cross-validated score."""
         reviewed = self.with_charts(dataset, refined)
         assert reviewed.charts is not None
-        scores = cross_validated_scores(refined, dataset.vocabulary, reviewed.charts)
-        return replace(reviewed, scores=np.column_stack([scores, self.scores[:, 1:]]))
+        scores, ranking = cross_validate(refined, dataset.vocabulary, reviewed.charts)
+        return replace(reviewed, scores=np.column_stack([scores, self.scores[:, 1:]]), ranking=ranking)
 
 
 def collect_block(cohort: SparkCohort) -> Block:

@@ -18,7 +18,7 @@ from phenorm_spark.method.cohort import Cohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import LabelSpec
 from phenorm_spark.method.prepare import MIN_ROWS
-from phenorm_spark.method.refining import Charts, chart_folds, cross_validated_scores, with_refinement, without_fold
+from phenorm_spark.method.refining import Charts, chart_folds, cross_validate, with_refinement, without_fold
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review.metrics import auc
 from phenorm_spark.review.prevalence import CaseCount
@@ -40,6 +40,12 @@ class Scored:
 
     values: np.ndarray
     cutoffs: np.ndarray | float
+    # A refined score comes from several regressions, so its AUC is taken on these, which share a scale.
+    ranking: np.ndarray | None = None
+
+    @property
+    def for_auc(self) -> np.ndarray:
+        return self.values if self.ranking is None else self.ranking
 
 
 def check_plan(config: Config, dataset: Dataset, reviewed: Reviewed) -> None:
@@ -99,7 +105,7 @@ class Evaluator:
                     scorers if seed == self.model.seed else self._refitted(replace(self.recipe, seed=seed), strategy)
                 )
                 results += self._measure(strategy, {"score": refit["score"]}, everyone, seed=seed)
-        values = {name: scored.values for name, scored in unsplit.items()}
+        values = {name: scored.for_auc for name, scored in unsplit.items()}
         self._warn(values)
         self._warn_of_losses(results)
         cutoff = float(np.mean(own["score"].cutoffs))
@@ -112,13 +118,14 @@ class Evaluator:
         for name, scored in scorers.items():
             values, cutoffs = scored.values[rows], np.broadcast_to(scored.cutoffs, len(reviewed))[rows]
             cutoff = float(np.median(cutoffs))
-            estimates = bootstrap.estimates(values, cutoff)
-            if np.ptp(cutoffs):
+            ranking = scored.for_auc[rows]
+            estimates = bootstrap.estimates(ranking, cutoff)
+            if np.ptp(cutoffs) or scored.ranking is not None:
                 estimates = bootstrap.estimates((values >= cutoffs).astype(float), 1) | {"auc": estimates["auc"]}
             if AVERAGE in scorers and (name == "score" or name.startswith("method:")):
-                estimates[AUC_GAIN] = bootstrap.auc_difference(values, scorers[AVERAGE].values[rows])
+                estimates[AUC_GAIN] = bootstrap.auc_difference(ranking, scorers[AVERAGE].values[rows])
             if UNREFINED in scorers and name == "score":
-                estimates[REFINEMENT_GAIN] = bootstrap.auc_difference(values, scorers[UNREFINED].values[rows])
+                estimates[REFINEMENT_GAIN] = bootstrap.auc_difference(ranking, scorers[UNREFINED].values[rows])
             yield Result(strategy, name, cutoff, len(rows), int(is_case.sum()), estimates, **which)
 
     def _case_counts(self, subgroups: dict[str, np.ndarray]) -> dict[str | None, CaseCount]:
@@ -164,7 +171,7 @@ class Evaluator:
         if self.model.refinement:
             assert self.reviewed.charts is not None
             unrefined = Scorer(self.model.unrefined(), self.dataset.vocabulary).score(self.reviewed.charts.block)[0]
-        return self._named(self.recipe, self.reviewed.scores, cutoffs, unrefined)
+        return self._named(self.recipe, self.reviewed.scores, cutoffs, unrefined, self.reviewed.ranking)
 
     def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
         if self.settings.cutoff_quantile is None:
@@ -192,7 +199,7 @@ class Evaluator:
         if strategy == "cv":
             folds = chart_folds(charts, recipe.seed) if charts else self.reviewed.folds(self.config.seed)
         scores, cutoffs = np.empty((2, len(ids), 1 + len(recipe.labels)))
-        unrefined = np.empty(len(ids))
+        unrefined, ranking = np.empty((2, len(ids)))
         what = strategy if variant is None else f"{strategy} with {variant}"
         for fold in np.unique(folds):
             progress(f"Refitting for {what}, seed {recipe.seed}: {fold + 1} of {folds.max() + 1}")
@@ -202,7 +209,8 @@ class Evaluator:
                 model, scores[rows], unrefined[rows] = refit.model, refit.scores, refit.scores[:, 0]
                 if charts:
                     model = with_refinement(model, refit.training, self.dataset.vocabulary, charts)
-                    scores[rows, 0] = cross_validated_scores(model, self.dataset.vocabulary, charts)[rows]
+                    held_out = cross_validate(model, self.dataset.vocabulary, charts)
+                    scores[rows, 0], ranking[rows] = held_out.scores[rows], held_out.ranking[rows]
                     model = without_fold(model, fold) if strategy == "cv" else model
             except InputError as error:
                 raise InputError(f"A refit for {what} failed. {error}") from None
@@ -214,7 +222,7 @@ class Evaluator:
             # A variant's score is on a scale of its own, unless it is a probability.
             is_alike = variant is None or charts is not None
             cutoffs[:, 0] = self._chosen_cutoff if is_alike else self._as_selective_as(self._own["score"], scores[:, 0])
-        return self._named(recipe, scores, cutoffs, unrefined if charts else None)
+        return self._named(recipe, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
 
     def _charts_for(self, recipe: Recipe) -> Charts | None:
         """What a refit is to be refined on. None unless the model is refined."""
@@ -225,11 +233,16 @@ class Evaluator:
         return replace(charts, block=replace(charts.block, labels=labels))
 
     def _named(
-        self, recipe: Recipe, scores: np.ndarray, cutoffs: np.ndarray, unrefined: np.ndarray | None
+        self,
+        recipe: Recipe,
+        scores: np.ndarray,
+        cutoffs: np.ndarray,
+        unrefined: np.ndarray | None,
+        ranking: np.ndarray | None,
     ) -> dict[str, Scored]:
         """A label's score whose cutoff is NaN has no natural one, and flags as much as the score does."""
         score, *of_labels = map(Scored, scores.T, cutoffs.T)
-        named = {"score": score}
+        named = {"score": replace(score, ranking=ranking)}
         if unrefined is not None:
             named[UNREFINED] = Scored(unrefined, self._as_selective_as(score, unrefined))
         return named | {

@@ -49,20 +49,20 @@ def refine(
 
 def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, run: Run) -> float:
     """Say what the charts gained, and return the refined score's Brier score."""
-    assert refined.refinement is not None and after.charts is not None
+    assert refined.refinement is not None and after.charts is not None and after.ranking is not None
     old, new, bootstrap = before.scores[:, 0], after.scores[:, 0], after.bootstrap(job.config)
     folds = refined.refinement.folds(after.charts.patient_keys)
     briers = [
         cross_validated_brier("platt", before.is_case, old, before.weights, folds)[0],
         float(np.average((new - after.is_case) ** 2, weights=after.weights)),
     ]
-    aucs = [bootstrap.estimates(scores, 0.5)["auc"] for scores in (old, new)]
+    aucs = [bootstrap.estimates(scores, 0.5)["auc"] for scores in (old, after.ranking)]
     rows = [
         (name, figure(auc.value), interval(auc), f"{brier:.4f}")
         for name, auc, brier in zip(("before, if calibrated", "after"), aucs, briers, strict=True)
     ]
     job.say(TextTable(f"Cross-validated on {after.summary}", ("score", "AUC", "95% CI", "Brier"), rows))
-    gain = bootstrap.auc_difference(new, old)
+    gain = bootstrap.auc_difference(after.ranking, old)
     run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
     job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
     if round(gain.value, 3) > 0:

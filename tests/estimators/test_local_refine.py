@@ -42,6 +42,22 @@ def test_charts_that_show_no_gain_are_warned_of(fitted):
         fitted.refine(TABLE, gold)
 
 
+@pytest.mark.filterwarnings("ignore:The charts show no gain")
+def test_one_heavy_case_with_a_low_score_does_not_sink_the_cross_validated_auc(fitted):
+    """The regression that lacks that case is far steeper than the others, and gives it the lowest probability."""
+    before = fitted.decision_function(TABLE)
+    rank = before.argsort().argsort()
+    gold = np.where(rank % 8 == 0, (rank >= 1300) | (rank == 800), np.nan)
+    weights, read = np.where(rank < 1200, 50.0, 2.0), rank % 8 == 0
+    refined = fitted.refine(TABLE, gold, weights)
+    unrefined, pooled, ranked = (
+        roc_auc_score(gold[read], scores[read], sample_weight=weights[read])
+        for scores in (before, refined.cv_scores_, refined.cv_ranking_)
+    )
+    assert pooled < ranked - 0.05
+    assert ranked == pytest.approx(unrefined, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("gold", "message"),
     [

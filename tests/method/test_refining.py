@@ -4,14 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.drift import find_drift, profile
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json, to_json
-from phenorm_spark.method.refining import Charts, cross_validated_scores, refine_model
+from phenorm_spark.method.refining import Charts, cross_validate, refine_model
 from phenorm_spark.method.scoring import Scorer
 from tests.cohorts import block_of, fit_table, vocabulary_of, wide_cohort
 
@@ -50,21 +50,24 @@ def test_the_score_and_its_cross_validation_equal_a_dense_ridge_regression(fitte
     scores, by_label = Scorer(refined, VOCABULARY).score(BLOCK)
     assert scores == pytest.approx(by_hand(fitted, np.arange(120)), abs=1e-5)
     assert (by_label == Scorer(fitted, VOCABULARY).score(BLOCK)[1]).all()
-    folds, held_out = refined.refinement.folds(CHARTS.patient_keys), cross_validated_scores(refined, VOCABULARY, CHARTS)
+    folds, held_out = refined.refinement.folds(CHARTS.patient_keys), cross_validate(refined, VOCABULARY, CHARTS)
     assert (folds[::2] == folds[1::2]).all()
     for fold in (0, 7):
         expected = by_hand(fitted, np.flatnonzero(folds != fold))[:120]
-        assert held_out[folds == fold] == pytest.approx(expected[folds == fold], abs=1e-5)
+        assert held_out.scores[folds == fold] == pytest.approx(expected[folds == fold], abs=1e-5)
+        in_cohort = np.repeat(logit(expected), CHARTS.weights.astype(int))
+        standardized = (logit(expected) - in_cohort.mean()) / in_cohort.std()
+        assert held_out.ranking[folds == fold] == pytest.approx(standardized[folds == fold], abs=1e-4)
 
 
 def test_any_few_of_its_charts_are_still_held_out_but_other_ids_are_refused(fitted):
     refined = refined_on(fitted)
     some = Charts(CHARTS.block.take(slice(5, 9)), CHARTS.is_case[5:9], CHARTS.weights[5:9])
-    all_held_out = cross_validated_scores(refined, VOCABULARY, CHARTS)
-    assert (cross_validated_scores(refined, VOCABULARY, some) == all_held_out[5:9]).all()
+    all_held_out = cross_validate(refined, VOCABULARY, CHARTS).scores
+    assert (cross_validate(refined, VOCABULARY, some).scores == all_held_out[5:9]).all()
     renamed = replace(CHARTS, block=replace(CHARTS.block, patient_keys=CHARTS.block.id_keys))
     with pytest.raises(InputError, match="under other patient ids"):
-        cross_validated_scores(refined, VOCABULARY, renamed)
+        cross_validate(refined, VOCABULARY, renamed)
 
 
 def test_a_refined_model_survives_json_a_second_refinement_and_the_check_for_drift(fitted):

@@ -2,6 +2,8 @@
 
 import json
 import tomllib
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -48,12 +50,12 @@ def test_a_second_round_keeps_the_first_and_a_refined_model_is_scored_and_cross_
         gout.export_model(exported)
         weights = cohort["id"].map(at_once)
         gold = cohort["truth"].where(weights.notna())
-        with pytest.warns(UserWarning, match="The charts show no gain"):
+        with warnings.catch_warnings(action="ignore"):
             expected = local_model(exported).refine(cohort, gold, weights)
-        held_out = review_metrics(gold, expected.cv_scores_, weights, patient=cohort["id"]).loc["auc"]
+        held_out = review_metrics(gold, expected.cv_ranking_, weights, patient=cohort["id"]).loc["auc"]
         out = project("refine", *GOLD).out
         assert "{:.3f}   {:.3f}-{:.3f}".format(*held_out) in out
-        assert "The charts show no gain" in out
+        assert "charts show no gain" in out
         project("score")
         scores = project.table("scores")
         assert scores["probability"].to_numpy() == pytest.approx(expected.predict_proba(cohort)[:, 1], abs=1e-7)
@@ -67,7 +69,14 @@ def test_a_second_round_keeps_the_first_and_a_refined_model_is_scored_and_cross_
         assert [row.probability for row in rows.collect()] == scores["probability"].tolist()
 
         reviewed = Phenotype(project.config, overrides=[GOLD[1]])
-        assert value_of(reviewed.evaluate().table) == pytest.approx(held_out["value"])
+        metrics = reviewed.evaluate(strategy=["no_split", "cv"]).table
+        at_cutoff = review_metrics(gold, expected.cv_scores_, weights)["value"]
+        assert value_of(metrics) == pytest.approx(held_out["value"])
+        assert value_of(metrics, metric="ppv") == pytest.approx(at_cutoff["ppv"])
+        assert value_of(metrics, strategy="cv") == pytest.approx(held_out["value"], abs=0.02)
+        page = Path(reviewed.report().path).read_text()
+        assert f"<dd>{held_out['value']:.3f} " in page
+        assert f"score, {held_out['value']:.3f}</li>" in page
         [warning] = gout.fit().warnings
         assert "leaves probability and is_case null" in warning
         assert "run `phenorm refine`" in warning
@@ -156,6 +165,6 @@ def test_a_sample_follows_a_cohort_that_has_changed(spark, cohort, tmp_path):
 
     answers = first.assign(label=first["encounter_id"].map(cohort.set_index("id")["truth"]))
     answers = answers.assign(label=answers["label"].where(answers["weight"] < answers["weight"].max()))
-    warnings = " ".join(Phenotype(config, tables={"wide": table, "gold": answers}).evaluate().warnings)
-    assert "No chart has been reviewed in strata that hold" in warnings
-    assert "weights add up to 300 rows, but the cohort has 400" in warnings
+    said = " ".join(Phenotype(config, tables={"wide": table, "gold": answers}).evaluate().warnings)
+    assert "No chart has been reviewed in strata that hold" in said
+    assert "weights add up to 300 rows, but the cohort has 400" in said
