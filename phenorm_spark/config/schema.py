@@ -111,6 +111,8 @@ class Score(Section):
 class Drift(Section):
     action: Literal["warn", "fail", "ignore"] = "warn"
     threshold: float = Field(default=0.25, gt=0)
+    # The share of its rows that the cohort or an input table may lose from one scoring to the next.
+    max_shrink: float = Field(default=0.2, ge=0, le=1)
 
 
 class Config(Section):

@@ -20,6 +20,8 @@ DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 SETTINGS = ("inpatient", "emergency", "outpatient", "other")
 # What ETLs write in place of an encounter id where a record has none.
 PLACEHOLDER_IDS = ("0", "-1")
+# Spark's hash of a missing patient id. Sets of patients hold it for the rows that name none.
+NO_PATIENT_KEY = 42
 
 _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
 
@@ -63,6 +65,8 @@ class Flag(IntFlag):
     STATIC = 1 << 19
     # The patient's month of birth is unknown.
     YEAR_OF_BIRTH_ONLY = 1 << 20
+    # A note that is too far from any candidate encounter for its text to be needed.
+    TEXT_LEFT_BEHIND = 1 << 23
     # What else an outside system says of a mention. It may have several; with none of them it is current.
     FAMILY = 1 << 24
     HYPOTHETICAL = 1 << 25

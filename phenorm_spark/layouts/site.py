@@ -64,6 +64,10 @@ class SiteTable:
         table._frame = frame
         return table
 
+    def for_rows_of(self, table: Table) -> "SiteTable":
+        """Other rows, such as those of some new files, under this table's names for the columns."""
+        return SiteTable(self._site, self.name, table, self._renamed)
+
     def raw(self, column: str) -> Column:
         """The column as it is stored, for `filtered` only."""
         return self._table.raw(self._theirs(column)) if self.has(column) else F.lit(None).cast("string")
@@ -85,6 +89,10 @@ class SiteTable:
     def has_rows(self) -> bool:
         """Whether the whole table has any, whatever the site is limited to."""
         return self._table.has_rows()
+
+    def count_rows(self) -> int:
+        """Of the whole table, whatever the site is limited to."""
+        return self._table.count_rows()
 
     def has_cell(self, column: str, pattern: str, *, matching: bool = True) -> bool:
         """Whether any cell of the whole table matches the pattern or, with `matching=False`, is there and fails to."""
@@ -223,6 +231,12 @@ class Site:
     def point(self, name: str, source: str) -> None:
         self._sources[name] = source
 
+    def options(self, name: str) -> ReadOptions:
+        given = self._given.get(name, TableSource())
+        return ReadOptions(
+            **{key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
+        )
+
     def table(self, name: str, *required: str) -> SiteTable:
         if not self.has(name):
             raise InputError(
@@ -231,8 +245,7 @@ class Site:
             )
         if name not in self._opened:
             given = self._given.get(name, TableSource())
-            options = {key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
-            table = self.reader.table(self._sources[name], ReadOptions(**options), name)
+            table = self.reader.table(self._sources[name], self.options(name), name)
             renamed = {ours.lower(): theirs for ours, theirs in given.columns.items()}
             self._opened[name] = SiteTable(self, name, table, renamed)
             self.inputs[name] = table.version

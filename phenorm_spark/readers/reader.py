@@ -1,12 +1,12 @@
 """From a location in the config to a Table."""
 
-from datetime import UTC, datetime
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError, plural, some_of, suggest
-from phenorm_spark.journal import Journal
+from phenorm_spark.journal import Journal, progress
 from phenorm_spark.locations import CATALOG, FRAME
 from phenorm_spark.readers import spark_tables, storage, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
@@ -16,6 +16,7 @@ from phenorm_spark.readers.formats import format_of, split_name
 from phenorm_spark.readers.frames import Frames
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.readers.table import Table
+from phenorm_spark.readers.versions import Version, describe_files, version_of
 from phenorm_spark.session import is_one_machine
 
 if TYPE_CHECKING:
@@ -32,14 +33,39 @@ class Reader:
         self._read: dict[tuple[object, ...], tuple[Content, str]] = {}
         self._listings: dict[str, list[tuple[str, str]]] = {}
         self._files: dict[str, list[Entry]] = {}
+        self._versions: dict[str, Version] = {}
+        # A table's name and version -> its source and the table.
+        self.opened: dict[tuple[str, str], tuple[str, Table]] = {}
+        # A folder and a name -> what `find` answered.
+        self.lookups: dict[tuple[str, str], str | None] = {}
+        self.empty_files: set[str] = set()
 
     def table(self, source: str, options: "ReadOptions", name: str) -> Table:
         key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
         if key not in self._read:
+            progress(f"Opening {name}: {source}")
             self._read[key] = self._open(source, options, name)
         content, version = self._read[key]
         check_header(content.names, name)
-        return Table(name, f"{source} ({version})", content, options)
+        table = Table(name, f"{source} ({version})", content, options)
+        self.opened[name, table.version] = source, table
+        return table
+
+    def version(self, source: str) -> Version:
+        """What the source held when this reader first looked. No row is read."""
+        if source not in self._versions:
+            self._versions[source] = version_of(self.spark, source)
+        return self._versions[source]
+
+    def files_as_table(self, files: Sequence[Entry], options: "ReadOptions", name: str) -> Table:
+        """Some of a folder's Parquet or text files, without the columns that subfolders' names give."""
+        content: Content
+        if format_of(files[0]) == "parquet":
+            reader = self.spark.read.options(mergeSchema=len(files) > 1, ignoreCorruptFiles=False)
+            content = InSpark(reader.parquet(*(file.pattern for file in files)))
+        else:
+            content = read_delimited(self.spark, files, options, name, Journal())
+        return Table(name, plural(len(files), "file"), content, options)
 
     def find(self, folder: str, name: str) -> str | None:
         """The location of the table of this name, in any letter case and format, in a folder or a schema."""
@@ -49,7 +75,8 @@ class Reader:
         if len(found) > 1:
             names = some_of(location.rpartition("/")[2] for location in found)
             raise InputError(f"{folder} holds {name} more than once: {names}. Remove one, or name the table's source.")
-        return found[0] if found else None
+        self.lookups[folder, name] = found[0] if found else None
+        return self.lookups[folder, name]
 
     def is_folder(self, location: str) -> bool:
         entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
@@ -57,7 +84,10 @@ class Reader:
 
     def is_empty_file(self, location: str) -> bool:
         entry = None if location.startswith((CATALOG, FRAME)) else storage.stat(location)
-        return entry is not None and not entry.is_folder and not entry.size
+        is_empty = entry is not None and not entry.is_folder and not entry.size
+        if is_empty:
+            self.empty_files.add(location)
+        return is_empty
 
     def check_unchanged(self) -> None:
         """Raise if a file was replaced since it was read. Files have no versions, and a cluster may read one twice."""
@@ -86,18 +116,16 @@ class Reader:
     def _open(self, source: str, options: "ReadOptions", name: str) -> tuple[Content, str]:
         if source.startswith(FRAME):
             return self.frames.open(self.spark, source), self.frames.version
+        # Taken first: if files change meanwhile, the next run then sees a change and not a match.
+        now = self.version(source)
         if source.startswith(CATALOG):
-            frame, version = spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG))
-            return InSpark(frame), version
+            return InSpark(spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG), now.commit)), now.label
         root = existing(source, name)
         if root.is_folder and storage.stat(f"{root.location}/_delta_log"):
-            frame, version = spark_tables.read_delta(self.spark, root)
-            return InSpark(frame), version
+            return InSpark(spark_tables.read_delta(self.spark, root, now.commit)), now.label
         files = self._data_files(root, name)
         self._files.setdefault(source, files)
-        modified = datetime.fromtimestamp(max(file.modified_ms for file in files) / 1000, UTC)
-        version = f"{sum(file.size for file in files):,} bytes, modified {modified.isoformat(timespec='milliseconds')}"
-        kind = format_of(files[0])
+        version, kind = describe_files(files), format_of(files[0])
         if kind == "parquet":
             return InSpark(spark_tables.read_parquet(self.spark, root, files)), version
         if kind == "text":

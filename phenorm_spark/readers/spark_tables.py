@@ -19,40 +19,32 @@ _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
 _MAX_WHOLE_FILE = 2_000_000_000
 
 
-def read_delta(spark: SparkSession, folder: Entry) -> tuple[DataFrame, str]:
-    log = storage.stat(f"{folder.location}/_delta_log")
-    names = [entry.name for entry in storage.children(log)] if log else []
-    versions = [int(name[:20]) for name in names if re.fullmatch(r"[0-9]{20}\.json", name)]
-    if not versions:
+def read_delta(spark: SparkSession, folder: Entry, commit: int | None) -> DataFrame:
+    if commit is None:
         raise InputError(f"{folder.location} is a Delta table with no commit.")
-    frame = spark.read.format("delta").option("versionAsOf", max(versions)).load(folder.url)
-    return frame, f"Delta version {max(versions)}"
+    return spark.read.format("delta").option("versionAsOf", commit).load(folder.url)
 
 
-def read_catalog(spark: SparkSession, name: str) -> tuple[DataFrame, str]:
-    quoted = _quoted(name)
+def read_catalog(spark: SparkSession, name: str, commit: int | None) -> DataFrame:
+    """`commit` is None unless the table is Delta."""
+    reader = spark.read if commit is None else spark.read.option("versionAsOf", commit)
     try:
-        frame = analyzed(spark.table(quoted))
+        return analyzed(reader.table(quoted_name(name)))
     except AnalysisException as error:
         raise InputError(f"Cannot read the table {name}: {str(error).splitlines()[0].partition('. ')[0]}.") from None
-    try:
-        version = spark.sql(f"DESCRIBE HISTORY {quoted} LIMIT 1").collect()[0]["version"]
-    except AnalysisException:
-        return frame, "not versioned"
-    return spark.read.option("versionAsOf", version).table(quoted), f"Delta version {version}"
 
 
 def catalog_tables(spark: SparkSession, schema: str) -> dict[str, str]:
     """Each table's name, and its location."""
     try:
-        rows = spark.sql(f"SHOW TABLES IN {_quoted(schema)}").collect()
+        rows = spark.sql(f"SHOW TABLES IN {quoted_name(schema)}").collect()
     except AnalysisException:
         raise InputError(f"The catalog has no schema {schema}.") from None
     names = [row["tableName"] for row in rows if not row["isTemporary"]]
     return {name: f"table:{schema}.{name if name.isidentifier() else _backticked(name)}" for name in names}
 
 
-def _quoted(name: str) -> str:
+def quoted_name(name: str) -> str:
     if not re.fullmatch(rf"(?:{_NAME_PART})(?:\.(?:{_NAME_PART}))*", name):
         raise InputError(f'"table:{name}" must have the form "table:catalog.schema.name".')
     return ".".join(part if part[0] == "`" else _backticked(part.strip()) for part in re.findall(_NAME_PART, name))

@@ -2,8 +2,8 @@
 
 import copy
 from collections import Counter
-from collections.abc import Collection, Sequence
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
 import pyarrow.compute as pc
@@ -28,6 +28,10 @@ class Table:
         self._content, self._options = content, options
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
+        # What the whole table has settled so far about how a row is read. New rows can overturn any of it.
+        self.choices = {
+            "the columns": repr([(n, t.simpleString()) for n, t in zip(self.columns, content.types, strict=True)])
+        }
 
     @property
     def frame(self) -> DataFrame:
@@ -66,6 +70,9 @@ class Table:
     def has_rows(self) -> bool:
         return len(self._content.table) > 0 if isinstance(self._content, InMemory) else not self.frame.isEmpty()
 
+    def count_rows(self) -> int:
+        return count_rows({self.name: self})[self.name]
+
     def has_cell(self, name: str, pattern: str, *, matching: bool = True) -> bool:
         """Whether any cell that is not missing matches the pattern or, with `matching=False`, fails to."""
         if isinstance(self._content, InMemory):
@@ -90,6 +97,7 @@ class Table:
         """The columns share their evidence on whether the day or the month comes first."""
         written = [name for name in names if not dates.is_time(self.type(name))]
         styles = dates.settle(self._date_signs(written), self._options, self.name) if written else {}
+        self.choices |= {f"the dates in {name!r}": repr((s.order, s.serials)) for name, s in styles.items()}
         return {
             name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
             if name in styles
@@ -124,6 +132,11 @@ class Table:
 
     def decimal_mark(self, name: str) -> str | None:
         """None where nothing shows it: points are then decimal, and 1,234 is unreadable."""
+        mark = self._decimal_mark(name)
+        self.choices[f"the decimal mark of {name!r}"] = mark or ""
+        return mark
+
+    def _decimal_mark(self, name: str) -> str | None:
         every = self._content.decimal_signs
         if self._options.decimal or every is None:
             return self._options.decimal
@@ -181,3 +194,13 @@ class Table:
         for found in signs.values():
             found.update({sign: next(totals) for sign in [*dates.SIGNS, "other", "cells"]})
         return signs
+
+
+def count_rows(tables: Mapping[str, Table]) -> dict[str, int]:
+    """In one query, which Parquet and Delta answer from their files' own counts."""
+    contents = {name: table._content for name, table in tables.items()}
+    counts = {name: len(content.table) for name, content in contents.items() if isinstance(content, InMemory)}
+    totals = [
+        table.frame.agg(F.count("*")).select(F.lit(name), "*") for name, table in tables.items() if name not in counts
+    ]
+    return counts | (dict(reduce(lambda first, second: first.union(second), totals).collect()) if totals else {})

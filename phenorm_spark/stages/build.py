@@ -1,12 +1,9 @@
 """`build`, and how the later stages come by a build."""
 
-import hashlib
 import json
 from collections.abc import Collection
-from contextlib import suppress
-from typing import Any
+from dataclasses import replace
 
-from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import WORDS, Dataset
 from phenorm_spark.features.events.kernel.plan import WORD
@@ -15,22 +12,24 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.readers.lists import MAX_LIST_BYTES
-from phenorm_spark.readers.storage import read_start
+from phenorm_spark.readers.input_state import InputState
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.mention_counts import mention_table
+from phenorm_spark.stages.shared.mismatches import advisory_definitions
+from phenorm_spark.stages.shared.shrinkage import check_shrinkage
+from phenorm_spark.stages.shared.staleness import changed_settings, provenance_now, warn_if_stale
 from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
 from phenorm_spark.store.builds import Build, read_build, write_build
 from phenorm_spark.store.model_table import read_model_json
 from phenorm_spark.store.runs import Run
 
-_BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
-
 
 def build(job: Job) -> None:
     with job.writing():
         run = job.begin("build")
-        publish_build(job, make_build(job, run, words=_words_of_newest_model(job)), run)
+        made = make_build(job, run, words=_words_of_newest_model(job))
+        check_shrinkage(job, made, run)
+        publish_build(job, made, run)
 
 
 def _words_of_newest_model(job: Job) -> set[str]:
@@ -51,23 +50,34 @@ def lacks_words(job: Job, build: Build, model: FittedModel) -> bool:
     return job.config.features.words and not words_of(model) <= {feature.name for feature in build.dataset.vocabulary}
 
 
-def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Collection[str] = ()) -> Build:
+def make_build(
+    job: Job, run: Run, previous: Dataset | None = None, words: Collection[str] = (), *, everyone: bool = False
+) -> Build:
     """Read and check the input, writing nothing. Rows of `previous` whose records are unchanged are reused.
 
-    `words` are features of a model, which are kept even if few patients now have them.
+    `words` are features of a model, which are kept even if few patients now have them. `everyone` asks for the
+    records of all patients to be checked, and not only of those who may enter the cohort.
     """
     progress(f"Building {job.config.phenotype}")
     with run:
-        lists = _list_digests(job.config)
+        provenance = provenance_now(job)
         if job.config.input.layout == "wide":
             from phenorm_spark.features.wide.assemble import build_wide
 
             dataset = build_wide(job.config, job.reader(run), run.journal)
+            rows = {"input": dataset.attrition[0].remaining}
+            state = InputState.of(job.reader(run), job.config.input.source, dataset.inputs, rows)
+            remarks = ["The input was read in full, because a wide table always is."] if previous else []
+            dataset = replace(dataset, state=state, scope=remarks)
         else:
             from phenorm_spark.features.events import build_events
 
-            dataset = build_events(job.config, job.warehouse(run), run.journal, previous, words)
+            dataset = build_events(job.config, job.warehouse(run), run.journal, previous, words, everyone=everyone)
+        dataset = replace(dataset, definitions=dataset.definitions | advisory_definitions(job.config))
     run.build_id, run.input_versions, run.attrition = run.run_id, dataset.inputs, dataset.attrition
+    run.details["scope"] = dataset.scope
+    for remark in dataset.scope:
+        job.say(remark)
     if len(dataset.attrition) > 1:
         steps = [(step.rule, f"{step.removed:,}", f"{step.remaining:,}") for step in dataset.attrition]
         job.say(TextTable("Attrition", ("rule", "removed", "remaining"), steps))
@@ -78,19 +88,19 @@ def make_build(job: Job, run: Run, previous: Dataset | None = None, words: Colle
         f"Cohort: {plural(dataset.row_count, 'row')}, {plural(len(job.config.labels), 'silver label')}, "
         f"{plural(len(dataset.vocabulary), 'feature')}."
     )
-    return Build(run.run_id, dataset, json.loads(run.config), run.journal, lists)
+    return Build(run.run_id, dataset, json.loads(run.config), run.journal, replace(provenance, input=dataset.state))
 
 
 def publish_build(job: Job, made: Build, run: Run) -> None:
     with run:
-        write_build(job.store, made, run)
+        write_build(job.store, made, run, job.history.build)
         warn_of_outdated_topics(job, run)
     job.record(run)
 
 
 def published_build(job: Job, run: Run) -> Build:
     """The stored build, for a stage that must not read the input."""
-    stored = read_build(job.store)
+    stored = read_build(job.store, job.history)
     if stored is None:
         raise InputError(f"{job.config.phenotype!r} has not been built yet. Run `phenorm build`, or `phenorm run`.")
     changed = changed_settings(job, stored)
@@ -98,34 +108,6 @@ def published_build(job: Job, run: Run) -> Build:
         run.journal.warn("input.source has changed since the last build, and that build is what was used.")
     elif changed:
         raise InputError(f"The config has changed since the last build, in {', '.join(changed)}. Run `phenorm build`.")
+    else:
+        warn_if_stale(job, stored, run)
     return stored
-
-
-def changed_settings(job: Job, stored: Build) -> list[str]:
-    """The keys that shape a build and differ from the stored one's, in the config or in the file that they name."""
-    before, now = _build_settings(stored.config), _build_settings(json.loads(job.config_json))
-    changed = [key for key in before | now if before.get(key) != now.get(key)]
-    if "input.source" not in changed and job.has_other_frames(stored.dataset.inputs):
-        changed.append("input.source")
-    return changed + [
-        key for key, digest in _list_digests(job.config).items() if stored.lists.get(key, digest) != digest
-    ]
-
-
-def _list_digests(config: Config) -> dict[str, str]:
-    files = {f"code_sets.{name}.file": code_set.file for name, code_set in config.code_sets.items()}
-    files |= {"notes.terms_file": config.notes.terms_file, "notes.rules_file": config.notes.rules_file}
-    digests = {}
-    for key, location in files.items():
-        # A build says what is wrong with a file; the other stages can do without it.
-        with suppress(InputError):
-            if location:
-                digests[key] = hashlib.sha256(read_start(location, MAX_LIST_BYTES + 1)).hexdigest()
-    return digests
-
-
-def _build_settings(config: dict[str, Any]) -> dict[str, Any]:
-    settings = {f"{name}.{key}": value for name in _BUILD_SECTIONS for key, value in config.get(name, {}).items()}
-    for name, label in config["labels"].items():
-        settings[f"labels.{name}"] = {key: value for key, value in label.items() if key != "alpha"}
-    return settings

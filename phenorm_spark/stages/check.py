@@ -18,7 +18,7 @@ def check(job: Job) -> None:
     config, checking = job.config, job.begin("check")
     matches = _show_code_sets(job, checking)
     try:
-        build = make_build(job, checking)
+        build = make_build(job, checking, everyone=True)
         dataset = build.dataset
         cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
         prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, checking.journal)

@@ -10,6 +10,7 @@ from phenorm_spark.stages.score import store_scores
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
 from phenorm_spark.stages.shared.model_choice import store_model
+from phenorm_spark.stages.shared.shrinkage import check_shrinkage
 from phenorm_spark.store.builds import Build
 
 _BETTER_METHOD = (
@@ -23,6 +24,7 @@ def run(job: Job) -> tuple[FittedModel, Build]:
     with job.writing():
         building = job.begin("build")
         build = make_build(job, building)
+        check_shrinkage(job, build, building)
         fitting = job.begin("fit")
         model = make_model(job, build, fitting)
         scoring, evaluating, reporting = map(job.begin, ("score", "evaluate", "report"))

@@ -1,5 +1,7 @@
 """`score`, in full or only where something changed."""
 
+import json
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
 from pyspark.sql import DataFrame
@@ -10,8 +12,10 @@ from phenorm_spark.estimators.distributed_score import score_rows
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.model_json import to_json
+from phenorm_spark.readers.versions import digest_of
 from phenorm_spark.session import materialized
-from phenorm_spark.stages.build import changed_settings, lacks_words, make_build, publish_build, words_of
+from phenorm_spark.stages.build import lacks_words, make_build, publish_build, words_of
 from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
@@ -22,8 +26,13 @@ from phenorm_spark.stages.shared.model_choice import (
     refuse_other_labels,
 )
 from phenorm_spark.stages.shared.note_rules import warn_of_new_rules
-from phenorm_spark.store.builds import Build, read_build
+from phenorm_spark.stages.shared.shrinkage import check_shrinkage, input_rows, scored_rows
+from phenorm_spark.stages.shared.staleness import changed_settings, is_current, warn_if_stale
+from phenorm_spark.store.builds import Build, read_build, read_exclusions
 from phenorm_spark.store.runs import Run
+from phenorm_spark.store.tables import Merged
+
+_NOTHING_CHANGED = "Nothing has changed in the input since the last build, so none of its rows was read."
 
 
 def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> None:
@@ -31,12 +40,17 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
     with job.writing():
         run = job.begin("score")
         model = choose_model(job, wanted_model)
+        if incremental and _stands(job, model, run):
+            job.record(run)
+            return
         build, building = current_build(job, model, run, reread=incremental)
         with run:
+            run.details["standing_warnings"] = list(run.journal.warnings)
+            check_shrinkage(job, build, run)
             warn_of_new_rules(job, model, build, run)
             needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
             changes = _changes(job, model, build) if needs_changes else None
-            check_drift(job, model, build, changes, run)
+            run.details["standing_warnings"] += check_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
         warn_of_lost_columns(job, model, run)
         if building:
@@ -48,22 +62,64 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         job.record(run)
 
 
+def _stands(job: Job, model: FittedModel, run: Run) -> bool:
+    """Whether the stored scores are sure to be right. If so, `run` says it, and no row of input or scores was read."""
+    built, scored = job.history.build, job.history.score
+    if not (built and scored and scored.build_id == built.build_id and scored.details.get("model") == _digest(model)):
+        return False
+    # With other settings, a check that passed could fail. On the fit's own build there is nothing to check.
+    config = json.loads(job.config_json)
+    if built.build_id != model.build_id and any(
+        scored.config.get(key) != config.get(key) for key in ("drift", "score")
+    ):
+        return False
+    progress("Looking for changes in the input")
+    with run:
+        if not is_current(job, job.history.provenance, run):
+            return False
+        if not job.store.is_untouched_since("scores", *scored.details["scores"]):
+            return False
+        run.details = scored.details | {"scores": job.store.mark("scores", job.store.latest_version("scores"))}
+    run.model_id, run.build_id, run.input_versions = model.model_id, built.build_id, built.input_versions
+    for warning in scored.details.get("standing_warnings", ()):
+        run.journal.warn(warning)
+    job.say(_NOTHING_CHANGED)
+    _say_merged(job, model, run, Merged(0, 0, 0, 0), scored_rows(scored))
+    return True
+
+
 def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tuple[Build, Run | None]:
     """A build that the model can score and, if it is yet to be stored, the run that made it."""
     refuse_other_labels(job, model)
     with run:
-        stored = read_build(job.store)
+        stored = read_build(job.store, job.history)
     if stored is not None and (changed_settings(job, stored) or lacks_words(job, stored, model)):
+        if reread:
+            job.say("All rows are built anew, because the last build was made for another config or other words.")
         stored = None
-    building = job.begin("build") if reread or stored is None else None
-    build = make_build(job, building, stored.dataset if stored else None, words_of(model)) if building else stored
-    assert build is not None
+    building: Run | None = None
+    if stored is not None and not reread:
+        build = stored
+        warn_if_stale(job, stored, run)
+    elif stored is not None and is_current(job, stored.provenance, run):
+        build = stored
+        job.say(_NOTHING_CHANGED)
+    else:
+        building = job.begin("build")
+        build = make_build(job, building, _to_update(job, stored), words_of(model))
     with run:
         if building and stored and _is_same(build.dataset, stored.dataset):
             run.details["inputs_checked"] = build.dataset.inputs
-            build, building = stored, None
+            build, building = replace(stored, provenance=build.provenance, is_rechecked=True), None
         match_model(job, model, build, run)
     return build, building
+
+
+def _to_update(job: Job, stored: Build | None) -> Dataset | None:
+    if stored is None or job.history.build is None:
+        return None
+    exclusions = read_exclusions(job.store, job.history.build) if stored.dataset.basis else None
+    return replace(stored.dataset, exclusions=exclusions)
 
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
@@ -71,12 +127,30 @@ def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
         run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, build.dataset.inputs
         run.table_versions["scores"] = job.store.replace("scores", _scored(build.dataset.rows, model, build, run))
         written = run.row_counts["scores"] = job.store.rows_written("scores", run.table_versions["scores"])
+        _note_origin(job, model, build, run)
     if written != build.dataset.row_count:
         raise InputError(
             f"The input changed during the run: {written:,} scores were written for a cohort of "
             f"{build.dataset.row_count:,}. Run the command again."
         )
     job.say(f"Scored {plural(written, 'row')} with model {model.model_id}: {job.store.place.locate('scores')}")
+
+
+def _note_origin(job: Job, model: FittedModel, build: Build, run: Run) -> None:
+    """What the next run needs, to tell that these scores still stand or that the input has shrunk."""
+    version = run.table_versions["scores"] if "scores" in run.table_versions else job.store.latest_version("scores")
+    run.details |= {
+        "model": _digest(model),
+        "scores": job.store.mark("scores", version),
+        "input_rows": input_rows(build),
+    }
+    if build.is_rechecked:
+        run.details |= asdict(build.provenance)
+
+
+def _digest(model: FittedModel) -> str:
+    """A model's file can be edited and keep its id."""
+    return digest_of([json.dumps(json.loads(to_json(model)), sort_keys=True)])
 
 
 def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> DataFrame:
@@ -91,14 +165,13 @@ def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> Data
 
 
 def _is_same(dataset: Dataset, stored: Dataset) -> bool:
-    if (dataset.row_count, dataset.vocabulary, dataset.attrition) != (
-        stored.row_count,
-        stored.vocabulary,
-        stored.attrition,
-    ):
-        return False
-    key = ["encounter_id", "fingerprint"]
-    return dataset.definitions == stored.definitions and dataset.rows.join(stored.rows, key, "left_anti").isEmpty()
+    for part in ("row_count", "vocabulary", "attrition", "definitions", "basis"):
+        if getattr(dataset, part) != getattr(stored, part):
+            return False
+    if dataset.basis:
+        update = dataset.update
+        return bool(update and update.rows.is_empty and update.exclusions and update.exclusions.is_empty)
+    return dataset.rows.join(stored.rows, ["encounter_id", "fingerprint"], "left_anti").isEmpty()
 
 
 def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
@@ -122,14 +195,21 @@ def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
 
 
 def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame, run: Run) -> None:
+    merged = Merged(0, 0, 0, 0)
     with run:
-        counts = {"new": 0, "changed": 0, "removed": 0} | dict(changes.groupBy("change").count().collect())
-        if any(counts.values()):
+        if not changes.isEmpty():
             rows = build.dataset.rows.join(changes.where("change != 'removed'"), "encounter_id", "left_semi")
             removed = changes.where("change = 'removed'").select("encounter_id")
-            run.table_versions["scores"] = job.store.merge("scores", _scored(rows, model, build, run), removed)
-    written = counts["new"] + counts["changed"]
-    counts["unchanged"] = build.dataset.row_count - written
+            merged = job.store.merge("scores", _scored(rows, model, build, run), removed)
+            run.table_versions["scores"] = merged.version
+        _note_origin(job, model, build, run)
+    _say_merged(job, model, run, merged, build.dataset.row_count)
+
+
+def _say_merged(job: Job, model: FittedModel, run: Run, merged: Merged, cohort_rows: int) -> None:
+    written = merged.inserted + merged.updated
+    counts = {"new": merged.inserted, "changed": merged.updated, "removed": merged.deleted}
+    counts["unchanged"] = cohort_rows - written
     run.row_counts |= {"scores": written} | {f"scores {change}": number for change, number in counts.items()}
     tally = ", ".join(f"{number:,} {change}" for change, number in counts.items())
     job.say(f"Scores of model {model.model_id}: {tally}: {job.store.place.locate('scores')}")

@@ -21,6 +21,7 @@ from phenorm_spark.stages.score import current_build
 from phenorm_spark.stages.shared.drift_check import check_drift
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import choose_model
+from phenorm_spark.stages.shared.shrinkage import check_shrinkage
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id, read_model_json, write_model
 from phenorm_spark.store.runs import Run
@@ -110,6 +111,7 @@ def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedM
     with job.writing():
         model = choose_model(job, model_id)
         build, building = current_build(job, model, run, reread=True)
+        check_shrinkage(job, build, run)
         check_drift(job, model, build, None, run)
         if building:
             publish_build(job, build, building)

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.locations import local_path
+from phenorm_spark.locations import CATALOG, local_path
 from phenorm_spark.session import SPARK_ERRORS, analyzed, first_line, is_connect, setting
 from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.store.schemas import ddl
@@ -26,6 +26,9 @@ class Place(Protocol):
         """Raise if it is plain, without writing a table, that none could be written here."""
 
     def locate(self, table: str) -> str: ...
+    def source(self, table: str) -> str:
+        """The table as a config would name it."""
+
     def exists(self, table: str) -> bool: ...
     def load(self, reader: DataFrameReader, table: str) -> DataFrame: ...
     def save(self, rows: DataFrame, table: str, replacing: str | None) -> None:
@@ -69,6 +72,9 @@ class Root:
 
     def locate(self, table: str) -> str:
         return f"{self._root}/{table}"
+
+    def source(self, table: str) -> str:
+        return self._url(table)
 
     def _url(self, table: str) -> str:
         # On a cluster a bare path would mean the default file system, not this disk.
@@ -123,6 +129,9 @@ class CatalogSchema:
 
     def locate(self, table: str) -> str:
         return f"{self._schema}.{table}"
+
+    def source(self, table: str) -> str:
+        return CATALOG + self.sql_name(table)
 
     def exists(self, table: str) -> bool:
         return self._spark.catalog.tableExists(f"{self._quoted}.{table}")

@@ -28,6 +28,12 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "source_column": "string",
         "build_id": "string",
     },
+    # What each patient adds to the attrition table, so that an incremental build can correct it. `patient` is a hash.
+    "exclusions": {
+        "patient": "bigint",
+        "removed": "map<string, bigint>",
+        "build_id": "string",
+    },
     "models": {
         "model_id": "string",
         "created_at": "timestamp",

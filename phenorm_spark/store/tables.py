@@ -7,20 +7,32 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
+from phenorm_spark.readers.versions import commit_marks
 from phenorm_spark.session import temporary_view
 from phenorm_spark.store.locks import Locks
 from phenorm_spark.store.places import CatalogSchema, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, ddl
 
 ATTEMPTS = 6
+# How far back a version is looked for. Other phenotypes of the root commit in between.
+_NEWEST_COMMITS = 200
 _CONFLICT = re.compile(r"Concurrent(Append|DeleteRead|DeleteDelete|Write|Transaction)|(Metadata|Protocol)Changed")
+
+
+class Merged(NamedTuple):
+    """A merge's version, and its numbers of rows as Delta counted them."""
+
+    version: int
+    inserted: int
+    updated: int
+    deleted: int
 
 
 def sql_text(text: str) -> str:
@@ -42,10 +54,22 @@ def with_retries(commit: Callable[[], object]) -> None:
             time.sleep(random.uniform(0, 2**attempt / 4))
 
 
+def _actions(table: Path, version: int) -> list[dict[str, Any]]:
+    with (table / "_delta_log" / f"{version:020}.json").open(encoding="utf-8") as log:
+        return list(map(json.loads, log))
+
+
+def _may_change_rows(table: Path, version: int, phenotype: str) -> bool:
+    files = [action[kind] for action in _actions(table, version) for kind in ("add", "remove") if kind in action]
+    return any(
+        file.get("dataChange", True) and (file.get("partitionValues") or {}).get("phenotype", phenotype) == phenotype
+        for file in files
+    )
+
+
 def _rows_in_commit(table: Path, version: int, phenotype: str) -> int | None:
     """The rows in the files that a commit added, which spares a Spark job. None where Delta kept no statistics."""
-    with (table / "_delta_log" / f"{version:020}.json").open(encoding="utf-8") as log:
-        added = [action["add"] for action in map(json.loads, log) if "add" in action]
+    added = [action["add"] for action in _actions(table, version) if "add" in action]
     ours = [file for file in added if file["partitionValues"].get("phenotype") == phenotype]
     counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in ours]
     return None if None in counts else sum(counts)
@@ -103,11 +127,12 @@ class Store:
     def append(self, table: str, rows: Sequence[Mapping[str, Any]]) -> int:
         return self._commit(table, lambda: self.place.save(self._conform(table, self.frame(table, rows)), table, None))
 
-    def merge(self, table: str, rows: DataFrame, removed_ids: DataFrame) -> int:
-        """Insert or update `rows`, and delete `removed_ids`, by encounter_id."""
+    def merge(self, table: str, rows: DataFrame, removed_ids: DataFrame) -> Merged:
+        """Insert or update `rows`, and delete `removed_ids`, by the table's first column."""
+        key = next(iter(SCHEMAS[table]))
         changes = self._conform(table, rows).withColumn("is_removed", F.lit(False))
         changes = changes.unionByName(removed_ids.withColumn("is_removed", F.lit(True)), allowMissingColumns=True)
-        same = f"old.phenotype = {sql_text(self.phenotype)} AND old.encounter_id = new.encounter_id"
+        same = f"old.phenotype = {sql_text(self.phenotype)} AND old.{key} = new.{key}"
         names = [f"`{name}`" for name in ("phenotype", *SCHEMAS[table])]
         with temporary_view(changes) as source:
             statement = f"""
@@ -116,7 +141,26 @@ class Store:
                 WHEN MATCHED THEN UPDATE SET {", ".join(f"{name} = new.{name}" for name in names)}
                 WHEN NOT MATCHED AND NOT new.is_removed
                     THEN INSERT ({", ".join(names)}) VALUES ({", ".join(f"new.{name}" for name in names)})"""
-            return self._commit(table, lambda: self.spark.sql(statement))
+            counts: list[Row] = []
+            version = self._commit(table, lambda: counts.extend(self.spark.sql(statement).collect()))
+        return Merged(version, *(counts[0][f"num_{kind}_rows"] for kind in Merged._fields[1:]))
+
+    def mark(self, table: str, version: int) -> tuple[int, str | None]:
+        """What `is_untouched_since` needs to know of a version that was just read or written."""
+        return version, commit_marks(self.spark, self.place.source(table), _NEWEST_COMMITS).get(version)
+
+    def is_untouched_since(self, table: str, version: int, mark: str | None) -> bool:
+        """Whether the log alone shows that this phenotype's rows are still those of that version."""
+        if mark is None or not self.place.exists(table):
+            return False
+        marks = commit_marks(self.spark, self.place.source(table), _NEWEST_COMMITS)
+        if marks.get(version) != mark:
+            return False
+        later = range(version + 1, max(marks) + 1)
+        if not (isinstance(self.place, Root) and self.place.local_folder):
+            return not later
+        folder = self.place.local_folder / table
+        return not any(_may_change_rows(folder, commit, self.phenotype) for commit in later)
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())

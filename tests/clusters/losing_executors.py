@@ -14,7 +14,6 @@ from pyspark.sql import SparkSession
 
 from phenorm_spark.cli import main
 
-config, result = sys.argv[1:]
 spark = SparkSession.builder.getOrCreate()
 killed = []
 
@@ -42,8 +41,9 @@ class BeforeTheFirstWrite(logging.Handler):
             kill_an_executor_that_holds_rows()
 
 
-logging.getLogger("phenorm_spark").addHandler(BeforeTheFirstWrite())
-threading.Thread(target=kill_an_executor_that_holds_rows, daemon=True).start()
-code = main(["run", config])
-
-Path(result).write_text(json.dumps({"code": code, "killed": len(killed)}))
+if __name__ == "__main__":
+    config, result = sys.argv[1:]
+    logging.getLogger("phenorm_spark").addHandler(BeforeTheFirstWrite())
+    threading.Thread(target=kill_an_executor_that_holds_rows, daemon=True).start()
+    code = main(["run", config])
+    Path(result).write_text(json.dumps({"code": code, "killed": len(killed)}))

@@ -13,21 +13,21 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.blame import blaming_expressions
-from phenorm_spark.features.dataset import ROW_COLUMNS, Dataset
+from phenorm_spark.features.dataset import ROW_COLUMNS, Basis, Change, Dataset, Update
 from phenorm_spark.features.events.definitions import define, salt
+from phenorm_spark.features.events.findings import report_on_input, report_on_update
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
-from phenorm_spark.features.events.label_doubts import warn_of_labels
 from phenorm_spark.features.events.labels import Labels, label_order
 from phenorm_spark.features.events.planning import Design, design_build
+from phenorm_spark.features.events.scope import Scope, Scoping
 from phenorm_spark.features.events.tallies import (
     Tallies,
     attrition_steps,
     collect_tallies,
     mention_counts,
-    note_dirty_rows,
-    warn_of_gaps,
 )
+from phenorm_spark.features.events.updates import exclusions_of, tallies_of_everyone, updated_rows
 from phenorm_spark.features.events.word_list import choose_words
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.records import SEPARATOR, Kind
@@ -37,60 +37,95 @@ from phenorm_spark.session import materialized
 
 
 def build_events(
-    config: Config, warehouse: Warehouse, journal: Journal, previous: Dataset | None = None, words: Collection[str] = ()
+    config: Config,
+    warehouse: Warehouse,
+    journal: Journal,
+    previous: Dataset | None = None,
+    words: Collection[str] = (),
+    *,
+    everyone: bool = False,
 ) -> Dataset:
-    """Rows of `previous` whose records are unchanged are reused, and their notes are not searched again.
+    """With `previous`, only the patients whose records changed are read, if it can be told who they are.
+
+    Either way its rows whose records are unchanged are reused, and their notes are not searched again. `everyone` asks
+    for the records of all patients, and not only of those who may enter the cohort.
 
     `words` are a model's, and are features however few patients have them. A build that reuses rows keeps the words of
     `previous`, since only the whole cohort can tell which are common.
     """
-    source = warehouse.source
+    source, remarks = warehouse.source, []
     design = design_build(config, source, journal)
     definitions = define(config, design)
-    if previous and (previous.definitions != definitions or set(words) - {f.name for f in previous.vocabulary}):
-        previous = None
-    earlier = previous.rows if previous else None
-    records = warehouse.records(design.kinds, design.groups, with_text=design.plan.reads_text, previous=earlier)
-    plan = replace(design.plan, tables=tuple(source.site.names), salt=salt(definitions, design))
-    output = materialized(records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)))
-    # Before the long pass, so that a fault in an expression is quick to show.
+    if previous and not (
+        definitions.items() <= previous.definitions.items() and set(words) <= {f.name for f in previous.vocabulary}
+    ):
+        previous, remarks = None, ["All patients were built anew, because the labels or features have changed."]
+    plan = replace(design.plan, salt=salt(definitions, design))
+    scoping = Scoping(warehouse, design, plan.salt)
+    scope = scoping.everyone(previous) if everyone else scoping.since(previous) if previous else scoping.cohort_first()
+    remarks += scope.remarks
+    if previous and scope.touched and not scope.touched.count:
+        nothing = Change(previous.rows, previous.rows, is_empty=True)
+        inputs, same = dict(source.site.inputs), Update(nothing, nothing)
+        return replace(previous, definitions=definitions, inputs=inputs, state=scope.state, update=same, scope=remarks)
+    plan = replace(plan, tables=tuple(source.site.names))
+    progress(_reading(scope))
+    output = materialized(scope.records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)))
     labels = Labels(config, plan, output.where("patient_id IS NOT NULL"))
-
-    progress("Selecting the cohort and counting its records")
     tallies = collect_tallies(output)
-    person_tables = {source.origin_of(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
-    encounter_table = source.origin_of(Kind.ENCOUNTER)
-    note_dirty_rows(tallies, person_tables, journal)
-    if any(entry.settings for entry in plan.cohort.entries) and (advice := source.advice_on_settings()):
-        journal.warn(advice)
-    warn_of_gaps(tallies, plan, sorted(set(plan.tables) - {*person_tables, encounter_table}), journal)
-    domains = {*plan.features.domains, *(code.domain for codes in plan.code_sets.values() for code in codes)}
-    for doubt in source.doubts(domains):
-        journal.warn(doubt)
-    warn_of_labels(tallies, plan, source, design.kinds, journal)
-    for what, number in source.remarks().items():
-        journal.count(what, number)
-    if source.linked_by_date and config.input.layout != "meds":
-        tables = " and ".join(dict.fromkeys(source.linked_by_date))
-        journal.warn(f"With no encounter ids, rows of {tables} were given to encounters by date.")
-    attrition = attrition_steps(tallies, config.cohort, encounter_table, journal.warnings)
+
+    if previous and previous.basis and scope.touched:
+        basis = previous.basis
+        report_on_update(tallies, plan, source, scope.touched.count, basis.warnings, journal)
+    else:
+        warnings = report_on_input(tallies, plan, design.kinds, source, scope, journal)
+        basis = Basis(plan.salt, scope.digest, scope.candidates is not None, warnings)
+    progress("Counting the cohort's labels and features")
+    exclusions = exclusions_of(output, tallies, scope, previous)
+    stored = previous.row_count if previous else 0
+    in_question = scope.earlier.count() if scope.touched and scope.earlier is not None else stored
+    encounter_table, totals = source.origin_of(Kind.ENCOUNTER), tallies
+    if scope.encounters is not None:
+        totals = tallies_of_everyone(
+            tallies, encounter_table, scope.encounters, exclusions.of_others, stored - in_question
+        )
+    attrition = attrition_steps(totals, config.cohort, encounter_table, journal.warnings)
+    row_count = attrition[-1].remaining
 
     names = {*tallies[Topic.FEATURE], *(() if previous else choose_words(output, config.features, words, journal))}
-    vocabulary = _vocabulary(names, previous.vocabulary if previous else [])
-    rows = _new_rows(labels, vocabulary, design)
-    if previous is not None:
-        reused = output.where("patient_id IS NULL AND topic IS NULL").select("encounter_id", "fingerprint")
-        rows = rows.unionByName(previous.rows.join(reused, reused.columns, "left_semi"), allowMissingColumns=True)
-        journal.count("rows reused from the last build", tallies[Topic.COHORT].get("reused", 0))
+    vocabulary, update = _vocabulary(names, previous.vocabulary if previous else []), None
     with blaming_expressions(config):
-        rows = materialized(rows)
-        _judge(rows, attrition[-1].remaining, labels, encounter_table, journal)
-    sources = _label_sources(config, plan, tallies)
-    inputs = dict(source.site.inputs)
-    counts = previous.mention_counts if previous else mention_counts(tallies, plan)
+        rows = materialized(_new_rows(labels, vocabulary, design))
+        if previous and scope.earlier is not None:
+            reused = tallies[Topic.COHORT].get("reused", 0)
+            new = tallies[Topic.COHORT].get("rows", 0) - reused
+            rows, change = updated_rows(rows, new, output, scope.earlier, in_question - reused, previous)
+            journal.count("rows reused from the last build", row_count - new)
+            # Where no row stays, writing the tables anew is quicker than a merge.
+            update = Update(change, exclusions.change) if new < row_count else None
+        _judge(rows, row_count, labels, encounter_table, journal)
     return Dataset(
-        rows.select(*ROW_COLUMNS), attrition[-1].remaining, vocabulary, sources, definitions, attrition, inputs, counts
+        rows.select(*ROW_COLUMNS),
+        row_count,
+        vocabulary,
+        _label_sources(config, plan, tallies, previous.label_sources if previous and scope.touched else {}),
+        definitions,
+        attrition,
+        inputs=dict(source.site.inputs),
+        mention_counts=previous.mention_counts if previous else mention_counts(tallies, plan),
+        state=scope.state,
+        basis=basis,
+        exclusions=exclusions.rows,
+        exclusion_count=exclusions.row_count,
+        update=update,
+        scope=remarks,
     )
+
+
+def _reading(scope: Scope) -> str:
+    count = scope.candidates.patient_count if scope.candidates else scope.touched.count if scope.touched else None
+    tables = ", ".join(f"{name} ({plural(table.rows, 'row')})" for name, table in scope.state.tables.items())
+    return f"Reading the records of {'all patients' if count is None else plural(count, 'patient')} from {tables}"
 
 
 def _vocabulary(names: set[str], kept: list[Feature]) -> list[Feature]:
@@ -139,8 +174,10 @@ def _judge(rows: DataFrame, expected: int, labels: Labels, encounter_table: str,
         journal.count(what, number)
 
 
-def _label_sources(config: Config, plan: Plan, tallies: Tallies) -> dict[str, list[str]]:
+def _label_sources(config: Config, plan: Plan, tallies: Tallies, known: dict[str, list[str]]) -> dict[str, list[str]]:
     sources = {label.name: {f"concept:{concept}" for concept in label.concepts} for label in plan.labels}
+    for name, features in sources.items():
+        features.update(known.get(name, ()))
     for key in tallies[Topic.SOURCE]:
         name, feature = key.rsplit(SEPARATOR, 1)
         sources[name].add(feature)

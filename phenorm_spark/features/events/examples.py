@@ -13,6 +13,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.features.events.kernel.examples import EXAMPLES, draw_examples
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.features.events.planning import design_build
+from phenorm_spark.features.events.scope import Scoping
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.text.statuses import STATUSES, counted_contexts
@@ -40,7 +41,7 @@ def sample_mentions(config: Config, warehouse: Warehouse, size: int, journal: Jo
             "This config searches no note for terms, so there are no mentions to check. That needs [concepts] or "
             'notes.terms_file, a table of notes, and notes.use other than "mentions".'
         )
-    records = warehouse.records(design.kinds, design.groups, with_text=True)
+    records = Scoping(warehouse, design, salt=0).cohort_first().records
     plan = replace(design.plan, tables=tuple(warehouse.source.site.names))
     examples = records.mapInArrow(partial(draw_examples, plan, size, config.seed), from_arrow_schema(EXAMPLES))
     of_labels = sorted({concept for label in plan.labels for concept in label.concepts})

@@ -26,6 +26,14 @@ def warn_of_labels(tallies: Tallies, plan: Plan, source: Canonical, kinds: Itera
         journal.count(f"rows with a code of the set {name!r} but another unit or none, not matched", number)
 
 
+def warn_of_units(tallies: Tallies, plan: Plan, source: Canonical, journal: Journal) -> None:
+    """The one doubt that some patients' records are enough to raise."""
+    doubts = _Doubts(tallies, plan, source, set())
+    for label in plan.labels:
+        for doubt in doubts.of_units(label):
+            journal.warn(f"The label {label.name!r} {doubt}")
+
+
 def distinct_units(counts: Mapping[Unit, int]) -> list[tuple[str, int]]:
     """Each unit once however it is spelled, with its number of records, the commonest first.
 
@@ -61,7 +69,7 @@ class _Doubts:
         elif tallies[Topic.UNMEASURED].get(label.name) and not tallies[Topic.MEASURED].get(label.name):
             needed = "a value" if label.measure == "max" else "both a value and an upper limit"
             yield f"has nothing to measure: none of its records in {where} has {needed}."
-        yield from self._of_units(label)
+        yield from self.of_units(label)
 
     def of_mentions(self, label: Measured) -> Iterator[str]:
         tallies, notes = self._tallies, self._source.TABLES[Kind.NOTE]
@@ -92,7 +100,7 @@ class _Doubts:
             ):
                 yield f"is measured from the table {name}, which is empty."
 
-    def _of_units(self, label: Measured) -> Iterator[str]:
+    def of_units(self, label: Measured) -> Iterator[str]:
         keys = {tuple(key.split(SEPARATOR, 2)): number for key, number in self._tallies[Topic.UNIT].items()}
         units = distinct_units({Unit(*key[1:]): number for key, number in keys.items() if key[0] == label.name})
         # The units that one set lists are the user's spellings of one unit.

@@ -16,11 +16,11 @@ Tallies = dict[str, dict[str, int]]
 _MOST_TALLIES = MAX_VOCABULARY + 100_000
 _SHARE_WORTH_A_WARNING = 0.05
 # A table of at least this many rows, none of them usable, is not dirty but misread.
-_ROWS_THAT_SHOW_A_MISREAD = 20
+ROWS_THAT_SHOW_A_MISREAD = 20
 
 
 def collect_tallies(output: DataFrame) -> Tallies:
-    totals = output.where(f"topic != '{Topic.WORD}'").groupBy("topic", "name").sum("number")
+    totals = output.where(f"topic NOT IN ('{Topic.WORD}', '{Topic.EXCLUDED}')").groupBy("topic", "name").sum("number")
     rows = totals.limit(_MOST_TALLIES + 1).collect()
     tallies: Tallies = defaultdict(dict)
     for topic, name, number in sorted(rows):
@@ -35,8 +35,8 @@ def collect_tallies(output: DataFrame) -> Tallies:
     return tallies
 
 
-def note_dirty_rows(tallies: Tallies, person_tables: set[str], journal: Journal) -> None:
-    """`person_tables` may well describe people who have no encounter."""
+def note_dirty_rows(tallies: Tallies, person_tables: set[str], journal: Journal, *, is_update: bool = False) -> None:
+    """`person_tables` may well describe people who have no encounter. An update has read only the touched patients."""
     lost: dict[str, dict[str, int]] = defaultdict(dict)
     for key, number in tallies[Topic.LEFT_OUT].items():
         table, which = key.split(SEPARATOR)
@@ -50,7 +50,7 @@ def note_dirty_rows(tallies: Tallies, person_tables: set[str], journal: Journal)
     for table, causes in lost.items():
         total, rows = sum(causes.values()), tallies[Topic.ROWS][table]
         why = "; ".join(f"{number:,} {which}" for which, number in causes.items())
-        if total == rows >= _ROWS_THAT_SHOW_A_MISREAD:
+        if total == rows >= ROWS_THAT_SHOW_A_MISREAD and not is_update:
             raise InputError(f"No row of {table} can be used: {why}.")
         if total > _SHARE_WORTH_A_WARNING * rows:
             journal.warn(f"{total:,} of the {plural(rows, 'row')} of {table} cannot be used: {why}.")

@@ -15,16 +15,18 @@ from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run
 
+_COHORT = "the cohort"
+
 
 def watches_drift(job: Job, model: FittedModel, build: Build) -> bool:
     return job.config.drift.action != "ignore" and build.build_id != model.build_id
 
 
-def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> None:
-    """`changes` says how the build differs from the stored scores."""
+def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> list[str]:
+    """`changes` says how the build differs from the stored scores. Returns a warning on the whole cohort, if any."""
     if not watches_drift(job, model, build):
-        return
-    progress("Checking for drift")
+        return []
+    progress(f"Checking {plural(build.dataset.row_count, 'row')} of features for drift")
     for name, count, findings in _comparisons(model, build, changes, job.config.drift.threshold):
         if findings:
             message = f"Drift in {name} ({plural(count, 'row')}): {'; '.join(findings)}."
@@ -33,7 +35,8 @@ def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame |
                     f'{message} Nothing was written. If this is expected, refit or set drift.action = "warn".'
                 )
             run.journal.warn(message)
-            return
+            return [message] if name == _COHORT else []
+    return []
 
 
 def _comparisons(
@@ -46,7 +49,7 @@ def _comparisons(
         count, spreads = profile(cohort, model, dataset.vocabulary)
         return count, find_drift(model, count, spreads, threshold)
 
-    yield "the cohort", *against_the_fit(dataset.rows)
+    yield _COHORT, *against_the_fit(dataset.rows)
     if changes is None:
         return
     # A feed that stopped last night shows only in the newest encounters, and one that lost a month in the changed ones.

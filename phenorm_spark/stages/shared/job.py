@@ -15,6 +15,7 @@ from phenorm_spark.locations import FRAME
 from phenorm_spark.outcome import Outcome, TextTable
 from phenorm_spark.readers import Reader
 from phenorm_spark.readers.frames import Frames
+from phenorm_spark.store.history import History, read_history
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Store
 
@@ -30,7 +31,7 @@ class Inputs:
     def warehouse(self, config: Config) -> Warehouse:
         key = self._key(config)
         if key not in self._warehouses:
-            self._warehouses[key] = Warehouse(config.input, self.reader, is_shared=self._users[key] > 1)
+            self._warehouses[key] = Warehouse(config.input, self.reader, users=self._users[key])
         return self._warehouses[key]
 
     @staticmethod
@@ -54,6 +55,13 @@ class Job:
         self.table: pd.DataFrame | None = None
         self.runs: list[Run] = []
         self.has_finished_a_command = False
+        self._history: History | None = None
+
+    @property
+    def history(self) -> History:
+        """It is read anew after this job has waited for its turn, or has recorded a run."""
+        self._history = self._history or read_history(self.store)
+        return self._history
 
     def begin(self, stage: str) -> Run:
         run = Run(stage, self.config_json)
@@ -94,12 +102,14 @@ class Job:
         if any(run.status == "succeeded" for run in runs):
             self._inputs.reader.check_unchanged()
         self.store.append("runs", [run.as_row() for run in runs])
+        self._history = None
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Wraps a command that writes: runs of one phenotype take turns, and a crash leaves a record."""
         self.store.place.check()
         with self.store.locks.turn():
+            self._history = None
             try:
                 yield
                 self.has_finished_a_command = True

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.features.dataset import BUILT_IN_RULES
+from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES
 from phenorm_spark.locations import is_url
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
@@ -12,6 +12,7 @@ from phenorm_spark.method.scoring import unseen_features
 from phenorm_spark.readers import storage
 from phenorm_spark.stages.shared.default_model import default_model, warn_of_new_default
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.mismatches import warn_of_mismatches
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import Origin, read_model_json, write_model
 from phenorm_spark.store.runs import Run
@@ -83,7 +84,11 @@ def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     if job.config.names_method and job.config.model.method != model.options.method:
         job.say(f"Model {model.model_id} scores by {model.method.title}. model.method applies only to a new fit.")
     now = build.dataset.definitions
-    fixed = {name: definition for name, definition in model.definitions.items() if name != BUILT_IN_RULES}
+    fixed = {
+        name: definition
+        for name, definition in model.definitions.items()
+        if not name.startswith((BUILT_IN_RULES, ADVISORY))
+    }
     if changed := [name for name, definition in fixed.items() if now.get(name) != definition]:
         fault = f"The config's definitions do not match those of model {model.model_id}, in {some_of(changed)}."
         if not job.config.score.allow_redefined_labels:
@@ -92,6 +97,7 @@ def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
                 "names, set score.allow_redefined_labels = true."
             )
         run.journal.warn(fault)
+    warn_of_mismatches(job, model, build, run)
     unseen = unseen_features(model, build.dataset.vocabulary)
     if unseen and build.build_id != model.build_id:
         run.journal.warn(f"Ignored {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}.")

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from phenorm_spark.config.review import Evaluate
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.stages.build import changed_settings, lacks_words, make_build, words_of
+from phenorm_spark.stages.build import lacks_words, make_build, words_of
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import choose_model, match_model, refuse_other_labels
+from phenorm_spark.stages.shared.staleness import changed_settings, warn_if_stale
 from phenorm_spark.store.builds import Build, read_build
 from phenorm_spark.store.runs import Run
 
@@ -28,6 +29,8 @@ def model_and_build(
         or not _groups_of(job, build).issuperset(groups)
     ):
         build = make_build(job, run, words=words_of(model))
+    else:
+        warn_if_stale(job, build, run)
     with run:
         match_model(job, model, build, run)
     return model, build

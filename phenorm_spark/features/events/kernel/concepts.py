@@ -111,6 +111,8 @@ class MentionReader:
     def notes(self, chunk: Chunk, rows: np.ndarray) -> Iterator[tuple[int, Note, date]]:
         """The place, text and day of each note that a label or a feature of these rows draws on."""
         notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
+        if chunk.has_flag(Flag.TEXT_LEFT_BEHIND)[notes].any():
+            raise RuntimeError("A note that the cohort draws on was taken to be out of its reach.")
         texts = chunk.table["text"].cast(pa.large_string()).take(notes).to_pylist()
         for place, text, day in zip(notes.tolist(), texts, chunk.day[notes].tolist(), strict=True):
             if text and len(text) > MAX_NOTE_CHARS:

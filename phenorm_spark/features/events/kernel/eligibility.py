@@ -9,14 +9,23 @@ from phenorm_spark.features.events.kernel.plan import CohortRules, Entry, Reach,
 from phenorm_spark.features.events.kernel.ranges import starts_run
 
 
-def select_cohort(chunk: Chunk, events: CodedEvents, people: People, rules: CohortRules, tally: Tally) -> np.ndarray:
-    """Ascending positions in `chunk.encounters`."""
+def select_cohort(
+    chunk: Chunk,
+    events: CodedEvents,
+    people: People,
+    rules: CohortRules,
+    tally: Tally,
+    removed: dict[str, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Ascending positions in `chunk.encounters`. `removed` gains the places that each rule after the entry removed."""
     encounters = chunk.encounters
     rows = np.arange(len(encounters))
     tally[Topic.COHORT, "encounters"] += len(rows)
 
     def keep(rule: str, stays: np.ndarray) -> np.ndarray:
         tally[Topic.RULE, rule] += int(np.count_nonzero(~stays))
+        if removed is not None and rule != "entry":
+            removed[rule] = encounters[rows[~stays]]
         return rows[stays]
 
     def has_code(code_sets: frozenset[str], reach: Reach) -> np.ndarray:

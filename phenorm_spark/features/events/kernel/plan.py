@@ -15,6 +15,8 @@ Reach = Literal["encounter", "record"] | tuple[int, int]
 AGE = "age"
 # What the name of a word's feature starts with.
 WORD = "word:"
+# Stands among the cohort's rules for the cleaning that comes before them.
+UNUSABLE = "unusable"
 
 
 class Topic(StrEnum):
@@ -26,7 +28,10 @@ class Topic(StrEnum):
     LINKED = "linked"  # table: rows that belong to an encounter
     REFUSED = "refused"  # the error's message, with {rows} for the number
     RULE = "rule"  # an attrition rule: rows removed
-    COHORT = "cohort"  # "encounters", "rows" or "reused"
+    COHORT = "cohort"  # "encounters", "rows", "reused" or "excluded"
+    EXCLUDED = (
+        "excluded"  # a rule: one patient's rows removed. The patient's key is beside it; these are never collected
+    )
     CODE_SET = "code set"  # code set: records matched
     OTHER_UNIT = "other unit"  # code set: rows that have one of its codes, but not its unit
     UNIT = "unit"  # a label or a code set, SEPARATOR, a unit's concept, SEPARATOR, its name: records

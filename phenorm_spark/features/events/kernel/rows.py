@@ -15,13 +15,13 @@ from phenorm_spark.features.events.kernel.codebook import NO_COLUMN, Codebook, C
 from phenorm_spark.features.events.kernel.concepts import MentionReader, Mentions
 from phenorm_spark.features.events.kernel.eligibility import select_cohort
 from phenorm_spark.features.events.kernel.people import People
-from phenorm_spark.features.events.kernel.plan import AGE, Plan, Reach, Tally, Topic
+from phenorm_spark.features.events.kernel.plan import AGE, UNUSABLE, Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import starts_run
 from phenorm_spark.features.events.kernel.words import ChunkWords
-from phenorm_spark.layouts.records import SEPARATOR
+from phenorm_spark.layouts.records import NO_PATIENT_KEY, SEPARATOR, Flag, Kind
 
 # A row is one of three things. A new row has all but the last three columns; a row that the last build
-# already has, only its encounter_id and fingerprint; a tally, only the last three.
+# already has, only its encounter_id and fingerprint; a tally, only the last three and perhaps a patient's key.
 OUTPUT = pa.schema(
     {
         "encounter_id": pa.string(),
@@ -50,11 +50,25 @@ def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
     codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     for table in whole_patients(batches):
         chunk = Chunk(table, plan, tally)
+        read = np.flatnonzero((chunk.kind == Kind.ENCOUNTER) & ~chunk.has_flag(Flag.STATIC))
+        removed = {UNUSABLE: np.setdiff1d(read, chunk.encounters, assume_unique=True)}
         if len(chunk.encounters):
-            yield from _Rows(chunk, plan, codebook, reader, tally).batches()
+            yield from _Rows(chunk, plan, codebook, reader, tally).batches(removed)
+        yield from _exclusions(chunk, removed, tally)
     if tally:
         topics, names = zip(*tally, strict=True)
         yield _batch(topic=list(map(str, topics)), name=list(names), number=list(tally.values()))
+
+
+def _exclusions(chunk: Chunk, removed: dict[str, np.ndarray], tally: Tally) -> Iterator[pa.RecordBatch]:
+    """`removed` holds the places of the encounters that each rule removed."""
+    keys = np.where(chunk.has_flag(Flag.NO_PATIENT), NO_PATIENT_KEY, chunk.numbers("patient"))
+    for rule, places in removed.items():
+        if len(places):
+            tally[Topic.COHORT, "excluded"] += len(places)
+            patients, counts = np.unique(keys[places], return_counts=True)
+            size = len(patients)
+            yield _batch(fingerprint=patients, topic=[str(Topic.EXCLUDED)] * size, name=[rule] * size, number=counts)
 
 
 class _Rows:
@@ -66,10 +80,10 @@ class _Rows:
         self.people = People(chunk, plan.has_patients)
         self.label_events = {label.name: self.events.in_sets(label.code_sets) for label in plan.labels}
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
+    def batches(self, removed: dict[str, np.ndarray]) -> Iterator[pa.RecordBatch]:
         chunk, plan, outside = self.chunk, self.plan, self.reader.outside(self.chunk)
         self._count_unmeasured()
-        rows = select_cohort(chunk, self.events, self.people, plan.cohort, self.tally)
+        rows = select_cohort(chunk, self.events, self.people, plan.cohort, self.tally, removed)
         self._count_units(rows)
         utilization = measures.utilization(chunk, rows, plan).astype(float)
         fingerprints = self._fingerprints(rows, utilization)

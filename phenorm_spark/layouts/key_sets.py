@@ -1,0 +1,65 @@
+"""A set of 64-bit keys, such as those of some patients, by which rows are picked out with no shuffle."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+# Keys of 8 bytes, which Spark holds on the driver and on each executor.
+MOST_BROADCAST = 2_000_000
+# A larger set is sent as this many words of 64 bits, whatever its size.
+BITMAP_WORDS = 1 << 21
+
+
+class KeySet:
+    """A set too large to broadcast becomes a bitmap, which also holds a few other keys: always the same ones."""
+
+    def __init__(self, keys: DataFrame, at_most: int) -> None:
+        """`keys` has one column, and may repeat a key. `at_most` bounds its number of rows."""
+        self._keys, self._is_exact = keys.toDF("_key"), at_most <= MOST_BROADCAST
+
+    def keep(self, frame: DataFrame, key: Column) -> DataFrame:
+        return frame.join(self._sent, self._holds(key), "left_semi")
+
+    def drop(self, frame: DataFrame, key: Column) -> DataFrame:
+        return frame.join(self._sent, self._holds(key), "left_anti")
+
+    def mark(self, frame: DataFrame, key: Column, name: str) -> DataFrame:
+        """Adds a column that says whether each row's key is in the set."""
+        # The bitmap has each word once, so no row is doubled.
+        sent = F.broadcast(self._keys.distinct()) if self._is_exact else self._sent
+        joined = frame.join(sent, self._holds(key), "left")
+        return joined.withColumn(name, F.col("_key").isNotNull()).drop("_key", "_bits")
+
+    @cached_property
+    def _sent(self) -> DataFrame:
+        if self._is_exact:
+            return F.broadcast(self._keys)
+        key = F.col("_key")
+        words = self._keys.select(_word(key).alias("_key"), _bit(key).alias("_bits"))
+        return F.broadcast(words.groupBy("_key").agg(F.bit_or("_bits").alias("_bits")))
+
+    def _holds(self, key: Column) -> Column:
+        if self._is_exact:
+            return key == F.col("_key")
+        return (_word(key) == F.col("_key")) & (F.col("_bits").bitwiseAND(_bit(key)) != 0)
+
+
+def of_patients(*sets: KeySet) -> Callable[[DataFrame, Column], DataFrame] | None:
+    """For `Site.limited`: keeps the rows of the patients who are in all of these sets. None stands for everyone."""
+
+    def limit(frame: DataFrame, patient_id: Column) -> DataFrame:
+        for patients in sets:
+            frame = patients.keep(frame, F.xxhash64(patient_id))
+        return frame
+
+    return limit if sets else None
+
+
+def _word(key: Column) -> Column:
+    return F.shiftright(key, 6).bitwiseAND(BITMAP_WORDS - 1)
+
+
+def _bit(key: Column) -> Column:
+    return F.call_function("shiftleft", F.lit(1).cast("bigint"), key.bitwiseAND(63).cast("int"))

@@ -1,0 +1,84 @@
+"""The patients whose records may have changed since an earlier state of a warehouse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.errors import InputError, some_of
+from phenorm_spark.journal import progress
+from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.key_sets import KeySet
+from phenorm_spark.layouts.records import Kind, united
+from phenorm_spark.readers.changes import ChangedRows, UnknownChanges, changed_rows
+from phenorm_spark.readers.input_state import InputState
+from phenorm_spark.session import SPARK_ERRORS, materialized
+
+# Whichever of these a table has, a layout may find its patient by it.
+_OWNER_COLUMNS = ("patient_id", "person_id", "subject_id", "note_id")
+
+
+@dataclass(frozen=True)
+class Touched:
+    patients: KeySet
+    # 0 where the tables were only compacted.
+    count: int
+    # Each table that has a new version, with about how many rows the touched patients have in its changes.
+    rows: dict[str, int]
+
+
+def touched_patients(source: Canonical, before: InputState) -> Touched:
+    """Raises UnknownChanges, whose message is a clause that names the table."""
+    reader = source.site.reader
+    if moved := before.moved(reader):
+        raise UnknownChanges(f"the table {some_of(moved)} has appeared, gone or moved")
+    names = before.in_doubt(reader)
+    progress(f"Finding whose records changed in {', '.join(names) or 'the input'}")
+    try:
+        owners = [rows for name in names for rows in _owners_of_changes(source, name, before)]
+        if not owners:
+            return Touched(KeySet(reader.spark.range(0), 0), 0, dict.fromkeys(names, 0))
+        totals = (
+            united(owners)
+            .groupBy("table", "patient")
+            .agg(F.count("*").alias("rows"), F.sum("balance").alias("balance"), F.count("balance").alias("balanced"))
+        )
+        touched = materialized(totals.where("balanced < rows OR balance != 0"))
+        # A row of a rewritten file is there twice, as it was and as it is.
+        reached = F.ceil(F.col("rows") - F.col("balanced") / 2)
+        by_table = [F.sum(F.when(F.col("table") == name, reached).otherwise(0)) for name in names]
+        count, *rows = touched.select(F.count_distinct("patient"), *by_table).collect()[0]
+    except SPARK_ERRORS:
+        # Most likely VACUUM has removed them. If the fault is the table's own, reading all of it will show that.
+        raise UnknownChanges(f"the changed files of {' or '.join(names)} can no longer be read") from None
+    patients = KeySet(touched.select("patient"), count * len(names))
+    return Touched(patients, count, {name: number or 0 for name, number in zip(names, rows, strict=True)})
+
+
+def _owners_of_changes(source: Canonical, name: str, before: InputState) -> Iterator[DataFrame]:
+    """A row for each changed row: its table, its patient's key and its balance."""
+    site = source.site
+    whole = site.table(name)
+    try:
+        if source.patient_of(whole) is None and name != source.TABLES[Kind.MENTION]:
+            raise UnknownChanges("has changed, and any patient may depend on it")
+        for changed in changed_rows(site.reader, before.tables[name].version, site.options(name), name):
+            yield _owners(source, name, changed).withColumn("table", F.lit(name))
+    except UnknownChanges as cause:
+        raise UnknownChanges(f"{name} {cause}") from None
+    except InputError:
+        raise UnknownChanges(f"the new files of {name} cannot be read by themselves") from None
+
+
+def _owners(source: Canonical, name: str, changed: ChangedRows) -> DataFrame:
+    whole, part = source.site.table(name), source.site.table(name).for_rows_of(changed.table)
+    if any(whole.has(column) and not part.has(column) for column in _OWNER_COLUMNS):
+        raise UnknownChanges("has changed files that do not hold their patients' ids")
+    balance = (part.number(changed.balance) if changed.balance else F.lit(None)).cast("bigint").alias("balance")
+    if (patient := source.patient_of(part)) is not None:
+        return part.select(F.xxhash64(patient).alias("patient"), balance)
+    # OMOP's mentions name only their note. A note that has gone or moved is among the changes to the notes.
+    mentions = part.select(part.identifier("note_id").alias("note_id"), balance)
+    notes = source.notes().select("note_id", "patient_id")
+    return mentions.join(notes, "note_id", "left").select(F.xxhash64("patient_id").alias("patient"), "balance")

@@ -1,0 +1,177 @@
+"""The rows that a table gained or lost since an earlier version, found without reading the rest of it."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
+
+from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from phenorm_spark.readers import storage
+from phenorm_spark.readers.content import InSpark
+from phenorm_spark.readers.formats import format_of
+from phenorm_spark.readers.reader import Reader, existing
+from phenorm_spark.readers.table import Table
+from phenorm_spark.readers.versions import (
+    MOST_FILES_MARKED,
+    Version,
+    commit_marks,
+    data_files,
+    delta_sql_name,
+    file_mark,
+)
+from phenorm_spark.session import SPARK_ERRORS
+from phenorm_spark.session.file_systems import escape_glob
+
+if TYPE_CHECKING:
+    from phenorm_spark.config.read_options import ReadOptions
+
+MOST_COMMITS = 2_000
+MOST_CHANGED_FILES = 20_000
+_MOST_COMMIT_BYTES = 100_000_000
+_FEED_COLUMNS = ("_change_type", "_commit_version", "_commit_timestamp")
+_BALANCE = "phenorm_balance"
+
+
+class UnknownChanges(Exception):
+    """Only reading the whole table could tell. The message says why, as words that follow the table's name."""
+
+
+@dataclass(frozen=True)
+class ChangedRows:
+    """Rows of a table that may have changed. They may lack the columns that the table is partitioned by."""
+
+    table: Table
+    # Where files were rewritten, most rows only moved. Each row then has a signed hash in the column of this name,
+    # and the hashes of those that only moved add up to 0.
+    balance: str | None = None
+
+
+def changed_rows(reader: Reader, before: Version, options: "ReadOptions", name: str) -> list[ChangedRows]:
+    """Every row that came, went or changed since `before` is among these. Raises UnknownChanges."""
+    now = reader.version(before.source)
+    if before.mark is None or now.mark is None:
+        raise UnknownChanges("has no version to tell its changes by")
+    if before.commit is None and now.commit is None:
+        return _in_new_files(reader, before, options, name)
+    spark, commits = reader.spark, (now.commit or 0) - (before.commit or 0)
+    if commits > MOST_COMMITS:
+        raise UnknownChanges(f"has over {MOST_COMMITS:,} new commits")
+    if before.commit is None or now.commit is None or commits <= 0:
+        raise UnknownChanges("was made anew")
+    # A few more are asked for, since a writer may have committed since `now`.
+    if commit_marks(spark, before.source, commits + 20).get(before.commit) != before.mark:
+        raise UnknownChanges("was made anew, or its log no longer reaches back to the last build")
+    delta = _DeltaChanges(spark, before.source, before.commit + 1, now.commit, options, name)
+    if delta.has_feed:
+        # The feed has nothing from before it was turned on.
+        with suppress(*SPARK_ERRORS):
+            return delta.from_feed()
+    return delta.from_files()
+
+
+def _in_new_files(reader: Reader, before: Version, options: "ReadOptions", name: str) -> list[ChangedRows]:
+    root = existing(before.source, name)
+    if not before.file_marks:
+        raise UnknownChanges(
+            f"has over {MOST_FILES_MARKED:,} files" if root.is_folder else "is a file that was rewritten"
+        )
+    files = {file_mark(file): file for file in data_files(root)}
+    known = set(before.file_marks)
+    if not known <= files.keys():
+        raise UnknownChanges("has a file that was rewritten or removed")
+    added = [file for mark, file in files.items() if mark not in known and file.size]
+    if added and format_of(added[0]) not in ("parquet", "text"):
+        raise UnknownChanges("is neither Parquet nor text")
+    return [ChangedRows(reader.files_as_table(added, options, name))] if added else []
+
+
+class _DeltaChanges:
+    """The changes that a Delta table's commits from `first` to `last` made."""
+
+    def __init__(
+        self, spark: SparkSession, source: str, first: int, last: int, options: "ReadOptions", name: str
+    ) -> None:
+        self._spark, self._first, self._last, self._options, self._name = spark, first, last, options, name
+        self._sql_name = delta_sql_name(source)
+        self._detail: Row = (
+            spark.sql(f"DESCRIBE DETAIL {self._sql_name}")
+            .select("location", "properties", "partitionColumns")
+            .collect()[0]
+        )
+        self.has_feed = self._property("delta.enableChangeDataFeed") == "true"
+
+    def from_feed(self) -> list[ChangedRows]:
+        reader = self._spark.read.options(readChangeFeed=True, startingVersion=self._first, endingVersion=self._last)
+        rows = reader.table(self._sql_name).drop(*_FEED_COLUMNS)
+        return [] if rows.isEmpty() else [ChangedRows(self._table(rows))]
+
+    def from_files(self) -> list[ChangedRows]:
+        if self._property("delta.columnMapping.mode") not in ("", "none"):
+            raise UnknownChanges("maps its columns' names and has no change data feed")
+        times_added: Counter[str] = Counter()
+        # Files whose rows cannot be set against those of others.
+        unbalanced = set()
+        for kind, action in self._actions():
+            path = action["path"]
+            times_added[path] += 1 if kind == "add" else -1
+            # A deletion vector hides rows that the file still holds. A random folder hides the partition's values.
+            if action.get("deletionVector") or (self._detail.partitionColumns and "=" not in unquote(path)):
+                unbalanced.add(path)
+        if len(times_added) > MOST_CHANGED_FILES:
+            raise UnknownChanges(f"has over {MOST_CHANGED_FILES:,} changed files")
+        unbalanced |= {path for path, times in times_added.items() if abs(times) > 1}
+        added, removed = (
+            [path for path, times in times_added.items() if times == sign and path not in unbalanced]
+            for sign in (1, -1)
+        )
+        if not (added and removed):
+            paths = [*unbalanced, *added, *removed]
+            return [ChangedRows(self._table(self._read(paths)))] if paths else []
+        changes = [self._balanced(added, removed)]
+        return [*changes, ChangedRows(self._table(self._read(list(unbalanced))))] if unbalanced else changes
+
+    def _balanced(self, added: list[str], removed: list[str]) -> ChangedRows:
+        def signed(paths: list[str], sign: int) -> DataFrame:
+            frame = self._read(paths)
+            cells = [frame[f"`{name.replace('`', '``')}`"] for name in frame.columns]
+            # Spark's hash skips nulls, and takes no map.
+            content = [part for cell in cells for part in (cell.isNull(), cell.cast("string"))]
+            if self._detail.partitionColumns:
+                content.append(F.regexp_replace("_metadata.file_path", "[^/]*$", ""))
+            return frame.withColumn(_BALANCE, F.shiftright(F.xxhash64(*content), 24) * sign)
+
+        return ChangedRows(self._table(signed(added, 1).union(signed(removed, -1))), _BALANCE)
+
+    def _actions(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """The files that were added and removed, other than by compaction."""
+        for commit in range(self._first, self._last + 1):
+            log = storage.stat(f"{self._detail.location}/_delta_log/{commit:020}.json")
+            if log is None or not 0 < log.size <= _MOST_COMMIT_BYTES:
+                raise UnknownChanges("has a commit that cannot be read from its log")
+            for line in storage.read_bytes(log, log.size).splitlines():
+                for kind, action in json.loads(line).items():
+                    if kind in ("add", "remove") and action.get("dataChange", True):
+                        yield kind, action
+
+    def _read(self, paths: list[str]) -> DataFrame:
+        snapshot = self._spark.read.option("versionAsOf", self._last).table(self._sql_name)
+        schema = T.StructType([field for field in snapshot.schema if field.name not in self._detail.partitionColumns])
+        # A path in the log is a URI, and is relative unless the table is a shallow clone.
+        urls = [unquote(path) if ":/" in path else f"{self._detail.location}/{unquote(path)}" for path in paths]
+        reader = self._spark.read.schema(schema).options(
+            recursiveFileLookup=True, ignoreCorruptFiles=False, ignoreMissingFiles=False
+        )
+        return reader.parquet(*map(escape_glob, urls))
+
+    def _table(self, frame: DataFrame) -> Table:
+        return Table(self._name, f"commits {self._first} to {self._last}", InSpark(frame), self._options)
+
+    def _property(self, key: str) -> str:
+        properties: dict[str, str] = {name.lower(): value for name, value in self._detail.properties.items()}
+        return properties.get(key.lower(), "").lower()
