@@ -15,7 +15,7 @@ from phenorm_spark.features.events.kernel.plan import Entry, Plan
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.canonical import Canonical
-from phenorm_spark.layouts.key_sets import KeySet
+from phenorm_spark.layouts.key_sets import KeySet, of_patients
 from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag, Kind, united
 from phenorm_spark.session import materialized
 
@@ -78,9 +78,9 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
         count = events.count()
         if most_records is not None and count > most_records:
             return None
-    # After the events, which settle whether an encounter's end is read.
-    encounters = _encounters(source)
-    if coded:
+        # After the events, which settle whether an encounter's end is read.
+        with source.site.limited(of_patients(KeySet(events.select("coded_patient"), count))):
+            encounters = _encounters(source)
         has_code = (F.col("patient") == F.col("coded_patient")) & (
             F.array_contains("keys", F.col("coded_encounter"))
             | F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
@@ -89,7 +89,7 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
         found.append(encounters.where(_has_setting(coded)).join(events, has_code, "left_semi"))
     if uncoded := [entry for entry in entries if not _needed_sets(entry)]:
         progress(f"Finding the patients with an entry rule's setting in {source.TABLES[Kind.ENCOUNTER]}")
-        found.append(encounters.where(_has_setting(uncoded)))
+        found.append(_encounters(source).where(_has_setting(uncoded)))
     kept = materialized(united(found).select("patient", "day", "keys"))
     count, patients = kept.select(F.count("*"), F.count_distinct("patient")).collect()[0]
     return None if most_records is not None and count > most_records else Candidates(kept, count, patients)

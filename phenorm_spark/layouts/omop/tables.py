@@ -21,6 +21,7 @@ from phenorm_spark.layouts.canonical import (
     with_details,
 )
 from phenorm_spark.layouts.codes import OMOP, SOURCE, Code
+from phenorm_spark.layouts.key_sets import KeySet
 from phenorm_spark.layouts.omop import vocabulary
 from phenorm_spark.layouts.omop.modifiers import mention_flags, modifier_flags
 from phenorm_spark.layouts.omop.visits import VisitSettings
@@ -28,6 +29,7 @@ from phenorm_spark.layouts.omop.vocabulary import Vocabulary, as_numbers, concep
 from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind, flags, parts, united
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import Reader
+from phenorm_spark.session import materialized
 
 
 class _EventTable(NamedTuple):
@@ -203,8 +205,13 @@ class Omop(Canonical):
         )
         notes = self.notes().where("note_id IS NOT NULL").groupBy("note_id")
         places = notes.agg(F.min(F.struct("patient_id", "time", "encounter_id")).alias("note"))
-        # Where only some patients are wanted, a mention whose note is not there is another patient's.
-        placed = mentions.join(places, "note_id", "inner" if self.site.is_limited else "left")
+        if self.site.is_limited:
+            # A mention names no patient, so other patients' are told by their notes, before any is shuffled.
+            places = materialized(places)
+            wanted = KeySet(places.select(F.xxhash64("note_id")), places.count())
+            placed = wanted.keep(mentions, F.xxhash64("note_id")).join(places, "note_id")
+        else:
+            placed = mentions.join(places, "note_id", "left")
         status = mention_flags(F.col("exists"), F.col("is_unreadable"), F.col("stated"))
         return parts(
             placed.withColumn("stated", modifier_flags(F.col("modifiers"), F.col("temporal"))),
