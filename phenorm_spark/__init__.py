@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from phenorm_spark.review.accuracy import review_metrics
     from phenorm_spark.session import get_session
 
-__version__ = "0.1.0"
+# Raise it with each release: an incremental run reuses only what the same version built.
+__version__ = "0.2.0"
 __all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "Phenotype", "get_session", "review_metrics"]
 
 # Loaded on first use, so that executors and pandas users import only what they need.
