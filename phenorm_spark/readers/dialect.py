@@ -113,11 +113,13 @@ def _is_from_athena(text: str) -> bool:
     The header has to tell, as the first stray quote may be far past the sample. A copy that another tool saved
     again with quoting has quotes in its header, or has them only around whole fields.
     """
-    header, *rest = LINE_END.split(text.lstrip(forms.SPACES), 1)
-    if not {"concept_id", "concept_name"} <= set(map(column_key, header.split("\t"))):
+    for header in LINE_END.split(text, _SAMPLE_ROWS)[:_SAMPLE_ROWS]:
+        if {"concept_id", "concept_name"} <= set(map(column_key, header.split("\t"))):
+            break
+    else:
         return False
     # The sample may end in the middle of a line.
-    lines = [line.split("\t") for line in LINE_END.split("".join(rest))[:-1] if '"' in line]
+    lines = [line.split("\t") for line in LINE_END.split(text.partition(header)[2])[:-1] if '"' in line]
     if any(len(cells) != header.count("\t") + 1 for cells in lines):
         return False
     with_quotes = [cell for cells in lines for cell in cells if '"' in cell]

@@ -23,6 +23,7 @@ FORMS = {
     "as delivered": athena(NAMES),
     "windows": b"\xef\xbb\xbf" + athena(NAMES, "\r\n"),
     "capitals": athena(NAMES).replace(b"concept_id\tconcept_name", b"CONCEPT_ID\tCONCEPT_NAME"),
+    "under a title": b"Vocabulary v5\t\t\t\n\n" + athena(NAMES),
     "gzip": gzip.compress(athena(NAMES)),
     "saved again with quoting": SAVED.to_csv(sep="\t", index=False).encode(),
     "saved again with every field quoted": SAVED.to_csv(sep="\t", index=False, quoting=1).encode(),
