@@ -34,7 +34,7 @@ def reviews_of(task: Task, method: str, reviews: int) -> pd.DataFrame:
             continue
         after = refined.decision_function(task.table)
         calibrated = fit_calibration("platt", truth[read] == 1, before[read], weights[read]).probability(before)
-        estimate = Bootstrap(truth[read], weights[read], read, 1000, seed).estimates(refined.cv_scores_[read], 0.5)
+        estimate = Bootstrap(truth[read], weights[read], read, 1000, seed).estimates(refined.cv_ranking_[read], 0.5)
         fair = np.where(rest, after, refined.cv_scores_)
         whole = auc(truth, fair)
         found.append(
