@@ -9,6 +9,7 @@ import pytest
 
 from phenorm_spark import Phenotype
 from phenorm_spark.errors import InputError
+from phenorm_spark.features.events.kernel.concepts import plain_name
 from tests.features.events.warehouses import build, configure, save
 from tests.projects import phenorm
 
@@ -155,3 +156,10 @@ def test_a_sample_that_cannot_be_written_is_refused(spark, folder, tmp_path, nam
 def test_faults_in_the_keys_are_named(spark, folder, text, message):
     with pytest.raises(InputError, match=message):
         build(spark, folder, PLAIN + text)
+
+
+@pytest.mark.parametrize(
+    "written", ["ME\u0301NIE\u0300RE disease", " M\u00e9ni\u00e8re  disease.", "\uff2d\u00e9ni\u00e8re disease"]
+)
+def test_an_outside_concept_is_known_however_it_was_typed(written):
+    assert plain_name(written) == "m\u00e9ni\u00e8re disease"

@@ -1,5 +1,6 @@
 """Mentions of concepts, each with its status: found in the notes, given by an outside system, or both."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -69,10 +70,10 @@ class MentionReader:
         self._plan, self._tally = plan, tally
         # Concept -> its number. Those of an outside system are added as they are met.
         self.numbers = {concept: number for number, concept in enumerate(plan.terms)}
-        self._by_name = {_folded(concept): [concept] for concept in plan.terms}
+        self._by_name = {plain_name(concept): [concept] for concept in plan.terms}
         self._by_term: dict[str, list[str]] = {}
         for concept, terms in plan.terms.items():
-            for term in set(map(_folded, terms)):
+            for term in set(map(plain_name, terms)):
                 self._by_term.setdefault(term, []).append(concept)
 
     def outside(self, chunk: Chunk) -> Mentions:
@@ -149,10 +150,11 @@ class MentionReader:
         names = text.split(SEPARATOR)
         for known in (self._by_name, self._by_term):
             for name in names:
-                if concepts := known.get(_folded(name)):
+                if concepts := known.get(plain_name(name)):
                     return concepts
         return names[:1]
 
 
-def _folded(name: str) -> str:
-    return " ".join(name.casefold().split())
+def plain_name(name: str) -> str:
+    """A name, whatever its case, spacing, form of Unicode or final period."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
