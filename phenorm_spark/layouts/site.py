@@ -13,12 +13,14 @@ from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.readers import Reader, Table
-from phenorm_spark.readers.prefilters import may_start_with
+from phenorm_spark.readers.prefilters import is_plain_id, may_start_with
 
 # Keeps some patients' rows of a frame, given the column that holds each row's patient id.
 Limit = Callable[[DataFrame, Column], DataFrame]
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
+# More partitions than any scan has, so that coalescing to it merges none.
+_ANY_PARTITIONS = 1 << 24
 
 
 class SiteTable:
@@ -34,6 +36,7 @@ class SiteTable:
         self._parsed: dict[tuple[str, str], Column] = {}
         self._answers: dict[tuple[str, str, bool], bool] = {}
         self._frame: DataFrame | None = None
+        self._is_staged = True
         self.require(*renamed)
 
     @property
@@ -42,14 +45,19 @@ class SiteTable:
 
     def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
         """While the site is limited, this gives only the wanted patients' rows."""
-        limit = self._site.limit
-        patient = self._site.patient_of(self) if limit else None
         parsed = [column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())]
-        frame = self.frame.select(*parsed)
-        if where is not None:
-            frame = frame.where(where)
-        # Spark moves the limit below the parsers, so that other patients' rows are never parsed.
-        return (frame if limit is None or patient is None else limit(frame, patient)).select(*columns)
+        frame = self._wanted_rows().select(*parsed)
+        return (frame if where is None else frame.where(where)).select(*columns)
+
+    def _wanted_rows(self) -> DataFrame:
+        """The limit is put on the stored columns, since Spark would not move it below the parsers."""
+        unstaged = copy.copy(self)
+        unstaged._is_staged = False
+        limit = self._site.limit
+        if limit is None or (patient := self._site.patient_of(unstaged)) is None:
+            return self.frame
+        # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
+        return limit(self.frame, patient).coalesce(_ANY_PARTITIONS)
 
     def filtered(self, condition: Column) -> "SiteTable":
         """The rows that meet a condition on `raw` columns, which Spark can hand to the scan.
@@ -121,7 +129,10 @@ class SiteTable:
 
     def identifier(self, column: str) -> Column:
         """Text, in which a whole number that was saved as 33.0 or 1e+05 is spelled in plain digits again."""
-        return self._read(column, "identifier", "string", self._table.identifier)
+        spelled = self._read(column, "identifier", "string", self._table.identifier)
+        if self._is_staged or not isinstance(self.type(column), T.StringType):
+            return spelled
+        return F.when(is_plain_id(self.raw(column)), self.raw(column)).otherwise(spelled)
 
     def number(self, column: str) -> Column:
         return self._read(column, "number", "double", self._table.number)
@@ -154,6 +165,8 @@ class SiteTable:
         return self._stage(self._theirs(column), form, parse) if self.has(column) else F.lit(None).cast(kind)
 
     def _stage(self, name: str, form: str, parse: Callable[[str], Column]) -> Column:
+        if not self._is_staged:
+            return parse(name)
         if (name, form) not in self._parsed:
             self._parsed[name, form] = parse(name)
         return F.col(f"_parsed{list(self._parsed).index((name, form))}")

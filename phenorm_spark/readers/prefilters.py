@@ -9,6 +9,8 @@ from pyspark.sql import functions as F
 
 # Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
 _MOST_PREFIXES = 400
+# What ids commonly end in, and neither a space nor any word for a missing value does.
+_PLAIN_ENDS = "0123456789bcdefBCDEF"
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
@@ -37,3 +39,10 @@ def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
 def _starts_oddly(cell: Column) -> Column:
     """With a space, a control character or anything beyond ASCII."""
     return (cell < "!") | (cell > "\x7f")
+
+
+def is_plain_id(cell: Column) -> Column:
+    """True for most texts that `cells.identifier` would leave as they are, and for no other. It is far cheaper."""
+    has_mark = cell.contains(".") | cell.contains("+") | cell.contains(",")
+    ends_plainly = F.lit(_PLAIN_ENDS).contains(F.substring(cell, -1, 1))
+    return (cell >= "0") & (cell <= "z") & ends_plainly & ((cell >= "A") | ~has_mark)

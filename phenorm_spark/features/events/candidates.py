@@ -16,7 +16,7 @@ from phenorm_spark.journal import progress
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.key_sets import KeySet, of_patients
-from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag, Kind, united
+from phenorm_spark.layouts.records import NO_PATIENT_KEY, SECONDS_A_DAY, Flag, Kind, united
 from phenorm_spark.session import materialized
 
 # A window is covered by about this many runs of days, each of which has one key.
@@ -81,15 +81,15 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
         # After the events, which settle whether an encounter's end is read.
         with source.site.limited(of_patients(KeySet(events.select("coded_patient"), count))):
             encounters = _encounters(source)
-        has_code = (F.col("patient") == F.col("coded_patient")) & (
-            F.array_contains("keys", F.col("coded_encounter"))
-            | F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
-        )
+        is_its_own = F.array_contains("keys", F.col("coded_encounter"))
+        is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
+        # As a filter of its own, Spark would test every patient's encounters for this.
+        may_enter = F.when(is_its_own | is_of_its_days, _may_enter(coded))
         events = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
-        found.append(encounters.where(_has_setting(coded)).join(events, has_code, "left_semi"))
+        found.append(encounters.join(events, (F.col("patient") == F.col("coded_patient")) & may_enter, "left_semi"))
     if uncoded := [entry for entry in entries if not _needed_sets(entry)]:
         progress(f"Finding the patients with an entry rule's setting in {source.TABLES[Kind.ENCOUNTER]}")
-        found.append(_encounters(source).where(_has_setting(uncoded)))
+        found.append(_encounters(source).where(_may_enter(uncoded)))
     kept = materialized(united(found).select("patient", "day", "keys"))
     count, patients = kept.select(F.count("*"), F.count_distinct("patient")).collect()[0]
     return None if most_records is not None and count > most_records else Candidates(kept, count, patients)
@@ -102,23 +102,21 @@ def _needed_sets(entry: Entry) -> frozenset[str]:
 
 def _encounters(source: Canonical) -> DataFrame:
     ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
-    return (
-        source.encounters(())
-        .where("patient_id IS NOT NULL")
-        .select(
-            F.xxhash64("patient_id").alias("patient"),
-            _day("time").alias("day"),
-            _day("end").alias("last_day"),
-            F.transform(ids, lambda id_: F.xxhash64("patient_id", id_)).alias("keys"),
-            F.col("code").alias("setting"),
-        )
+    return source.encounters(()).select(
+        F.xxhash64("patient_id").alias("patient"),
+        _day("time").alias("day"),
+        _day("end").alias("last_day"),
+        F.transform(ids, lambda id_: F.xxhash64("patient_id", id_)).alias("keys"),
+        F.col("code").alias("setting"),
     )
 
 
-def _has_setting(entries: Sequence[Entry]) -> Column:
+def _may_enter(entries: Sequence[Entry]) -> Column:
+    """Whether an encounter has a patient, and a setting that one of these rules admits."""
+    has_patient = F.col("patient") != NO_PATIENT_KEY
     if not all(entry.settings for entry in entries):
-        return F.lit(True)
-    return F.col("setting").isin(sorted({setting for entry in entries for setting in entry.settings}))
+        return has_patient
+    return has_patient & F.col("setting").isin(sorted({setting for entry in entries for setting in entry.settings}))
 
 
 def _day(name: str) -> Column:
