@@ -43,16 +43,17 @@ class ColdRun:
     jvm_mb: float
     live_heap_mb: float
     spark_jobs: int
+    output: str
 
 
-def cold_run(*arguments: str | Path, count_jobs: bool = False) -> ColdRun:
-    """`phenorm` in a new process. Memory is read from Linux's /proc and the JVM's own log."""
+def cold_run(*arguments: str | Path, count_jobs: bool = False, module: str = "phenorm_spark") -> ColdRun:
+    """`phenorm`, or another module, in a new process. Memory is read from Linux's /proc and the JVM's own log."""
     with tempfile.TemporaryDirectory() as scratch:
         options = f"-Xlog:gc:file={scratch}/gc.log"
         if count_jobs:
             options += f" -Dspark.eventLog.enabled=true -Dspark.eventLog.dir={scratch}"
             options += " -Dspark.eventLog.compress=false -Dspark.eventLog.rolling.enabled=false"
-        command = [sys.executable, "-m", "phenorm_spark", *map(str, arguments)]
+        command = [sys.executable, "-m", module, *map(str, arguments)]
         peaks = {"python": 0.0, "java": 0.0}
         started = time.perf_counter()
         with Path(scratch, "output").open("w+") as output:
@@ -67,8 +68,10 @@ def cold_run(*arguments: str | Path, count_jobs: bool = False) -> ColdRun:
                             peaks[kind] = max(peaks[kind], int(peak[1]) / 1024)
                 time.sleep(0.1)
             elapsed = time.perf_counter() - started
-            if process.returncode:
-                raise RuntimeError(Path(scratch, "output").read_text())
+        printed = Path(scratch, "output").read_text()
+        if process.returncode:
+            raise RuntimeError(printed)
         after_collections = re.findall(r"\d+M->(\d+)M", Path(scratch, "gc.log").read_text())
         jobs = sum(log.read_text().count('"SparkListenerJobStart"') for log in Path(scratch).glob("local-*"))
-    return ColdRun(elapsed, peaks["python"], peaks["java"], max(map(float, after_collections), default=0), jobs)
+    heap = max(map(float, after_collections), default=0)
+    return ColdRun(elapsed, peaks["python"], peaks["java"], heap, jobs, printed)

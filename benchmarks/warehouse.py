@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measuring import cold_run, show, show_ratio
+from benchmarks.measuring import cold_run, show_ratio
 from phenorm_spark.session import get_session
 from phenorm_spark.stages.demo import prepare_demo
 
@@ -27,8 +27,6 @@ def main(folder: Path, shapes: list[str]) -> None:
                 f"JVM {run.jvm_mb:.0f}, its heap after a collection {run.live_heap_mb:.0f}",
                 flush=True,
             )
-            if name == "plain" and encounters == 1_000_000:
-                show("score --incremental with nothing changed", cold_run("score", config, "--incremental").seconds)
             shutil.rmtree(folder / "demo")
         small, large = runs
         show_ratio(f"{name}: time", large.seconds / small.seconds, at_most=11)
