@@ -28,7 +28,7 @@ def side_by_side(warehouse: Path, encounters: int) -> tuple[float, float]:
     return ours.seconds, theirs.seconds
 
 
-def main(folder: Path, small: int = MILLION, large: int = 4 * MILLION) -> None:
+def main(folder: Path, small: int = MILLION, large: int = 2 * MILLION) -> None:
     times = []
     for encounters in (small, large):
         generate(folder, encounters)

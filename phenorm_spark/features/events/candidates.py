@@ -70,8 +70,8 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
     coded, found = [entry for entry in entries if _needed_sets(entry)], []
     if coded:
         names = sorted({name for entry in coded for name in _needed_sets(entry)})
-        progress(f"Finding the patients with a code of {', '.join(names)}")
         events = source.events_with({code for name in names for code in plan.code_sets[name]})
+        progress(f"Finding the patients with a code of {', '.join(names)}")
         keys = [F.xxhash64("patient_id"), F.xxhash64("patient_id", "encounter_id"), _day("time")]
         events = events.select(*keys).toDF("coded_patient", "coded_encounter", "coded_day")
         events = materialized(events)
@@ -81,6 +81,7 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
         # After the events, which settle whether an encounter's end is read.
         with source.site.limited(of_patients(KeySet(events.select("coded_patient"), count))):
             encounters = _encounters(source)
+        progress(f"Finding those patients' rows in {source.TABLES[Kind.ENCOUNTER]}")
         is_its_own = F.array_contains("keys", F.col("coded_encounter"))
         is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
         # As a filter of its own, Spark would test every patient's encounters for this.
