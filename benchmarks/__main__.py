@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("notes", "panel", "intervals", "refine", "phecap", "sparse", "warehouse", "rare", "nightly", "topics")
+NAMES = ("notes", "words", "panel", "intervals", "refine", "phecap", "sparse", "warehouse", "rare", "nightly", "topics")
 
 
 def main() -> int:
