@@ -39,6 +39,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
     """Every check comes before the first write."""
     with job.writing():
         run = job.begin("score")
+        progress("Reading the model")
         model = choose_model(job, wanted_model)
         if incremental and _stands(job, model, run):
             job.record(run)
@@ -179,7 +180,7 @@ def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
 
     It is judged against the scores themselves, not the last build, so a run that was cut short is finished.
     """
-    progress("Finding what changed")
+    progress(f"Comparing {plural(build.dataset.row_count, 'row')} of features with the stored scores")
     now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
     stored = job.store.read("scores", job.store.latest_version("scores"))
     before = stored.select("encounter_id", "fingerprint", "model_id", "score")

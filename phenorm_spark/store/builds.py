@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.dataset import AttritionStep, Basis, Change, Dataset
-from phenorm_spark.journal import Journal
+from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
 from phenorm_spark.session import analyzed
 from phenorm_spark.store.history import History, PastRun, Provenance, read_history
@@ -79,6 +79,7 @@ def read_build(store: Store, history: History | None = None) -> Build | None:
     run, provenance = history.build, history.provenance
     if run is None:
         return None
+    progress("Opening the last build's vocabulary and features")
     names = _as_published(store, "vocabulary", run).select("index", "name", "kind", "source_column").collect()
     if len(names) != _rows_of(run, "vocabulary"):
         raise _gone("vocabulary")

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
+from phenorm_spark.journal import progress
 from phenorm_spark.readers.input_state import InputState
 from phenorm_spark.store.tables import Store
 
@@ -60,6 +61,7 @@ class History:
 def read_history(store: Store) -> History:
     if not store.place.exists("runs"):
         return History()
+    progress("Reading the table runs")
     runs = store.read("runs").where("stage IN ('build', 'score') AND status = 'succeeded'")
     whole_row = F.struct(*PastRun.__dataclass_fields__)
     # One task spares a shuffle.
