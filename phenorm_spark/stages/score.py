@@ -47,11 +47,10 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         build, building = current_build(job, model, run, reread=incremental)
         with run:
             run.details["standing_warnings"] = list(run.journal.warnings)
-            check_shrinkage(job, build, run)
             warn_of_new_rules(job, model, build, run)
             needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
             changes = _changes(job, model, build) if needs_changes else None
-            run.details["standing_warnings"] += check_drift(job, model, build, changes, run)
+            run.details["standing_warnings"] += _check_for_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
         warn_of_lost_columns(job, model, run)
         if building:
@@ -61,6 +60,19 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         else:
             store_scores(job, model, build, run)
         job.record(run)
+
+
+def _check_for_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> list[str]:
+    """A refusal gives both the rows that were lost and the values that moved, since either may name the cause."""
+    try:
+        check_shrinkage(job, build, run)
+    except InputError as shrank:
+        try:
+            check_drift(job, model, build, changes, run)
+        except InputError as moved:
+            raise InputError(f"{shrank}\n{moved}") from None
+        raise
+    return check_drift(job, model, build, changes, run)
 
 
 def _stands(job: Job, model: FittedModel, run: Run) -> bool:
