@@ -19,7 +19,7 @@ test-all: lint
 	$(PYTEST) --full-planning
 	$(MAKE) test-slow
 
-# Spark Connect, S3, lost executors, every job on a two-executor cluster, kills in mid-write, racing processes, and installs from a wheel and from git.
+# Spark Connect, S3, lost executors, kills in mid-write, racing processes, installs, and the longest end-to-end tests and sweeps.
 test-slow: install
 	$(BIN)/pytest -q -m slow $(ARGS)
 

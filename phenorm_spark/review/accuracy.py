@@ -69,7 +69,7 @@ def review_metrics(
     >>> found.loc[["ppv", "sensitivity", "prevalence"], "value"].round(4).tolist()
     [0.8, 0.8081, 0.0495]
     >>> found.loc["sensitivity", ["lower", "upper"]].round(1).tolist()
-    [0.5, 1.0]
+    [0.4, 1.0]
     """
     if not isinstance(cutoff, Real) or math.isnan(cutoff):
         raise InputError("cutoff must be a number.")

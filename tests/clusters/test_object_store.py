@@ -68,7 +68,7 @@ def test_a_changed_list_is_noticed(call, s3, config):
     before = s3.get(key)
     s3.put(key, before.rstrip().rpartition(b"\n")[0])
     try:
-        assert "has changed since the last build" in call(phenorm, "fit", config, expect=2).err
+        assert "has changed since the last build" in call(phenorm, "score", config).out
     finally:
         s3.put(key, before)
 

@@ -63,6 +63,7 @@ def test_omop_tables_in_any_case_with_descendants_source_codes_and_note_nlp(spar
     assert [rows[key]["groups"]["setting"] for key in ("10", "20")] == ["inpatient", "emergency"]
 
 
+@pytest.mark.slow
 def test_synthea_runs_to_scores_with_the_published_counts(spark, tmp_path, shared_data):
     project = Project(spark, tmp_path)
     project.config.write_text(f"""

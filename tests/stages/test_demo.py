@@ -30,6 +30,7 @@ def test_the_demo_beats_the_raw_counts_and_says_that_it_is_synthetic(demo):
     assert "meets an entry rule" in (demo.folder / "out/reports/pancreatitis.html").read_text()
 
 
+@pytest.mark.slow
 def test_phenotypes_that_share_a_warehouse_find_the_cohorts_that_the_generator_drew_its_gold_from(spark, demo):
     configs = [load_config(demo.folder / f"{name}.toml") for name in ("anaphylaxis", "pancreatitis")]
     inputs = Inputs(spark, configs)
@@ -50,6 +51,7 @@ def test_an_edited_list_makes_the_stored_build_stale(demo):
     assert "changed since the last build, in notes.rules_file" in refusal
 
 
+@pytest.mark.slow
 def test_late_notes_are_rescored_as_a_full_build_would_and_a_lost_feed_is_refused(spark, demo):
     path, folder = demo.folder / "pancreatitis.toml", demo.folder / "warehouse" / "notes"
     before, notes = demo.table("scores", "pancreatitis"), pd.read_parquet(folder)
@@ -66,6 +68,8 @@ def test_late_notes_are_rescored_as_a_full_build_would_and_a_lost_feed_is_refuse
     commits = demo.commits()
     for part in folder.glob("part-*.parquet"):
         part.unlink()
-    refusal = phenorm("score", path, "--incremental", "--set", "drift.action=fail", expect=2).err
+    # With the guard on lost rows lifted, the labels still show the loss.
+    strict = ("--set", "drift.action=fail", "--set", "drift.max_shrink=1")
+    refusal = phenorm("score", path, "--incremental", *strict, expect=2).err
     assert "label 'nlp_mentions' is above 0 in" in refusal
     assert demo.commits() == commits

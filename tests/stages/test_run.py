@@ -57,6 +57,7 @@ def test_stages_alone_and_any_order_or_gold_give_the_same_scores(spark, project,
     assert {path.name for path in tmp_path.iterdir()} == {"p.toml", "cohort.csv", "out"}
 
 
+@pytest.mark.slow
 def test_logged_counts_score_as_plain_ones_and_unfilled_gold_is_only_a_warning(spark, project, tmp_path):
     logged = {name: np.log1p(TABLE[name]) for name in TABLE.filter(regex=r"^(c\d|icd|visits)")}
     other = Project.make(spark, tmp_path, TABLE.assign(truth=None, **logged))
@@ -65,6 +66,7 @@ def test_logged_counts_score_as_plain_ones_and_unfilled_gold_is_only_a_warning(s
     np.testing.assert_allclose(other.table("scores")["score"], project.scores["score"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_encounter_alone_scores_exactly_as_in_the_cohort(project):
     project.save(TABLE[7:8].assign(c_new=4))
     project("build")
@@ -116,6 +118,7 @@ def test_exports_and_a_model_at_another_site(spark, project, tmp_path):
     assert site.table("models")["origin"].tolist() == ["file"]
 
 
+@pytest.mark.slow
 def test_a_catalog_table_in_and_a_catalog_schema_out(spark, project, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     spark.sql(f"CREATE SCHEMA clinic LOCATION '{tmp_path}/clinic'")
@@ -128,6 +131,7 @@ def test_a_catalog_table_in_and_a_catalog_schema_out(spark, project, tmp_path, m
     np.testing.assert_allclose(scores["score"], project.scores["score"][:-1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_phecap(spark, shared_data, tmp_path):
     source = shared_data / "phecap_ehr.csv.gz"
     gold = pd.read_csv(source, usecols=["patient_id", "label"], dtype={"patient_id": str}).dropna()

@@ -29,6 +29,7 @@ def test_incremental_scoring_equals_a_full_rescore_and_rewrites_only_changes(pro
     pd.testing.assert_frame_equal(merged[columns], project.table("scores")[columns], check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_pinned_model_rolls_the_scores_back(project):
     first = project.scores["model_id"].iloc[0]
     project("fit", "--set", "seed=2")
@@ -52,6 +53,7 @@ def test_records_that_vanish_from_a_few_scored_encounters_are_refused(project):
     assert "Drift in the encounters whose records changed" in refusal
 
 
+@pytest.mark.slow
 def test_a_build_that_was_cut_short_is_not_read_and_compaction_loses_none(spark, project, monkeypatch):
     replace = Store.replace
 

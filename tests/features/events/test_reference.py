@@ -67,7 +67,7 @@ def random_definition(seed):
     }
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [1, 3, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, 5, 6, 7))])
 def test_cohort_labels_and_features_equal_the_slow_version(spark, tmp_path, seed):
     tables, definition = crowded_warehouse(seed), random_definition(seed)
     expected, remaining = slow_build(tables, definition)
