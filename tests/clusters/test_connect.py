@@ -90,7 +90,7 @@ def test_every_command_on_a_warehouse_in_an_object_store(call, s3, demo, tmp_pat
 
     for command, *options in [
         ["fit"],
-        ["evaluate", "--strategy", "train_test"],
+        ["evaluate", "--strategy", "cv"],
         ["sample", "--to", tmp_path / "sample.csv", "-n", "20"],
         ["calibrate"],
         ["report", "--to", tmp_path / "report.html"],

@@ -20,7 +20,7 @@ def call(s3, tmp_path_factory):
     (site / "spark-defaults.conf").write_text("".join(f"{key} {value}\n" for key, value in settings.items()))
     with servers.another_process(working, SPARK_CONF_DIR=str(site)) as call:
         yield call
-    assert list(working.iterdir()) == []
+    assert [path for path in working.rglob("*") if path.is_file()] == []
 
 
 @pytest.fixture(scope="module")

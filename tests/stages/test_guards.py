@@ -51,6 +51,7 @@ def test_a_list_at_a_url_and_a_hiding_term_are_warned_of(spark, tmp_path):
         "phenotype": "p",
         "input": {"layout": "events", "source": str(save(tmp_path / "in", crowded_warehouse(3)))},
         "labels": {name: definition["labels"][name] for name in ("days", "said_count")},
+        "cohort": {"entry": [{"codes": "acute"}], "window": {"before": 30, "after": 30}},
         "features": {"concepts": False},
         "model": {"method": "robust", "corruption": "expected"},
         "output": {"root": str(tmp_path / "out")},
