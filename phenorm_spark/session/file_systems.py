@@ -69,7 +69,9 @@ class ThroughHadoop:
         make_path = self._jvm.org.apache.hadoop.fs.Path
         draft, earlier = (make_path(target.getParent(), f".{uuid.uuid4().hex}.tmp") for _ in range(2))
         try:
-            system.copyFromLocalFile(False, True, make_path(self._jvm.java.io.File(str(local)).toURI()), draft)
+            # As a stream, as Spark writes. S3A's copyFromLocalFile uses another client, which fails on some stores.
+            source = self._jvm.java.io.File(str(local))
+            self._jvm.org.apache.hadoop.fs.FileUtil.copy(source, system, draft, False, self._settings)
             # Most file systems will not rename onto a file.
             is_clear = not system.exists(target) or system.rename(target, earlier)
             if not (is_clear and system.rename(draft, target)):
