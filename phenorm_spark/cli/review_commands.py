@@ -1,7 +1,6 @@
 """The commands that judge a score by chart review, and learn from the charts."""
 
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -43,7 +42,7 @@ def evaluate(
 @app.command()
 def report(
     config: ConfigFile,
-    to: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: in reports/ under the output root.")] = None,
+    to: Annotated[str | None, typer.Option(metavar="FILE", help="Default: in reports/ under the output root.")] = None,
     model: ModelChoice = None,
     overrides: Overrides = None,
     master: Master = None,
@@ -55,7 +54,7 @@ def report(
 @app.command()
 def sample(
     config: ConfigFile,
-    to: Annotated[Path, typer.Option(metavar="FILE", help="A new .csv file for the reviewers.")],
+    to: Annotated[str, typer.Option(metavar="FILE", help="A new .csv file for the reviewers.")],
     size: Annotated[int, typer.Option("--size", "-n", metavar="N", help="How many new charts.")] = 200,
     add_to: Annotated[
         str | None,
