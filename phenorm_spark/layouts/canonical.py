@@ -5,7 +5,6 @@ from typing import ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
@@ -34,7 +33,6 @@ COLUMNS = {
 }
 _REQUIRED_OF_EVENTS = ("patient_id", "time", "domain", "system", "code")
 _PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
-_ID_WITH_FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
     0: ("current", "present", "affirmed", "positive", "recent"),
@@ -100,8 +98,7 @@ class Canonical:
         return table.text(column) if self.takes_as_written(column) else table.identifier(column)
 
     def takes_as_written(self, column: str) -> bool:
-        encounters = self.site.table("encounters")
-        return isinstance(encounters.type(column), T.StringType) and encounters.has_cell(column, _ID_WITH_FRACTION)
+        return self.site.table("encounters").has_fraction(column)
 
     def require_text(self) -> None:
         self.site.table(self.TABLES[Kind.NOTE], self.TEXT)
@@ -204,7 +201,7 @@ class Canonical:
 
     def linking(self, table: SiteTable, id_column: str) -> int:
         """The flag for a table that links no row to an encounter: its column of ids is absent, or holds none."""
-        if table.has_cell(id_column, _PLACEHOLDER_ID, matching=False) or not table.has_rows():
+        if table.has_other_than(id_column, _PLACEHOLDER_ID) or not table.has_rows():
             return 0
         self.linked_by_date.append(table.name)
         return int(Flag.LINK_BY_DATE)

@@ -34,7 +34,7 @@ class SiteTable:
         self.name, self.origin = name, site.part(name)
         self._site, self._table, self._renamed = site, table, renamed
         self._parsed: dict[tuple[str, str], Column] = {}
-        self._answers: dict[tuple[str, str, bool], bool] = {}
+        self._answers: dict[tuple[str, str], bool] = {}
         self._frame: DataFrame | None = None
         self._is_staged = True
         self.require(*renamed)
@@ -55,7 +55,7 @@ class SiteTable:
         unstaged._is_staged = False
         limit = self._site.limit
         if limit is None or (patient := self._site.patient_of(unstaged)) is None:
-            return self.frame
+            return self.frame if self._frame is None else self._frame.coalesce(_ANY_PARTITIONS)
         # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
         return limit(self.frame, patient).coalesce(_ANY_PARTITIONS)
 
@@ -102,13 +102,18 @@ class SiteTable:
         """Of the whole table, whatever the site is limited to."""
         return self._table.count_rows()
 
-    def has_cell(self, column: str, pattern: str, *, matching: bool = True) -> bool:
-        """Whether any cell of the whole table matches the pattern or, with `matching=False`, is there and fails to."""
-        question = (column, pattern, matching)
-        if question not in self._answers:
-            answer = self.has(column) and self._table.has_cell(self._theirs(column), pattern, matching=matching)
-            self._answers[question] = answer
-        return self._answers[question]
+    def has_other_than(self, column: str, pattern: str) -> bool:
+        """Whether any cell of the whole table is neither missing nor a match for the pattern."""
+        return self._answer(column, pattern, lambda name: self._table.has_other_than(name, pattern))
+
+    def has_fraction(self, column: str) -> bool:
+        """Whether the whole table has a text such as 11.1 in the column."""
+        return self._answer(column, "fraction", self._table.has_fraction)
+
+    def _answer(self, column: str, question: str, ask: Callable[[str], bool]) -> bool:
+        if (column, question) not in self._answers:
+            self._answers[column, question] = self.has(column) and ask(self._theirs(column))
+        return self._answers[column, question]
 
     def has(self, column: str) -> bool:
         return self._table.has(self._theirs(column))

@@ -64,4 +64,6 @@ class Warehouse:
 
 
 def _by_patient(records: DataFrame) -> DataFrame:
-    return records.repartition("patient").sortWithinPartitions("patient")
+    """Spark 4.2 sizes an Arrow batch after each row, and each time walks back over a whole run of null lists."""
+    no_null_lists = {name: F.expr(f"coalesce({name}, array())") for name in ("aliases", "strings")}
+    return records.repartition("patient").sortWithinPartitions("patient").withColumns(no_null_lists)

@@ -7,10 +7,10 @@ from functools import reduce
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from phenorm_spark.readers import forms
+
 # Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
 _MOST_PREFIXES = 400
-# What ids commonly end in, and neither a space nor any word for a missing value does.
-_PLAIN_ENDS = "0123456789bcdefBCDEF"
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
@@ -41,8 +41,15 @@ def _starts_oddly(cell: Column) -> Column:
     return (cell < "!") | (cell > "\x7f")
 
 
+def may_be_decimal(cell: Column) -> Column:
+    """True for a text that holds a point and, padding aside, starts with a digit."""
+    return ((cell < ":") | (cell > "\x7f")) & cell.contains(".")
+
+
 def is_plain_id(cell: Column) -> Column:
     """True for most texts that `cells.identifier` would leave as they are, and for no other. It is far cheaper."""
     has_mark = cell.contains(".") | cell.contains("+") | cell.contains(",")
-    ends_plainly = F.lit(_PLAIN_ENDS).contains(F.substring(cell, -1, 1))
-    return (cell >= "0") & (cell <= "z") & ends_plainly & ((cell >= "A") | ~has_mark)
+    # To find a text's last character Spark counts them all. Its last byte is at hand.
+    last = F.substring(cell.cast("binary"), -1, 1)
+    ends_plainly = (last >= F.lit(b"0")) & ((last <= F.lit(b"9")) | ((last <= F.lit(b"z")) & ~cell.isin(*forms.MISSING)))
+    return F.when(cell >= "A", cell <= "z").otherwise((cell >= "0") & ~has_mark) & ends_plainly

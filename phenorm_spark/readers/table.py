@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,9 +16,12 @@ from phenorm_spark.errors import InputError, plural, suggest
 from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
+from phenorm_spark.readers.prefilters import may_be_decimal
 
 if TYPE_CHECKING:
     from phenorm_spark.config.read_options import ReadOptions
+
+_FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
 
 
 class Table:
@@ -73,13 +77,26 @@ class Table:
     def count_rows(self) -> int:
         return count_rows({self.name: self})[self.name]
 
-    def has_cell(self, name: str, pattern: str, *, matching: bool = True) -> bool:
-        """Whether any cell that is not missing matches the pattern or, with `matching=False`, fails to."""
+    def has_other_than(self, name: str, pattern: str) -> bool:
+        """Whether any cell is neither missing nor a match for the pattern."""
         if isinstance(self._content, InMemory):
-            column = arrays.text(arrays.whole(self._content.table.column(self._position(name)))).drop_null()
-            return arrays.count_matches(column, pattern) != (0 if matching else len(column))
-        is_such = self.text(name).rlike(pattern) == matching
-        return not self.frame.where(self.raw(name).isNotNull() & is_such).select(F.lit(1)).isEmpty()
+            column = self._texts_in_memory(self._content, name)
+            return arrays.count_matches(column, pattern) < len(column)
+        return self._has_row(self.raw(name).isNotNull() & ~self.text(name).rlike(pattern))
+
+    def has_fraction(self, name: str) -> bool:
+        """Whether a column of text holds a number such as 11.1, which is not whole."""
+        if not isinstance(self.type(name), T.StringType):
+            return False
+        if isinstance(self._content, InMemory):
+            return arrays.count_matches(self._texts_in_memory(self._content, name), _FRACTION) > 0
+        return self._has_row(may_be_decimal(self.raw(name)) & self.text(name).rlike(_FRACTION))
+
+    def _has_row(self, condition: Column) -> bool:
+        return not self.frame.where(condition).isEmpty()
+
+    def _texts_in_memory(self, content: InMemory, name: str) -> pa.Array:
+        return arrays.text(arrays.whole(content.table.column(self._position(name)))).drop_null()
 
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))

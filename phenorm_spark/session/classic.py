@@ -27,6 +27,8 @@ _AT_START = {
     "spark.driver.maxResultSize": "2g",
     # PySpark would otherwise walk the Python stack on every column expression.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
+    # Java's own upper and lower case, as in Spark 3.5. ICU first builds a table of every character.
+    "spark.sql.icu.caseMappings.enabled": "false",
 }
 _ON_ONE_MACHINE = {
     "spark.ui.enabled": "false",
