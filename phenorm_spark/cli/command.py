@@ -5,10 +5,11 @@ import threading
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from phenorm_spark.config import Config
 from phenorm_spark.locations import FileLocation
+from phenorm_spark.outcome import Outcome
 from phenorm_spark.phenotype import Phenotype
 
 if TYPE_CHECKING:
@@ -21,14 +22,18 @@ class CommandPhenotype(Phenotype):
     """Its session serves one command, so it can be sized for that command's input."""
 
     def __init__(self, config: FileLocation, overrides: Sequence[str], master: str | None) -> None:
-        self._master = master
+        self._master, self._stage = master, "run"
         super().__init__(config, overrides=overrides, verbose=True)
+
+    def _command(self, name: str, *arguments: Any, **options: Any) -> Outcome:
+        self._stage = name.partition(".")[0]
+        return super()._command(name, *arguments, **options)
 
     def _session(self, configs: Sequence[Config]) -> "SparkSession":
         from phenorm_spark.session import open_session
 
         # Python would otherwise sit idle while the JVM starts.
-        loading = threading.Thread(target=importlib.import_module, args=["phenorm_spark.method.fitting"])
+        loading = threading.Thread(target=importlib.import_module, args=[f"phenorm_spark.stages.{self._stage}"])
         loading.start()
         try:
             catalog = any(config.uses_catalog for config in configs)

@@ -59,7 +59,7 @@ class Canonical:
     TEXT = "text"
 
     def __init__(self, settings: Input, reader: Reader) -> None:
-        self.site = Site(settings, reader, self.RENAMABLE, self.patient_of)
+        self.site = Site(settings, reader, self)
         # The tables read so far that have no encounter ids.
         self.linked_by_date: list[str] = []
 
@@ -73,9 +73,13 @@ class Canonical:
     def has_column(self, kind: Kind, column: str) -> bool:
         return self.has(kind) and self.site.table(self.TABLES[kind]).has(column)
 
-    def patient_of(self, table: SiteTable) -> Column | None:
-        """Whose each row is, as this layout's parts spell it. None for a table whose rows are no one patient's."""
-        return self.identifier(table, "patient_id") if table.has("patient_id") else None
+    def patient_column(self, table: SiteTable) -> str | None:
+        """None for a table whose rows are no one patient's."""
+        return "patient_id" if table.has("patient_id") else None
+
+    def patient_of(self, table: SiteTable) -> Column:
+        """Whose each row is, as this layout's parts spell it."""
+        return self.identifier(table, self.patient_column(table) or "patient_id")
 
     def doubts(self, domains: Collection[str]) -> list[str]:
         """Warnings that only this layout can give. `domains` are those that the build uses."""

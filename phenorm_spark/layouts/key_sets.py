@@ -1,14 +1,17 @@
 """A set of 64-bit keys, such as those of some patients, by which rows are picked out with no shuffle."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from phenorm_spark.readers.sieves import CellTest, naming_one_of
+
 # Keys of 8 bytes, which Spark holds on the driver and on each executor.
 MOST_BROADCAST = 2_000_000
-# A larger set is sent as this many words of 64 bits, whatever its size.
+# Ids, which this process holds to sift files on its own machine.
+MOST_LISTED = 200_000
+# A set too large to broadcast is sent as this many words of 64 bits, whatever its size.
 BITMAP_WORDS = 1 << 21
 
 
@@ -46,15 +49,23 @@ class KeySet:
         return (_word(key) == F.col("_key")) & (F.col("_bits").bitwiseAND(_bit(key)) != 0)
 
 
-def of_patients(*sets: KeySet) -> Callable[[DataFrame, Column], DataFrame] | None:
-    """For `Site.limited`: keeps the rows of the patients who are in all of these sets. None stands for everyone."""
+class Patients:
+    """Some patients. A missing id stands for the rows that name none."""
 
-    def limit(frame: DataFrame, patient_id: Column) -> DataFrame:
-        for patients in sets:
-            frame = patients.keep(frame, F.xxhash64(patient_id))
-        return frame
+    def __init__(self, ids: DataFrame, at_most: int) -> None:
+        """`ids` has one column, and may repeat an id. `at_most` bounds its number of rows."""
+        self._ids, self._at_most = ids.toDF("id"), at_most
+        self.keys = KeySet(self._ids.select(F.xxhash64("id")), at_most)
 
-    return limit if sets else None
+    def keep(self, frame: DataFrame, patient_id: Column) -> DataFrame:
+        return self.keys.keep(frame, F.xxhash64(patient_id))
+
+    @cached_property
+    def test(self) -> CellTest | None:
+        """For a sieve. None where they are too many to list, or `keep` lets others through."""
+        if self._at_most > min(MOST_LISTED, MOST_BROADCAST):
+            return None
+        return naming_one_of({patient for (patient,) in self._ids.collect()})
 
 
 def _word(key: Column) -> Column:

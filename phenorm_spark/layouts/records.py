@@ -128,7 +128,11 @@ def flags(conditions: dict[Flag, Column]) -> Column:
 
 def parts(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     """The columns that `as_records` takes; those not given are null."""
-    return table.select(*(given.get(name, F.lit(None)).cast(kind).alias(name) for name, kind in _PARTS.items()))
+    columns = (
+        given[name].cast(kind).alias(name) if name in given else F.expr(f"CAST(NULL AS {kind}) AS `{name}`")
+        for name, kind in _PARTS.items()
+    )
+    return table.select(*columns)
 
 
 def united(tables: Iterable[DataFrame]) -> DataFrame:
@@ -137,41 +141,39 @@ def united(tables: Iterable[DataFrame]) -> DataFrame:
 
 def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     """Ids become hashes, times become seconds, and each row gains a digest of its content."""
-    patient, encounter, code = F.col("patient_id"), F.col("encounter_id"), F.col("code")
-    faults = {Flag.NO_PATIENT: patient.isNull()}
-    faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = _day("time").isNull()
+    faults = {Flag.NO_PATIENT: "patient_id IS NULL"}
+    faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_day('time')} IS NULL"
     if kind == Kind.ENCOUNTER:
-        faults[Flag.NO_ID] = encounter.isNull()
+        faults[Flag.NO_ID] = "encounter_id IS NULL"
     else:
-        faults[Flag.PLACEHOLDER_ID] = encounter.isin(*PLACEHOLDER_IDS)
+        faults[Flag.PLACEHOLDER_ID] = f"encounter_id IN {PLACEHOLDER_IDS}"
     if kind in (Kind.EVENT, Kind.MENTION):
-        faults[Flag.NO_CODE] = code.isNull()
+        faults[Flag.NO_CODE] = "code IS NULL"
     # Spark's hash skips nulls, and would not tell a value with no limit from a limit with no value.
-    content = [F.coalesce(name, F.lit("")) for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
-    content += [F.coalesce(name, F.lit(float("nan"))) for name in ("value", "upper_limit")]
-    content += [F.col("time"), F.col("end"), F.transform("groups", lambda group: F.coalesce(group, F.lit("")))]
-    meaning = F.coalesce("flags", F.lit(0)).bitwiseAND(int(STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY))
-    table = table.withColumn("digest", F.xxhash64(F.lit(int(kind)), meaning, *content))
+    content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
+    content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
+    content += ["`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
+    meaning = f"coalesce(flags, 0) & {STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY:d}"
+    table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content)}) AS digest")
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
-    strings = F.concat(F.array(encounter, patient), "groups") if has_strings else F.lit(None)
-    aliases = (
-        F.transform("aliases", lambda alias: F.xxhash64(patient, alias)) if kind == Kind.ENCOUNTER else F.lit(None)
-    )
-    return table.select(
+    strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
+    aliases = "transform(aliases, other -> xxhash64(patient_id, other))" if kind == Kind.ENCOUNTER else "NULL"
+    found = " + ".join(f"if({holds}, {flag:d}, 0)" for flag, holds in faults.items())
+    return table.selectExpr(
         # Rows with no patient are spread out, so that they cannot pile up in one task.
-        F.when(patient.isNull(), F.col("digest")).otherwise(F.xxhash64(patient)).alias("patient"),
-        F.lit(int(kind)).cast("tinyint").alias("kind"),
-        F.col("origin").cast("tinyint"),
-        F.coalesce("flags", F.lit(0)).bitwiseOR(flags(faults)).alias("flags"),
-        F.when(encounter.isNotNull(), F.xxhash64(patient, encounter)).alias("encounter"),
-        F.when(F.col("note_id").isNotNull(), F.xxhash64(patient, "note_id")).alias("note"),
-        aliases.cast("array<bigint>").alias("aliases"),
-        _seconds("time").alias("time"),
-        _seconds("end").alias("end"),
+        "if(patient_id IS NULL, digest, xxhash64(patient_id)) AS patient",
+        f"tinyint({kind:d}) AS kind",
+        "tinyint(origin) AS origin",
+        f"coalesce(flags, 0) | ({found}) AS flags",
+        "if(encounter_id IS NULL, NULL, xxhash64(patient_id, encounter_id)) AS encounter",
+        "if(note_id IS NULL, NULL, xxhash64(patient_id, note_id)) AS note",
+        f"CAST({aliases} AS array<bigint>) AS aliases",
+        f"{_seconds('time')} AS `time`",
+        f"{_seconds('end')} AS `end`",
         "digest",
-        F.when(F.col("rest").isNotNull(), F.xxhash64("digest", "rest", "flags", "origin")).alias("identity"),
+        "if(rest IS NULL, NULL, xxhash64(digest, rest, flags, origin)) AS `identity`",
         *("code", "value", "upper_limit", "text"),
-        strings.cast("array<string>").alias("strings"),
+        f"CAST({strings} AS array<string>) AS strings",
     )
 
 
@@ -184,10 +186,10 @@ def previous_records(rows: DataFrame) -> DataFrame:
     )
 
 
-def _seconds(name: str) -> Column:
-    return _day(name).cast("bigint") * SECONDS_A_DAY + F.hour(name) * 3600 + F.minute(name) * 60 + F.second(name)
+def _seconds(name: str) -> str:
+    return f"bigint({_day(name)}) * {SECONDS_A_DAY} + hour(`{name}`) * 3600 + minute(`{name}`) * 60 + second(`{name}`)"
 
 
-def _day(name: str) -> Column:
-    day = F.unix_date(F.col(name).cast("date"))
-    return F.when(day.between(_FIRST_DAY, _LAST_DAY), day)
+def _day(name: str) -> str:
+    day = f"unix_date(CAST(`{name}` AS date))"
+    return f"if({day} >= {_FIRST_DAY} AND {day} <= {_LAST_DAY}, {day}, NULL)"

@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial, reduce
+from typing import ClassVar, Protocol
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,11 +14,9 @@ from phenorm_spark.config.events import TableSource
 from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.readers import Reader, Table
-from phenorm_spark.readers.prefilters import is_plain_id, may_start_with
-
-# Keeps some patients' rows of a frame, given the column that holds each row's patient id.
-Limit = Callable[[DataFrame, Column], DataFrame]
+from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.readers import Reader, Table, sieves
+from phenorm_spark.readers.prefilters import Prefilter, is_plain_id, may_start_with, plain_prefixes
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
 # More partitions than any scan has, so that coalescing to it merges none.
@@ -35,13 +35,15 @@ class SiteTable:
         self._site, self._table, self._renamed = site, table, renamed
         self._parsed: dict[tuple[str, str], Column] = {}
         self._answers: dict[tuple[str, str], bool] = {}
-        self._frame: DataFrame | None = None
+        self._steps: tuple[Callable[[DataFrame], DataFrame], ...] = ()
+        self._sieves: tuple[sieves.Sieve, ...] = ()
         self._is_staged = True
         self.require(*renamed)
 
     @property
     def frame(self) -> DataFrame:
-        return self._table.frame if self._frame is None else self._frame
+        """All rows, as they are stored."""
+        return self._table.frame
 
     def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
         """While the site is limited, this gives only the wanted patients' rows."""
@@ -51,25 +53,36 @@ class SiteTable:
 
     def _wanted_rows(self) -> DataFrame:
         """The limit is put on the stored columns, since Spark would not move it below the parsers."""
-        unstaged = copy.copy(self)
-        unstaged._is_staged = False
-        limit = self._site.limit
-        if limit is None or (patient := self._site.patient_of(unstaged)) is None:
-            return self.frame if self._frame is None else self._frame.coalesce(_ANY_PARTITIONS)
+        layout, steps, column = self._site.layout, list(self._steps), self._site.layout.patient_column(self)
+        limits = self._site.limits if column else ()
+        if limits:
+            unstaged = copy.copy(self)
+            unstaged._is_staged = False
+            steps += [partial(patients.keep, patient_id=layout.patient_of(unstaged)) for patients in limits]
+        if not steps:
+            return self.frame
+        frame = self.frame
+        if self._table.can_sift():
+            tested = list(self._sieves)
+            if column and self._table.can_test(self._theirs(column)):
+                tested += [{self._theirs(column): patients.test} for patients in limits if patients.test]
+            frame = self._table.sifted(tested) if tested else frame
         # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
-        return limit(self.frame, patient).coalesce(_ANY_PARTITIONS)
+        return reduce(lambda rows, step: step(rows), steps, frame).coalesce(_ANY_PARTITIONS)
 
-    def filtered(self, condition: Column) -> "SiteTable":
-        """The rows that meet a condition on `raw` columns, which Spark can hand to the scan.
+    def filtered(self, prefilter: Prefilter) -> "SiteTable":
+        """The rows that meet a condition on `raw` columns, which Spark can hand to the scan."""
+        table = self.narrowed(lambda frame: frame.where(prefilter.condition))
+        table._sieves += (prefilter.sieve,) if prefilter.sieve else ()
+        return table
+
+    def narrowed(self, step: Callable[[DataFrame], DataFrame]) -> "SiteTable":
+        """The rows that `step` keeps of the stored ones.
 
         The two tables share their parsed columns, and the whole table still settles how dates are written.
         """
-        return self.over(self.frame.where(condition))
-
-    def over(self, frame: DataFrame) -> "SiteTable":
-        """The same table, for other rows with the same columns."""
         table = copy.copy(self)
-        table._frame = frame
+        table._steps += (step,)
         return table
 
     def for_rows_of(self, table: Table) -> "SiteTable":
@@ -83,16 +96,27 @@ class SiteTable:
     def type(self, column: str) -> T.DataType:
         return self._table.type(self._theirs(column)) if self.has(column) else T.StringType()
 
-    def may_start_with(self, column: str, prefixes: Collection[str]) -> Column:
-        """A condition for `filtered` that keeps every cell that starts so, whatever its padding, case and dots."""
-        if not self.has(column):
-            return F.lit(False)
+    def may_start_with(self, column: str, prefixes: Collection[str]) -> Prefilter:
+        """Keeps every cell that starts so, whatever its padding, case and dots."""
+        if not (self.has(column) and prefixes):
+            return Prefilter(F.lit(False), {})
         is_text = isinstance(self.type(column), T.StringType)
-        return may_start_with(self.raw(column) if is_text else self._table.text(self._theirs(column)), prefixes)
+        condition = may_start_with(self.raw(column) if is_text else self._table.text(self._theirs(column)), prefixes)
+        return self._prefilter(condition, column, sieves.starting_with(plain_prefixes(prefixes)))
 
-    def is_among(self, column: str, numbers: Collection[int]) -> Column:
-        """A condition for `filtered` that keeps the rows whose `identifier` is one of these."""
-        return self._table.is_among(self._theirs(column), numbers) if self.has(column) else F.lit(False)
+    def is_among(self, column: str, numbers: Collection[int]) -> Prefilter:
+        """Keeps the rows whose `identifier` is one of these."""
+        if not self.has(column):
+            return Prefilter(F.lit(False), {})
+        condition = self._table.is_among(self._theirs(column), numbers)
+        return self._prefilter(condition, column, sieves.naming_one_of(set(map(str, numbers))))
+
+    def is_stored_as(self, column: str, cells: Collection[object]) -> Prefilter:
+        return self._prefilter(self.raw(column).isin(list(cells)), column, sieves.equal_to(set(map(str, cells))))
+
+    def _prefilter(self, condition: Column, column: str, test: sieves.CellTest) -> Prefilter:
+        name = self._theirs(column)
+        return Prefilter(condition, {name: test} if self._table.can_test(name) else None)
 
     def has_rows(self) -> bool:
         """Whether the whole table has any, whatever the site is limited to."""
@@ -180,19 +204,22 @@ class SiteTable:
         return self._renamed.get(column, column)
 
 
+class Layout(Protocol):
+    """What a site needs to know of its layout."""
+
+    # Its tables, each with the columns that can be renamed, or None for any.
+    RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]]
+
+    def patient_column(self, table: SiteTable) -> str | None: ...
+    def patient_of(self, table: SiteTable) -> Column: ...
+
+
 class Site:
     """Finds and opens each table once."""
 
-    def __init__(
-        self,
-        settings: Input,
-        reader: Reader,
-        tables: Mapping[str, Collection[str] | None],
-        patient_of: Callable[[SiteTable], Column | None],
-    ) -> None:
-        """`tables` holds the layout's tables, each with the columns that can be renamed, or None for any."""
-        self.settings, self.reader, self.patient_of = settings, reader, patient_of
-        self.limit: Limit | None = None
+    def __init__(self, settings: Input, reader: Reader, layout: Layout) -> None:
+        self.settings, self.reader, self.layout, tables = settings, reader, layout, layout.RENAMABLE
+        self.limits: tuple[Patients, ...] = ()
         # The tables that were opened, in order, and the location and version of each.
         self.names: list[str] = []
         self.inputs: dict[str, str] = {}
@@ -213,16 +240,16 @@ class Site:
 
     @property
     def is_limited(self) -> bool:
-        return self.limit is not None
+        return bool(self.limits)
 
     @contextmanager
-    def limited(self, limit: Limit | None) -> Iterator[None]:
-        """Within the block, tables of patients' rows give only the rows that `limit` keeps. None gives all."""
-        outer, self.limit = self.limit, limit
+    def limited(self, *limits: Patients) -> Iterator[None]:
+        """Within the block, tables of patients' rows give only those of the patients who are in all of these sets."""
+        outer, self.limits = self.limits, limits
         try:
             yield
         finally:
-            self.limit = outer
+            self.limits = outer
 
     def has(self, name: str) -> bool:
         if name not in self._sources and name not in self._absent:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts.canonical import Canonical
-from phenorm_spark.layouts.key_sets import KeySet
+from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.records import Kind, united
 from phenorm_spark.readers.changes import ChangedRows, UnknownChanges, changed_rows
 from phenorm_spark.readers.input_state import InputState
@@ -21,7 +21,7 @@ _OWNER_COLUMNS = ("patient_id", "person_id", "subject_id", "note_id")
 
 @dataclass(frozen=True)
 class Touched:
-    patients: KeySet
+    patients: Patients
     # 0 where the tables were only compacted.
     count: int
     # Each table that has a new version, with about how many rows the touched patients have in its changes.
@@ -38,7 +38,7 @@ def touched_patients(source: Canonical, before: InputState) -> Touched:
     try:
         owners = [rows for name in names for rows in _owners_of_changes(source, name, before)]
         if not owners:
-            return Touched(KeySet(reader.spark.range(0), 0), 0, dict.fromkeys(names, 0))
+            return Touched(Patients(reader.spark.range(0).selectExpr("string(id)"), 0), 0, dict.fromkeys(names, 0))
         totals = (
             united(owners)
             .groupBy("table", "patient")
@@ -48,20 +48,20 @@ def touched_patients(source: Canonical, before: InputState) -> Touched:
         # A row of a rewritten file is there twice, as it was and as it is.
         reached = F.ceil(F.col("rows") - F.col("balanced") / 2)
         by_table = [F.sum(F.when(F.col("table") == name, reached).otherwise(0)) for name in names]
-        count, *rows = touched.select(F.count_distinct("patient"), *by_table).collect()[0]
+        count, *rows = touched.select(F.count_distinct(F.xxhash64("patient")), *by_table).collect()[0]
     except SPARK_ERRORS:
         # Most likely VACUUM has removed them. If the fault is the table's own, reading all of it will show that.
         raise UnknownChanges(f"the changed files of {' or '.join(names)} can no longer be read") from None
-    patients = KeySet(touched.select("patient"), count * len(names))
+    patients = Patients(touched.select("patient"), count * len(names))
     return Touched(patients, count, {name: number or 0 for name, number in zip(names, rows, strict=True)})
 
 
 def _owners_of_changes(source: Canonical, name: str, before: InputState) -> Iterator[DataFrame]:
-    """A row for each changed row: its table, its patient's key and its balance."""
+    """A row for each changed row: its table, its patient's id and its balance."""
     site = source.site
     whole = site.table(name)
     try:
-        if source.patient_of(whole) is None and name != source.TABLES[Kind.MENTION]:
+        if not source.patient_column(whole) and name != source.TABLES[Kind.MENTION]:
             raise UnknownChanges("has changed, and any patient may depend on it")
         for changed in changed_rows(site.reader, before.tables[name].version, site.options(name), name):
             yield _owners(source, name, changed).withColumn("table", F.lit(name))
@@ -76,9 +76,9 @@ def _owners(source: Canonical, name: str, changed: ChangedRows) -> DataFrame:
     if any(whole.has(column) and not part.has(column) for column in _OWNER_COLUMNS):
         raise UnknownChanges("has changed files that do not hold their patients' ids")
     balance = (part.number(changed.balance) if changed.balance else F.lit(None)).cast("bigint").alias("balance")
-    if (patient := source.patient_of(part)) is not None:
-        return part.select(F.xxhash64(patient).alias("patient"), balance)
+    if source.patient_column(part):
+        return part.select(source.patient_of(part).alias("patient"), balance)
     # OMOP's mentions name only their note. A note that has gone or moved is among the changes to the notes.
     mentions = part.select(part.identifier("note_id").alias("note_id"), balance)
     notes = source.notes().select("note_id", "patient_id")
-    return mentions.join(notes, "note_id", "left").select(F.xxhash64("patient_id").alias("patient"), "balance")
+    return mentions.join(notes, "note_id", "left").select(F.col("patient_id").alias("patient"), "balance")

@@ -7,9 +7,6 @@ from pyspark.sql import types as T
 from phenorm_spark.readers import forms
 
 _MISSING = ", ".join(f"r'{word}'" for word in forms.MISSING)
-_WHOLE_WITH_DECIMALS = "^-?[0-9]+([.]0*|,0)$"
-# It needs a point or a plus, as 1E5 may well be an id of letters and digits. Above 1e15, a float has lost digits.
-_WITH_EXPONENT = "^-?[1-9]([.][0-9]{1,15}[eE][+]?|[eE][+])0{0,2}([0-9]|1[0-4])$"
 
 
 def trimmed(column: str) -> str:
@@ -26,21 +23,30 @@ def text(column: str, kind: T.DataType) -> str:
         return f"regexp_replace(string({column}), '[.]0+$|E-[0-9]+(?<=^0E-[0-9]{{1,2}})$', '')"
     if isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType | T.TimestampNTZType):
         return f"string({column})"
-    cell = trimmed(f"string({column})")
+    cell = f"string({column})"
+    # Spark's trim steps through every character. Most cells can be told by their first and last bytes to need none.
+    last = f"substring(binary({cell}), -1, 1)"
+    is_bare = f"{cell} >= '!' AND {cell} < '~' AND {last} >= X'21' AND {last} <= X'7E'"
+    return f"CASE WHEN {is_bare} THEN {_unless_missing(cell)} ELSE {_unless_missing(trimmed(cell))} END"
+
+
+def _unless_missing(cell: str) -> str:
     return f"CASE WHEN {cell} IN ({_MISSING}) THEN NULL ELSE {cell} END"
 
 
 def identifier(column: str, kind: T.DataType) -> str:
     """Text, in which a whole number that was saved as 33.0, 1e+05 or 1.2E7 is spelled in plain digits again."""
-    cell = text(column, kind)
     if not isinstance(kind, T.StringType):
-        return cell
+        return text(column, kind)
+    cell = trimmed(column)
     value = f"try_cast({cell} AS double)"
     return (
-        f"CASE WHEN NOT (contains({column}, '.') OR contains({column}, '+') OR contains({column}, ',')) THEN {cell} "
-        f"WHEN {cell} RLIKE '{_WHOLE_WITH_DECIMALS}' THEN regexp_extract({cell}, '^-?[0-9]+', 0) "
-        f"WHEN {cell} RLIKE '{_WITH_EXPONENT}' AND {value} = rint({value}) THEN string(try_cast({value} AS bigint)) "
-        f"ELSE {cell} END"
+        f"CASE WHEN NOT (contains({column}, '.') OR contains({column}, '+') OR contains({column}, ',')) "
+        f"THEN {text(column, kind)} "
+        f"WHEN {cell} RLIKE '{forms.WHOLE_WITH_DECIMALS}' THEN regexp_extract({cell}, '^-?[0-9]+', 0) "
+        f"WHEN {cell} RLIKE '{forms.WHOLE_WITH_EXPONENT}' AND {value} = rint({value}) "
+        f"THEN string(try_cast({value} AS bigint)) "
+        f"ELSE {_unless_missing(cell)} END"
     )
 
 

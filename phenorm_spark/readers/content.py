@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from phenorm_spark.readers import arrays, forms
+from phenorm_spark.readers.local_parquet import LocalParquet
 from phenorm_spark.session import materialized
 
 # From some columns of a batch of rows, to the columns of the result.
@@ -48,10 +49,17 @@ class Content(ABC):
     delimiters: frozenset[str] = frozenset()
     # What to try when a column is not found.
     header_advice = ""
+    local_files: LocalParquet | None = None
+    # Where it is known without a query.
+    row_count: int | None = None
 
     @cached_property
     def frame(self) -> DataFrame:
         return self._whole_frame()
+
+    def cells(self, position: int) -> Iterator[pa.Array] | None:
+        """A column in parts. None where it takes Spark to read it."""
+        return self.local_files.cells(position) if self.local_files else None
 
     @abstractmethod
     def _whole_frame(self) -> DataFrame: ...
@@ -64,8 +72,11 @@ class InMemory(Content):
     """A small table of text."""
 
     def __init__(self, spark: SparkSession, table: pa.Table) -> None:
-        self.spark, self.table = spark, table
+        self.spark, self.table, self.row_count = spark, table, len(table)
         self.names, self.types = table.column_names, [T.StringType()] * table.num_columns
+
+    def cells(self, position: int) -> Iterator[pa.Array]:
+        return iter(self.table.column(position).chunks)
 
     def _whole_frame(self) -> DataFrame:
         schema = text_schema(len(self.names))
@@ -93,14 +104,14 @@ def to_spark(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Data
 class InSpark(Content):
     """A table that Spark reads itself, with its own types."""
 
-    def __init__(self, frame: DataFrame) -> None:
-        fields = frame.schema.fields
+    def __init__(self, frame: DataFrame, local_files: LocalParquet | None = None) -> None:
+        self.local_files, fields = local_files, frame.schema.fields
         self.names = [field.name.strip(forms.SPACES) for field in fields]
         self.types = [
             T.StringType() if isinstance(field.dataType, T.CharType | T.VarcharType) else field.dataType
             for field in fields
         ]
-        self._named = frame
+        self._named, self.row_count = frame, local_files.row_count if local_files else None
 
     def _whole_frame(self) -> DataFrame:
         return self._named.toDF(*map(alias, range(len(self.names))))

@@ -8,6 +8,9 @@ FALSE_WORDS = ("false", "f", "no", "n")
 # The bounds keep every match finite as a double.
 _EXPONENT = "([eE](-[0-9]{1,3}|[+]?0?[0-9]{1,2}))?"
 NUMBER = f"^[+-]?([0-9]{{1,99}}([.][0-9]*)?|[.][0-9]+){_EXPONENT}$"
+WHOLE_WITH_DECIMALS = "^-?[0-9]+([.]0*|,0)$"
+# It needs a point or a plus, as 1E5 may well be an id of letters and digits. Above 1e15, a float has lost digits.
+WHOLE_WITH_EXPONENT = "^-?[1-9]([.][0-9]{1,15}[eE][+]?|[eE][+])0{0,2}([0-9]|1[0-4])$"
 GROUP_SPACES = " \u00a0\u202f\u2019"
 
 

@@ -2,15 +2,34 @@
 
 import operator
 from collections.abc import Collection
+from dataclasses import dataclass
 from functools import reduce
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from phenorm_spark.readers import forms
+from phenorm_spark.readers.sieves import Sieve
 
 # Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
 _MOST_PREFIXES = 400
+
+
+@dataclass(frozen=True)
+class Prefilter:
+    """A condition on a table's stored columns and, if Arrow can test for them too, a sieve for the wanted rows."""
+
+    condition: Column
+    sieve: Sieve | None = None
+
+    def __or__(self, other: "Prefilter") -> "Prefilter":
+        """The two must test different columns."""
+        sieve = None if self.sieve is None or other.sieve is None else {**self.sieve, **other.sieve}
+        return Prefilter(self.condition | other.condition, sieve)
+
+
+def plain_prefixes(prefixes: Collection[str]) -> set[str]:
+    return {prefix.strip().replace(".", "").upper() for prefix in prefixes}
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
@@ -18,7 +37,7 @@ def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
 
     It is also true for some others, such as any text that starts with an unusual character.
     """
-    wanted = {prefix.strip().replace(".", "").upper() for prefix in prefixes}
+    wanted = plain_prefixes(prefixes)
     if not wanted or "" in wanted:
         return F.lit(bool(wanted))
     length = max(map(len, wanted))
@@ -51,5 +70,7 @@ def is_plain_id(cell: Column) -> Column:
     has_mark = cell.contains(".") | cell.contains("+") | cell.contains(",")
     # To find a text's last character Spark counts them all. Its last byte is at hand.
     last = F.substring(cell.cast("binary"), -1, 1)
-    ends_plainly = (last >= F.lit(b"0")) & ((last <= F.lit(b"9")) | ((last <= F.lit(b"z")) & ~cell.isin(*forms.MISSING)))
+    ends_plainly = (last >= F.lit(b"0")) & (
+        (last <= F.lit(b"9")) | ((last <= F.lit(b"z")) & ~cell.isin(*forms.MISSING))
+    )
     return F.when(cell >= "A", cell <= "z").otherwise((cell >= "0") & ~has_mark) & ends_plainly

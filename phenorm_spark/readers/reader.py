@@ -14,6 +14,7 @@ from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.dialect import check_header
 from phenorm_spark.readers.formats import format_of, split_name
 from phenorm_spark.readers.frames import Frames
+from phenorm_spark.readers.local_parquet import LocalParquet
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.readers.table import Table
 from phenorm_spark.readers.versions import Version, describe_files, version_of
@@ -127,7 +128,8 @@ class Reader:
         self._files.setdefault(source, files)
         version, kind = describe_files(files), format_of(files[0])
         if kind == "parquet":
-            return InSpark(spark_tables.read_parquet(self.spark, root, files)), version
+            frame = spark_tables.read_parquet(self.spark, root, files)
+            return InSpark(frame, LocalParquet.behind(frame, root.location)), version
         if kind == "text":
             return read_delimited(self.spark, files, options, name, self.journal), version
         if len(files) > 1:

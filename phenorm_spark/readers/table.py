@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,7 @@ from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
 from phenorm_spark.readers.prefilters import may_be_decimal
+from phenorm_spark.readers.sieves import Sieve
 
 if TYPE_CHECKING:
     from phenorm_spark.config.read_options import ReadOptions
@@ -32,6 +33,8 @@ class Table:
         self._content, self._options = content, options
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
+        # The positions of the columns that any expression has named.
+        self._used: set[int] = set()
         # What the whole table has settled so far about how a row is read. New rows can overturn any of it.
         self.choices = {
             "the columns": repr([(n, t.simpleString()) for n, t in zip(self.columns, content.types, strict=True)])
@@ -71,32 +74,48 @@ class Table:
         listed = ", ".join(f"'{number:d}'" for number in sorted(numbers))
         return F.expr(f"{cells.identifier(column, kind)} IN ({listed})")
 
+    def can_test(self, name: str) -> bool:
+        """Whether the column can be in a sieve."""
+        return isinstance(self.type(name), T.StringType | T.IntegralType)
+
+    def can_sift(self) -> bool:
+        return bool(self._content.local_files and self._content.local_files.can_sift(self._used))
+
+    def sifted(self, sieves: Sequence[Sieve]) -> DataFrame:
+        """The rows of `frame` that pass every sieve, with only the columns that have been asked for so far."""
+        files, positions = self._content.local_files, sorted(self._used)
+        assert files is not None
+        stored = files.frame.columns
+        by_stored_name = [{stored[self._position(name)]: test for name, test in sieve.items()} for sieve in sieves]
+        return files.sifted([stored[position] for position in positions], by_stored_name).toDF(*map(alias, positions))
+
     def has_rows(self) -> bool:
-        return len(self._content.table) > 0 if isinstance(self._content, InMemory) else not self.frame.isEmpty()
+        return not self.frame.isEmpty() if self._content.row_count is None else self._content.row_count > 0
 
     def count_rows(self) -> int:
         return count_rows({self.name: self})[self.name]
 
     def has_other_than(self, name: str, pattern: str) -> bool:
         """Whether any cell is neither missing nor a match for the pattern."""
-        if isinstance(self._content, InMemory):
-            column = self._texts_in_memory(self._content, name)
-            return arrays.count_matches(column, pattern) < len(column)
+        if (parts := self._texts_at_hand(name)) is not None:
+            return any(arrays.count_matches(texts, pattern) < len(texts) for texts in parts)
         return self._has_row(self.raw(name).isNotNull() & ~self.text(name).rlike(pattern))
 
     def has_fraction(self, name: str) -> bool:
         """Whether a column of text holds a number such as 11.1, which is not whole."""
         if not isinstance(self.type(name), T.StringType):
             return False
-        if isinstance(self._content, InMemory):
-            return arrays.count_matches(self._texts_in_memory(self._content, name), _FRACTION) > 0
+        if (parts := self._texts_at_hand(name)) is not None:
+            return any(arrays.count_matches(texts, _FRACTION) for texts in parts)
         return self._has_row(may_be_decimal(self.raw(name)) & self.text(name).rlike(_FRACTION))
 
     def _has_row(self, condition: Column) -> bool:
         return not self.frame.where(condition).isEmpty()
 
-    def _texts_in_memory(self, content: InMemory, name: str) -> pa.Array:
-        return arrays.text(arrays.whole(content.table.column(self._position(name)))).drop_null()
+    def _texts_at_hand(self, name: str) -> Iterator[pa.Array] | None:
+        """The cells that are not missing, a part at a time, if this process can read them without a query."""
+        parts = self._content.cells(self._position(name)) if self.can_test(name) else None
+        return None if parts is None else (arrays.text(part).drop_null() for part in parts)
 
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))
@@ -187,7 +206,8 @@ class Table:
         return self._positions[column_key(name)]
 
     def _sql(self, name: str) -> str:
-        return alias(self._position(name))
+        self._used.add(position := self._position(name))
+        return alias(position)
 
     def _text_sql(self, name: str) -> str:
         return cells.text(self._sql(name), self.type(name))
@@ -215,8 +235,7 @@ class Table:
 
 def count_rows(tables: Mapping[str, Table]) -> dict[str, int]:
     """In one query, which Parquet and Delta answer from their files' own counts."""
-    contents = {name: table._content for name, table in tables.items()}
-    counts = {name: len(content.table) for name, content in contents.items() if isinstance(content, InMemory)}
+    counts = {name: rows for name, table in tables.items() if (rows := table._content.row_count) is not None}
     totals = [
         table.frame.agg(F.count("*")).select(F.lit(name), "*") for name, table in tables.items() if name not in counts
     ]

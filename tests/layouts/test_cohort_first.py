@@ -89,7 +89,7 @@ def opened(spark, folder, tables, layout):
 def test_mentions_of_some_patients_are_picked_by_their_notes(spark, tmp_path):
     tables = {name: table for name, table in form_of("omop").items() if name.startswith("note")}
     source = opened(spark, tmp_path, tables, "omop")
-    with source.site.limited(lambda frame, patient: frame.where(patient.isin("1", "2", "3"))):
+    with source.site.limited(key_sets.Patients(spark.range(1, 4).selectExpr("string(id) AS patient"), 3)):
         found = source.mentions().select("patient_id", "note_id").collect()
     theirs = tables["note_nlp"].merge(tables["note"].query("person_id <= 3"))
     assert len(theirs) > 10

@@ -42,7 +42,7 @@ def test_rows_that_only_moved_touch_no_one(spark, tmp_path, options):
     spark.sql(f"UPDATE {table} SET domain = 'drug' WHERE patient_id = '5'")
     spark.sql(f"DELETE FROM {table} WHERE patient_id = '7'")
     touched = touched_patients(opened(spark, tmp_path / "a b%"), before)
-    found = touched.patients.keep(spark.range(30), F.xxhash64(F.col("id").cast("string"))).collect()
+    found = touched.patients.keep(spark.range(30), F.col("id").cast("string")).collect()
     assert (sorted(row.id for row in found), touched.count) == ([3, 5, 7, 20, 21], 5)
 
 

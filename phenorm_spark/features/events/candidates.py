@@ -6,7 +6,7 @@ Everything here errs towards too many. The kernel still applies every rule exact
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,8 +15,8 @@ from phenorm_spark.features.events.kernel.plan import Entry, Plan
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.canonical import Canonical
-from phenorm_spark.layouts.key_sets import KeySet, of_patients
-from phenorm_spark.layouts.records import NO_PATIENT_KEY, SECONDS_A_DAY, Flag, Kind, united
+from phenorm_spark.layouts.key_sets import KeySet, Patients
+from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag, Kind, united
 from phenorm_spark.session import materialized
 
 # A window is covered by about this many runs of days, each of which has one key.
@@ -25,15 +25,18 @@ _RUNS_A_WINDOW = 8
 
 @dataclass(frozen=True)
 class Candidates:
-    """`encounters` are those that may meet an entry rule: the patient's key, the day, and their ids' keys."""
+    """`encounters` are those that may meet an entry rule: the patient's id and key, the day, and their ids' keys."""
 
     encounters: DataFrame
     encounter_count: int
     patient_count: int
 
-    @property
-    def patients(self) -> KeySet:
-        return KeySet(self.encounters.select("patient").distinct(), self.patient_count)
+    @cached_property
+    def patients(self) -> Patients:
+        ids = self.encounters.select("patient_id")
+        # A few repeats cost less than the shuffle that would drop them.
+        is_few = self.encounter_count <= key_sets.MOST_LISTED
+        return Patients(ids, self.encounter_count) if is_few else Patients(ids.distinct(), self.patient_count)
 
     def without_distant_text(self, notes: DataFrame, plan: Plan, *, are_linked_by_date: bool) -> DataFrame:
         """The records of notes, with no text where no row of the cohort can draw on it."""
@@ -72,26 +75,27 @@ def find_candidates(source: Canonical, plan: Plan, most_records: int | None = No
         names = sorted({name for entry in coded for name in _needed_sets(entry)})
         events = source.events_with({code for name in names for code in plan.code_sets[name]})
         progress(f"Finding the patients with a code of {', '.join(names)}")
-        keys = [F.xxhash64("patient_id"), F.xxhash64("patient_id", "encounter_id"), _day("time")]
+        keys = [F.col("patient_id"), F.xxhash64("patient_id", "encounter_id"), _day("time")]
         events = events.select(*keys).toDF("coded_patient", "coded_encounter", "coded_day")
         events = materialized(events)
         count = events.count()
         if most_records is not None and count > most_records:
             return None
         # After the events, which settle whether an encounter's end is read.
-        with source.site.limited(of_patients(KeySet(events.select("coded_patient"), count))):
+        with source.site.limited(Patients(events.select("coded_patient"), count)):
             encounters = _encounters(source)
         progress(f"Finding those patients' rows in {source.TABLES[Kind.ENCOUNTER]}")
+        is_same_patient = F.col("patient_id") == F.col("coded_patient")
         is_its_own = F.array_contains("keys", F.col("coded_encounter"))
         is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
         # As a filter of its own, Spark would test every patient's encounters for this.
         may_enter = F.when(is_its_own | is_of_its_days, _may_enter(coded))
         events = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
-        found.append(encounters.join(events, (F.col("patient") == F.col("coded_patient")) & may_enter, "left_semi"))
+        found.append(encounters.join(events, is_same_patient & may_enter, "left_semi"))
     if uncoded := [entry for entry in entries if not _needed_sets(entry)]:
         progress(f"Finding the patients with an entry rule's setting in {source.TABLES[Kind.ENCOUNTER]}")
         found.append(_encounters(source).where(_may_enter(uncoded)))
-    kept = materialized(united(found).select("patient", "day", "keys"))
+    kept = materialized(united(found).select("patient_id", "patient", "day", "keys"))
     count, patients = kept.select(F.count("*"), F.count_distinct("patient")).collect()[0]
     return None if most_records is not None and count > most_records else Candidates(kept, count, patients)
 
@@ -104,6 +108,7 @@ def _needed_sets(entry: Entry) -> frozenset[str]:
 def _encounters(source: Canonical) -> DataFrame:
     ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
     return source.encounters(()).select(
+        "patient_id",
         F.xxhash64("patient_id").alias("patient"),
         _day("time").alias("day"),
         _day("end").alias("last_day"),
@@ -114,7 +119,7 @@ def _encounters(source: Canonical) -> DataFrame:
 
 def _may_enter(entries: Sequence[Entry]) -> Column:
     """Whether an encounter has a patient, and a setting that one of these rules admits."""
-    has_patient = F.col("patient") != NO_PATIENT_KEY
+    has_patient = F.col("patient_id").isNotNull()
     if not all(entry.settings for entry in entries):
         return has_patient
     return has_patient & F.col("setting").isin(sorted({setting for entry in entries for setting in entry.settings}))

@@ -72,8 +72,8 @@ def _refuse_strangers(source: Canonical, scope: Scope, tables: list[str]) -> Non
     """No candidate has a row in these tables. That may be so, or their ids may be spelled unlike the encounters'."""
     for name in tables:
         rows = scope.state.tables[name].rows if name in scope.state.tables else 0
-        if rows < ROWS_THAT_SHOW_A_MISREAD or (patient := source.patient_of(source.site.table(name))) is None:
+        if rows < ROWS_THAT_SHOW_A_MISREAD or not source.patient_column(table := source.site.table(name)):
             continue
-        theirs = source.site.table(name).select(patient.alias("patient_id"))
+        theirs = table.select(source.patient_of(table).alias("patient_id"))
         if theirs.join(source.encounters(()).select(F.col("patient_id")), "patient_id", "left_semi").isEmpty():
             raise InputError(f"No row of {name} can be used: {plural(rows, 'row')} {UNKNOWN_PATIENT}.")

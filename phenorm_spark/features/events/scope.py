@@ -10,7 +10,6 @@ from phenorm_spark.errors import plural
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.features.events.candidates import Candidates, can_narrow, find_candidates
 from phenorm_spark.features.events.planning import Design
-from phenorm_spark.layouts.key_sets import of_patients
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.touched import Touched, touched_patients
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -86,9 +85,9 @@ class Scoping:
         touched = touched_patients(self._source, before)
         candidates = None
         if basis.only_candidates and touched.count:
-            with self._site.limited(of_patients(touched.patients)):
+            with self._site.limited(touched.patients):
                 candidates = find_candidates(self._source, self._design.plan)
-        earlier = materialized(touched.patients.keep(_keys_of(previous), F.xxhash64("patient_id")))
+        earlier = materialized(touched.patients.keep(_keys_of(previous), F.col("patient_id")))
         records = self._records(touched, candidates, earlier)
         state = self._state({name: was.rows for name, was in before.tables.items() if name not in touched.rows})
         _require_same_reading(before, state, touched)
@@ -110,8 +109,7 @@ class Scoping:
             return among.without_distant_text(notes, design.plan, are_linked_by_date=is_by_date)
 
         # The candidates are among the touched, but a bitmap of either set holds others too.
-        limit = of_patients(*(chosen.patients for chosen in (candidates, touched) if chosen))
-        with self._site.limited(limit):
+        with self._site.limited(*(chosen.patients for chosen in (candidates, touched) if chosen)):
             return self._warehouse.records(
                 design.kinds,
                 design.groups,

@@ -35,7 +35,7 @@ def exclusions_of(output: DataFrame, tallies: Tallies, scope: Scope, previous: D
         return Exclusions(rows, rows.count(), None, {})
 
     stored, patient = previous.exclusions, F.col("patient")
-    earlier = scope.touched.patients.keep(stored, patient) if scope.touched else stored
+    earlier = scope.touched.patients.keys.keep(stored, patient) if scope.touched else stored
     both = materialized(rows.join(earlier.toDF("patient", "was"), "patient", "full"))
     is_gone = F.col("removed").isNull()
     is_changed = ~is_gone & ~F.map_entries("removed").eqNullSafe(F.map_entries("was"))
@@ -45,7 +45,7 @@ def exclusions_of(output: DataFrame, tallies: Tallies, scope: Scope, previous: D
     rows = both.where(~is_gone).drop("was")
     of_others: dict[str, int] = {}
     if scope.touched and previous.exclusion_count:
-        others = scope.touched.patients.drop(stored, patient)
+        others = scope.touched.patients.keys.drop(stored, patient)
         of_others = dict(others.select(F.explode("removed")).groupBy("key").sum("value").collect())
         rows = rows.union(others)
     return Exclusions(rows, previous.exclusion_count + gained, change, of_others)

@@ -5,6 +5,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import cells
+from phenorm_spark.readers.prefilters import Prefilter
 from phenorm_spark.session import materialized
 
 # A longer list of codes is joined to the data, and not handed to its scan.
@@ -23,7 +24,7 @@ class RowsByCode:
     def __init__(self, data: SiteTable, codes: DataFrame) -> None:
         self._data, self._code, self._stored = data, data.raw("code"), codes.select("stored")
         listed = sorted(code for (code,) in self._stored.limit(MOST_LISTED + 1).collect())
-        self._is_listed = self._code.isin(listed) if len(listed) <= MOST_LISTED else None
+        self._is_listed = data.is_stored_as("code", listed) if len(listed) <= MOST_LISTED else None
 
     def chosen(self) -> SiteTable:
         return self._joined("left_semi") if self._is_listed is None else self._data.filtered(self._is_listed)
@@ -31,7 +32,9 @@ class RowsByCode:
     def rest(self) -> SiteTable:
         if self._is_listed is None:
             return self._joined("left_anti")
-        return self._data.filtered(self._code.isNull() | ~self._is_listed)
+        return self._data.filtered(Prefilter(self._code.isNull() | ~self._is_listed.condition))
 
     def _joined(self, how: str) -> SiteTable:
-        return self._data.over(self._data.frame.join(F.broadcast(self._stored), self._code == F.col("stored"), how))
+        return self._data.narrowed(
+            lambda rows: rows.join(F.broadcast(self._stored), self._code == F.col("stored"), how)
+        )

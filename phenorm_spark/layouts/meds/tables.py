@@ -88,8 +88,8 @@ class Meds(Canonical):
         if is_the_data:
             self.site.point("data", settings.source)
 
-    def patient_of(self, table: SiteTable) -> Column | None:
-        return table.identifier("subject_id") if table.name == "data" else super().patient_of(table)
+    def patient_column(self, table: SiteTable) -> str | None:
+        return "subject_id" if table.name == "data" else super().patient_column(table)
 
     def takes_as_written(self, column: str) -> bool:
         return False

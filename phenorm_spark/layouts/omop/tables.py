@@ -74,8 +74,8 @@ class Omop(Canonical):
         """A row of note_nlp names no patient, so it is of no use without its note."""
         return super().has(kind) and (kind != Kind.MENTION or super().has(Kind.NOTE))
 
-    def patient_of(self, table: SiteTable) -> Column | None:
-        return table.identifier("person_id") if table.has("person_id") and table.name != "note_nlp" else None
+    def patient_column(self, table: SiteTable) -> str | None:
+        return "person_id" if table.has("person_id") and table.name != "note_nlp" else None
 
     def takes_as_written(self, column: str) -> bool:
         return False

@@ -70,7 +70,7 @@ class VisitSettings:
     @cached_property
     def _visits(self) -> dict[str, int]:
         """How many visits each concept decides, the commonest first."""
-        with self._site.limited(None):
+        with self._site.limited():
             concepts = self._table.select(self._concept().alias("concept"), where=self._by_source_value().isNull())
         counts = concepts.groupBy("concept").count().orderBy(F.desc("count"), "concept")
         return dict(counts.limit(_MOST_CONCEPTS).collect())
