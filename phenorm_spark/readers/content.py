@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from phenorm_spark.readers import arrays, forms
 from phenorm_spark.readers.local_parquet import LocalParquet
-from phenorm_spark.session import materialized
+from phenorm_spark.session import arrow_schema, materialized
 
 # From some columns of a batch of rows, to the columns of the result.
 BatchFunction = Callable[[list[pa.Array]], list[pa.Array]]
@@ -84,7 +83,7 @@ class InMemory(Content):
         return materialized(frame) if len(self.table) > _MOST_LOCAL_ROWS else frame
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
-        target, chosen = to_arrow_schema(schema), self.table.select(list(positions))
+        target, chosen = arrow_schema(schema), self.table.select(list(positions))
         batches = [
             as_batch(function([arrays.whole(column) for column in batch.columns]), target)
             for batch in chosen.combine_chunks().to_batches(_BATCH_ROWS)
@@ -117,7 +116,7 @@ class InSpark(Content):
         return self._named.toDF(*map(alias, range(len(self.names))))
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
-        target, distinct = to_arrow_schema(schema), list(dict.fromkeys(positions))
+        target, distinct = arrow_schema(schema), list(dict.fromkeys(positions))
         places = {position: place for place, position in enumerate(distinct)}
         order = [places[position] for position in positions]
 

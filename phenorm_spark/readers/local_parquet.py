@@ -17,11 +17,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from phenorm_spark.locations import is_url
 from phenorm_spark.readers.sieves import CellTest, Sieve
-from phenorm_spark.session import is_one_machine, parallelism, setting
+from phenorm_spark.session import arrow_schema, is_one_machine, parallelism, setting
 
 # With fewer rows than this, a Python task costs more than it saves.
 FEWEST_ROWS = 50_000
@@ -92,7 +91,7 @@ class LocalParquet:
         # Spark takes the size of the result from its source, and must not think it small enough to broadcast.
         step = -(-self.row_count // len(tasks))
         seeds = self.frame.sparkSession.range(step * len(tasks), numPartitions=len(tasks)).where(f"id % {step} = 0")
-        read = partial(_read_tasks, tasks, self.partitions, to_arrow_schema(schema), sieves)
+        read = partial(_read_tasks, tasks, self.partitions, arrow_schema(schema), sieves)
         return seeds.selectExpr(f"id div {step}").mapInArrow(read, schema)
 
     def cells(self, position: int) -> Iterator[pa.Array] | None:

@@ -2,7 +2,7 @@
 
 from phenorm_spark.session.cluster import is_connect, is_one_machine, parallelism
 from phenorm_spark.session.faults import FILE_ERRORS, SPARK_ERRORS, first_line
-from phenorm_spark.session.frames import analyzed, temporary_view
+from phenorm_spark.session.frames import analyzed, arrow_schema, temporary_view
 from phenorm_spark.session.materializing import materialized, releasing_rows
 from phenorm_spark.session.settings import setting
 from phenorm_spark.session.shipping import send_package
@@ -13,6 +13,7 @@ __all__ = [
     "FILE_ERRORS",
     "SPARK_ERRORS",
     "analyzed",
+    "arrow_schema",
     "first_line",
     "get_session",
     "is_connect",

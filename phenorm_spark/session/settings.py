@@ -12,6 +12,8 @@ SESSION_DEFAULTS = {
     "spark.sql.session.timeZone": "UTC",
     # Our tables have short logs; Delta's default of 50 tasks to read one is nearly all overhead.
     "spark.databricks.delta.snapshotPartitions": "1",
+    # A merge would otherwise send every row that it writes for one phenotype through one task.
+    "spark.databricks.delta.merge.repartitionBeforeWrite.enabled": "false",
     # The JVM never compiles a longer method, and the parsers of a table with many columns make one.
     "spark.sql.codegen.hugeMethodLimit": "8000",
 }

@@ -17,7 +17,8 @@ from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
 from phenorm_spark.stages.shared.model_choice import names_a_file
 from phenorm_spark.stages.shared.stored_topics import read_topics
 from phenorm_spark.stages.shared.subjects import model_and_build
-from phenorm_spark.store.builds import Build, was_built
+from phenorm_spark.store.builds import Build
+from phenorm_spark.store.history import config_of
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.schemas import SCHEMAS
 
@@ -115,4 +116,4 @@ def settings_for(
 
 def _is_from_file(job: Job, model: FittedModel, wanted_model: str | None) -> bool:
     """Stored or calibrated since, it still names a build that was not made here."""
-    return names_a_file(wanted_model) or not was_built(job.store, model.build_id)
+    return names_a_file(wanted_model) or config_of(job.store, model.build_id) is None

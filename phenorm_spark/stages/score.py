@@ -14,7 +14,6 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers.versions import digest_of
-from phenorm_spark.session import materialized
 from phenorm_spark.stages.build import lacks_words, make_build, publish_build, words_of
 from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
 from phenorm_spark.stages.shared.job import Job
@@ -26,6 +25,7 @@ from phenorm_spark.stages.shared.model_choice import (
     refuse_other_labels,
 )
 from phenorm_spark.stages.shared.note_rules import warn_of_new_rules
+from phenorm_spark.stages.shared.score_changes import ScoreChanges, compare_with_scores
 from phenorm_spark.stages.shared.shrinkage import check_shrinkage, input_rows, scored_rows
 from phenorm_spark.stages.shared.staleness import changed_settings, is_current, warn_if_stale
 from phenorm_spark.store.builds import Build, read_build, read_exclusions
@@ -49,7 +49,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
             run.details["standing_warnings"] = list(run.journal.warnings)
             warn_of_new_rules(job, model, build, run)
             needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
-            changes = _changes(job, model, build) if needs_changes else None
+            changes = compare_with_scores(job, model, build) if needs_changes else None
             run.details["standing_warnings"] += _check_for_drift(job, model, build, changes, run)
         keep_model_from_file(job, model, wanted_model, run)
         warn_of_lost_columns(job, model, run)
@@ -62,7 +62,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         job.record(run)
 
 
-def _check_for_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> list[str]:
+def _check_for_drift(job: Job, model: FittedModel, build: Build, changes: ScoreChanges | None, run: Run) -> list[str]:
     """A refusal gives both the rows that were lost and the values that moved, since either may name the cause."""
     try:
         check_shrinkage(job, build, run)
@@ -187,33 +187,11 @@ def _is_same(dataset: Dataset, stored: Dataset) -> bool:
     return dataset.rows.join(stored.rows, ["encounter_id", "fingerprint"], "left_anti").isEmpty()
 
 
-def _changes(job: Job, model: FittedModel, build: Build) -> DataFrame:
-    """Where a stored score is wrong: encounter_id, change (new, changed or removed), and what it was by this model.
-
-    It is judged against the scores themselves, not the last build, so a run that was cut short is finished.
-    """
-    progress(f"Comparing {plural(build.dataset.row_count, 'row')} of features with the stored scores")
-    now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
-    stored = job.store.read("scores", job.store.latest_version("scores"))
-    before = stored.select("encounter_id", "fingerprint", "model_id", "score")
-    both = now.join(before, "encounter_id", "full")
-    change = (
-        F.when(F.col("model_id").isNull(), "new")
-        .when(F.col("now").isNull(), "removed")
-        .when((F.col("now") != F.col("fingerprint")) | (F.col("model_id") != model.model_id), "changed")
-    )
-    was = F.when(F.col("model_id") == model.model_id, F.col("score"))
-    changes = both.select("encounter_id", change.alias("change"), was.alias("was")).where("change IS NOT NULL")
-    return materialized(changes, eager=True)
-
-
-def _merge_scores(job: Job, model: FittedModel, build: Build, changes: DataFrame, run: Run) -> None:
+def _merge_scores(job: Job, model: FittedModel, build: Build, changes: ScoreChanges, run: Run) -> None:
     merged = Merged(0, 0, 0, 0)
     with run:
-        if not changes.isEmpty():
-            rows = build.dataset.rows.join(changes.where("change != 'removed'"), "encounter_id", "left_semi")
-            removed = changes.where("change = 'removed'").select("encounter_id")
-            merged = job.store.merge("scores", _scored(rows, model, build, run), removed)
+        if not changes.is_empty:
+            merged = job.store.merge("scores", _scored(changes.rows, model, build, run), changes.removed)
             run.table_versions["scores"] = merged.version
         _note_origin(job, model, build, run)
     _say_merged(job, model, run, merged, build.dataset.row_count)

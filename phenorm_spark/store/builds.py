@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.dataset import AttritionStep, Basis, Change, Dataset
+from phenorm_spark.features.dataset import Basis, Change, Dataset
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
 from phenorm_spark.session import analyzed
@@ -89,7 +89,7 @@ def read_build(store: Store, history: History | None = None) -> Build | None:
         vocabulary=[Feature(*name[1:]) for name in sorted(names)],
         label_sources=run.details["label_sources"],
         definitions=run.details["definitions"],
-        attrition=[AttritionStep(*step) for step in run.attrition],
+        attrition=run.attrition,
         inputs=run.input_versions,
         mention_counts=run.details.get("mention_counts", {}),
         state=provenance.input,
@@ -110,10 +110,6 @@ def read_exclusions(store: Store, run: PastRun) -> DataFrame | None:
         return _as_published(store, "exclusions", run).drop("build_id")
     except InputError:
         return None
-
-
-def was_built(store: Store, build_id: str) -> bool:
-    return not store.read("runs").where(F.col("run_id") == build_id).isEmpty()
 
 
 def _vocabulary_rows(store: Store, features: list[Feature]) -> DataFrame:

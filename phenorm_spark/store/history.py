@@ -4,8 +4,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import functions as F
-
+from phenorm_spark.features.dataset import AttritionStep
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.input_state import InputState
 from phenorm_spark.store.tables import Store
@@ -21,7 +20,7 @@ class PastRun:
     table_versions: dict[str, int]
     row_counts: dict[str, int]
     warnings: list[str]
-    attrition: list[tuple[str, int, int]]
+    attrition: list[AttritionStep]
     details: dict[str, Any]
 
 
@@ -62,18 +61,25 @@ def read_history(store: Store) -> History:
     if not store.place.exists("runs"):
         return History()
     progress("Reading the table runs")
-    runs = store.read("runs").where("stage IN ('build', 'score') AND status = 'succeeded'")
-    whole_row = F.struct(*PastRun.__dataclass_fields__)
-    # One task spares a shuffle.
-    newest = runs.coalesce(1).groupBy("stage").agg(F.max_by(whole_row, "finished_at")).collect()
-    return History(
-        **{
-            stage: PastRun(**run.asDict() | {"config": json.loads(run.config), "details": json.loads(run.details)})
-            for stage, run in newest
-        }
-    )
+    return History(_last_run(store, "build"), _last_run(store, "score"))
+
+
+def _last_run(store: Store, stage: str) -> PastRun | None:
+    run = store.newest("runs", list(PastRun.__dataclass_fields__), stage=[stage], status=["succeeded"])
+    if run is None:
+        return None
+    run |= {name: json.loads(run[name]) for name in ("config", "details")}
+    run["attrition"] = [AttritionStep(**step) for step in run["attrition"]]
+    return PastRun(**run)
 
 
 def config_of(store: Store, run_id: str) -> dict[str, Any] | None:
-    run = store.read("runs").where(F.col("run_id") == run_id).select("config").first()
-    return json.loads(run.config) if run else None
+    """None where this store has no such run."""
+    run = store.newest("runs", ["config"], run_id=[run_id])
+    return json.loads(run["config"]) if run else None
+
+
+def last_of_stages(store: Store, *stages: str) -> str | None:
+    """Which of them most recently succeeded."""
+    run = store.newest("runs", ["stage"], stage=stages, status=["succeeded"])
+    return run["stage"] if run else None

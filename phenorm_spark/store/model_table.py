@@ -19,13 +19,11 @@ def write_model(store: Store, model: Any, origin: Origin, summary: str) -> int:
 
 def read_model_json(store: Store, model_id: str | None = None, *, topics: bool = False) -> str | None:
     """One model by its id, or else the newest, where a model from a file yields to any that was made here."""
-    if not store.place.exists("models"):
-        return None
-    models = store.read("models").where((F.col("origin") == "surelda") == topics)
-    if model_id is not None:
-        models = models.where(F.col("model_id") == model_id)
-    newest = models.orderBy(F.col("origin") == "file", F.desc("created_at")).select("model").first()
-    return newest.model if newest else None
+    named = {} if model_id is None else {"model_id": [model_id]}
+    for origins in [["surelda"]] if topics else [["fit", "calibrate", "refine"], ["file"]]:
+        if newest := store.newest("models", ["model"], origin=origins, **named):
+            return str(newest["model"])
+    return None
 
 
 def list_models(store: Store) -> list[tuple[str, ...]]:

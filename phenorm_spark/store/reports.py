@@ -5,8 +5,6 @@ import re
 import tempfile
 from pathlib import Path
 
-from pyspark.sql import functions as F
-
 from phenorm_spark.config.schema import Output
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import is_connect
@@ -34,9 +32,8 @@ def report_place(store: Store, output: Output) -> Path | str:
 
 def read_fit_counts(store: Store, model: FittedModel) -> dict[str, int]:
     """What the fit left out, which the model itself does not hold."""
-    runs = store.read("runs").where((F.col("stage") == "fit") & (F.col("model_id") == model.fit_id))
-    fit = runs.select("row_counts").first()
-    return {what: number for what, number in (fit.row_counts if fit else {}).items() if what != "models"}
+    fit = store.newest("runs", ["row_counts"], stage=["fit"], model_id=[model.fit_id])
+    return {what: number for what, number in (fit["row_counts"] if fit else {}).items() if what != "models"}
 
 
 def write_to_url(url: str, text: str) -> None:

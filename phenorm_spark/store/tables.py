@@ -4,9 +4,9 @@ import json
 import random
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame, Row, SparkSession
@@ -16,6 +16,7 @@ from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.versions import commit_marks
 from phenorm_spark.session import temporary_view
+from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.locks import Locks
 from phenorm_spark.store.places import CatalogSchema, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, ddl
@@ -23,6 +24,7 @@ from phenorm_spark.store.schemas import SCHEMAS, ddl
 ATTEMPTS = 6
 # How far back a version is looked for. Other phenotypes of the root commit in between.
 _NEWEST_COMMITS = 200
+_TIME_COLUMNS = {"models": "created_at", "runs": "finished_at"}
 _CONFLICT = re.compile(r"Concurrent(Append|DeleteRead|DeleteDelete|Write|Transaction)|(Metadata|Protocol)Changed")
 
 
@@ -54,27 +56,6 @@ def with_retries(commit: Callable[[], object]) -> None:
             time.sleep(random.uniform(0, 2**attempt / 4))
 
 
-def _actions(table: Path, version: int) -> list[dict[str, Any]]:
-    with (table / "_delta_log" / f"{version:020}.json").open(encoding="utf-8") as log:
-        return list(map(json.loads, log))
-
-
-def _may_change_rows(table: Path, version: int, phenotype: str) -> bool:
-    files = [action[kind] for action in _actions(table, version) for kind in ("add", "remove") if kind in action]
-    return any(
-        file.get("dataChange", True) and (file.get("partitionValues") or {}).get("phenotype", phenotype) == phenotype
-        for file in files
-    )
-
-
-def _rows_in_commit(table: Path, version: int, phenotype: str) -> int | None:
-    """The rows in the files that a commit added, which spares a Spark job. None where Delta kept no statistics."""
-    added = [action["add"] for action in _actions(table, version) if "add" in action]
-    ours = [file for file in added if file["partitionValues"].get("phenotype") == phenotype]
-    counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in ours]
-    return None if None in counts else sum(counts)
-
-
 class Store:
     def __init__(self, spark: SparkSession, output: Output, phenotype: str) -> None:
         self.spark, self.phenotype = spark, phenotype
@@ -92,14 +73,26 @@ class Store:
             reader = reader.option("versionAsOf", version)
         return self.place.load(reader, table).where(F.col("phenotype") == self.phenotype).drop("phenotype")
 
+    def newest(self, table: str, columns: Sequence[str], **among: Collection[str]) -> dict[str, Any] | None:
+        """These columns of the newest row of `models` or `runs` whose cells are among the given values."""
+        if not self.place.exists(table):
+            return None
+        if local := self._local(table):
+            with suppress(NeedsSpark):
+                return local.newest(_TIME_COLUMNS[table], columns, among)
+        rows = self.read(table)
+        for name, values in among.items():
+            rows = rows.where(F.col(name).isin(list(values)))
+        row = rows.orderBy(F.desc(_TIME_COLUMNS[table])).select(*columns).first()
+        return row.asDict(recursive=True) if row else None
+
     def latest_version(self, table: str) -> int:
         return self.place.latest_version(table)
 
     def rows_written(self, table: str, version: int) -> int:
         """This phenotype's rows in the version that `replace` returned, after it replaced them all."""
-        folder = self.place.local_folder if isinstance(self.place, Root) else None
-        logged = _rows_in_commit(folder / table, version, self.phenotype) if folder else None
-        return logged or self.read(table, version).count()
+        local = self._local(table)
+        return (local and local.rows_added(version)) or self.read(table, version).count()
 
     def frame(self, table: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
         """A few rows from the driver. They go as JSON, which needs no Python worker; None is null."""
@@ -157,10 +150,12 @@ class Store:
         if marks.get(version) != mark:
             return False
         later = range(version + 1, max(marks) + 1)
-        if not (isinstance(self.place, Root) and self.place.local_folder):
-            return not later
-        folder = self.place.local_folder / table
-        return not any(_may_change_rows(folder, commit, self.phenotype) for commit in later)
+        local = self._local(table)
+        return not any(map(local.may_change_rows, later)) if local else not later
+
+    def _local(self, table: str) -> LocalTable | None:
+        folder = self.place.local_folder if isinstance(self.place, Root) else None
+        return LocalTable(folder / table, self.phenotype) if folder else None
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())

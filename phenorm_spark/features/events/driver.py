@@ -13,7 +13,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.blame import blaming_expressions
-from phenorm_spark.features.dataset import ROW_COLUMNS, Basis, Change, Dataset, Update
+from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Basis, Change, Dataset, Update
 from phenorm_spark.features.events.definitions import define, salt
 from phenorm_spark.features.events.findings import report_on_input, report_on_update
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Topic, key_of
@@ -30,10 +30,15 @@ from phenorm_spark.features.events.tallies import (
 from phenorm_spark.features.events.updates import exclusions_of, tallies_of_everyone, updated_rows
 from phenorm_spark.features.events.word_list import choose_words
 from phenorm_spark.journal import Journal, progress
+from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.records import SEPARATOR, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.method.options import Feature
-from phenorm_spark.session import materialized
+from phenorm_spark.session import materialized, parallelism
+
+# A smaller table is rewritten in less time than a shuffle takes.
+FEWEST_ROWS_ORDERED = 100_000
+_FEWEST_PARTS, _MOST_ROWS_A_PART = 16, 500_000
 
 
 def build_events(
@@ -60,66 +65,100 @@ def build_events(
         definitions.items() <= previous.definitions.items() and set(words) <= {f.name for f in previous.vocabulary}
     ):
         previous, remarks = None, ["All patients were built anew, because the labels or features have changed."]
-    plan = replace(design.plan, salt=salt(definitions, design))
-    scoping = Scoping(warehouse, design, plan.salt)
+    design = replace(design, plan=replace(design.plan, salt=salt(definitions, design)))
+    scoping = Scoping(warehouse, design)
     scope = scoping.everyone(previous) if everyone else scoping.since(previous) if previous else scoping.cohort_first()
-    remarks += scope.remarks
     if previous and scope.touched and not scope.touched.count:
         nothing = Change(previous.rows, previous.rows, is_empty=True)
-        inputs, same = dict(source.site.inputs), Update(nothing, nothing)
-        return replace(previous, definitions=definitions, inputs=inputs, state=scope.state, update=same, scope=remarks)
-    plan = replace(plan, tables=tuple(source.site.names))
-    progress(_reading(scope))
-    output = materialized(scope.records.mapInArrow(partial(build_rows, plan), from_arrow_schema(OUTPUT)))
-    labels = Labels(config, plan, output.where("patient_id IS NOT NULL"))
-    tallies = collect_tallies(output)
-
-    if previous and previous.basis and scope.touched:
-        basis = previous.basis
-        report_on_update(tallies, plan, source, scope.touched.count, basis.warnings, journal)
+        dataset = replace(previous, update=Update(nothing, nothing))
     else:
-        warnings = report_on_input(tallies, plan, design.kinds, source, scope, journal)
-        basis = Basis(plan.salt, scope.digest, scope.candidates is not None, warnings)
-    progress("Counting the cohort's labels and features")
-    exclusions = exclusions_of(output, tallies, scope, previous)
-    stored = previous.row_count if previous else 0
-    in_question = scope.earlier.count() if scope.touched and scope.earlier is not None else stored
-    encounter_table, totals = source.origin_of(Kind.ENCOUNTER), tallies
-    if scope.encounters is not None:
-        totals = tallies_of_everyone(
-            tallies, encounter_table, scope.encounters, exclusions.of_others, stored - in_question
-        )
-    attrition = attrition_steps(totals, config.cohort, encounter_table, journal.warnings)
-    row_count = attrition[-1].remaining
+        dataset = _Assembly(config, source, design, scope, previous, journal).dataset(words)
+    inputs = dict(source.site.inputs)
+    return replace(dataset, definitions=definitions, inputs=inputs, state=scope.state, scope=remarks + scope.remarks)
 
-    names = {*tallies[Topic.FEATURE], *(() if previous else choose_words(output, config.features, words, journal))}
-    vocabulary, update = _vocabulary(names, previous.vocabulary if previous else []), None
-    with blaming_expressions(config):
-        rows = materialized(_new_rows(labels, vocabulary, design))
-        if previous and scope.earlier is not None:
-            reused = tallies[Topic.COHORT].get("reused", 0)
-            new = tallies[Topic.COHORT].get("rows", 0) - reused
-            rows, change = updated_rows(rows, new, output, scope.earlier, in_question - reused, previous)
-            journal.count("rows reused from the last build", row_count - new)
-            # Where no row stays, writing the tables anew is quicker than a merge.
-            update = Update(change, exclusions.change) if new < row_count else None
-        _judge(rows, row_count, labels, encounter_table, journal)
-    return Dataset(
-        rows.select(*ROW_COLUMNS),
-        row_count,
-        vocabulary,
-        _label_sources(config, plan, tallies, previous.label_sources if previous and scope.touched else {}),
-        definitions,
-        attrition,
-        inputs=dict(source.site.inputs),
-        mention_counts=previous.mention_counts if previous else mention_counts(tallies, plan),
-        state=scope.state,
-        basis=basis,
-        exclusions=exclusions.rows,
-        exclusion_count=exclusions.row_count,
-        update=update,
-        scope=remarks,
-    )
+
+class _Assembly:
+    """Runs the kernel on a scope's records, and makes a dataset of its output and the rest of the `previous` one."""
+
+    def __init__(
+        self,
+        config: Config,
+        source: Canonical,
+        design: Design,
+        scope: Scope,
+        previous: Dataset | None,
+        journal: Journal,
+    ) -> None:
+        self._config, self._source, self._design = config, source, design
+        self._scope, self._previous, self._journal = scope, previous, journal
+        self._plan = replace(design.plan, tables=tuple(source.site.names))
+        self._encounter_table = source.origin_of(Kind.ENCOUNTER)
+        progress(_reading(scope))
+        self._output = materialized(
+            scope.records.mapInArrow(partial(build_rows, self._plan), from_arrow_schema(OUTPUT))
+        )
+
+    def dataset(self, words: Collection[str]) -> Dataset:
+        config, scope, previous, output = self._config, self._scope, self._previous, self._output
+        tallies = collect_tallies(output)
+        basis = self._report(tallies)
+        progress("Counting the cohort's labels and features")
+        exclusions = exclusions_of(output, tallies, scope, previous)
+        stored = previous.row_count if previous else 0
+        in_question = scope.earlier.count() if scope.touched and scope.earlier is not None else stored
+        attrition = self._attrition(tallies, exclusions.of_others, stored - in_question)
+        row_count, reused = attrition[-1].remaining, tallies[Topic.COHORT].get("reused", 0)
+        new = tallies[Topic.COHORT].get("rows", 0) - reused
+
+        chosen = () if previous else choose_words(output, config.features, words, self._journal)
+        vocabulary = _vocabulary({*tallies[Topic.FEATURE], *chosen}, previous.vocabulary if previous else [])
+        labels, update = (
+            Labels(config, self._plan, _in_order_of_date(output.where("patient_id IS NOT NULL"), new)),
+            None,
+        )
+        with blaming_expressions(config):
+            rows = materialized(_new_rows(labels, vocabulary, self._design))
+            if previous and scope.earlier is not None:
+                rows, change = updated_rows(rows, new, output, scope.earlier, in_question - reused, previous)
+                self._journal.count("rows reused from the last build", row_count - new)
+                # Where no row stays, writing the tables anew is quicker than a merge.
+                update = Update(change, exclusions.change) if new < row_count else None
+            _judge(rows, row_count, labels, self._encounter_table, self._journal)
+        return Dataset(
+            rows.select(*ROW_COLUMNS),
+            row_count,
+            vocabulary,
+            _label_sources(config, self._plan, tallies, previous.label_sources if previous and scope.touched else {}),
+            attrition=attrition,
+            mention_counts=previous.mention_counts if previous else mention_counts(tallies, self._plan),
+            basis=basis,
+            exclusions=exclusions.rows,
+            exclusion_count=exclusions.row_count,
+            update=update,
+        )
+
+    def _report(self, tallies: Tallies) -> Basis:
+        """Say what the records showed. Only a reading of all patients, or of all candidates, gives a new basis."""
+        plan, source, scope = self._plan, self._source, self._scope
+        if scope.touched and self._previous and (basis := self._previous.basis):
+            report_on_update(tallies, plan, source, scope.touched.count, basis.warnings, self._journal)
+            return basis
+        warnings = report_on_input(tallies, plan, self._design.kinds, source, scope, self._journal)
+        return Basis(plan.salt, scope.digest, scope.candidates is not None, warnings)
+
+    def _attrition(self, tallies: Tallies, removed: dict[str, int], kept: int) -> list[AttritionStep]:
+        """`removed` and `kept` are the encounters of the patients who were not read."""
+        if self._scope.encounters is not None:
+            tallies = tallies_of_everyone(tallies, self._encounter_table, self._scope.encounters, removed, kept)
+        return attrition_steps(tallies, self._config.cohort, self._encounter_table, self._journal.warnings)
+
+
+def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
+    """Late records change recent rows, and a merge rewrites each file that holds one. This puts them in few files."""
+    if count < FEWEST_ROWS_ORDERED:
+        return rows
+    parts = max(_FEWEST_PARTS, parallelism(rows.sparkSession), count // _MOST_ROWS_A_PART)
+    return rows.repartitionByRange(parts, "day", "fingerprint")
 
 
 def _reading(scope: Scope) -> str:

@@ -41,7 +41,7 @@ def sample_mentions(config: Config, warehouse: Warehouse, size: int, journal: Jo
             "This config searches no note for terms, so there are no mentions to check. That needs [concepts] or "
             'notes.terms_file, a table of notes, and notes.use other than "mentions".'
         )
-    records = Scoping(warehouse, design, salt=0).cohort_first().records
+    records = Scoping(warehouse, design).cohort_first().records
     plan = replace(design.plan, tables=tuple(warehouse.source.site.names))
     examples = records.mapInArrow(partial(draw_examples, plan, size, config.seed), from_arrow_schema(EXAMPLES))
     of_labels = sorted({concept for label in plan.labels for concept in label.concepts})

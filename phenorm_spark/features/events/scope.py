@@ -42,9 +42,9 @@ class Scope:
 
 
 class Scoping:
-    def __init__(self, warehouse: Warehouse, design: Design, salt: int) -> None:
+    def __init__(self, warehouse: Warehouse, design: Design) -> None:
         self._warehouse, self._source, self._site = warehouse, warehouse.source, warehouse.source.site
-        self._design, self._salt = design, salt
+        self._design = design
         self._encounter_table = self._source.TABLES[Kind.ENCOUNTER]
 
     def everyone(self, previous: Dataset | None = None, remarks: list[str] | None = None) -> Scope:
@@ -78,7 +78,7 @@ class Scoping:
         before, basis = previous.state, previous.basis
         if before is None or basis is None:
             raise UnknownChanges("the last build was stored by a release that kept no account of its input")
-        if basis.salt != self._salt:
+        if basis.salt != self._design.plan.salt:
             raise UnknownChanges("the release, the config or a list has changed since the last build")
         if previous.exclusions is None:
             raise UnknownChanges("the table exclusions no longer holds the last build")

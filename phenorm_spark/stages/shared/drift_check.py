@@ -12,6 +12,7 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.drift import find_drift, find_fall, profile
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.shared.score_changes import ScoreChanges
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run
 
@@ -22,7 +23,7 @@ def watches_drift(job: Job, model: FittedModel, build: Build) -> bool:
     return job.config.drift.action != "ignore" and build.build_id != model.build_id
 
 
-def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame | None, run: Run) -> list[str]:
+def check_drift(job: Job, model: FittedModel, build: Build, changes: ScoreChanges | None, run: Run) -> list[str]:
     """`changes` says how the build differs from the stored scores. Returns a warning on the whole cohort, if any."""
     if not watches_drift(job, model, build):
         return []
@@ -40,7 +41,7 @@ def check_drift(job: Job, model: FittedModel, build: Build, changes: DataFrame |
 
 
 def _comparisons(
-    model: FittedModel, build: Build, changes: DataFrame | None, threshold: float
+    model: FittedModel, build: Build, changes: ScoreChanges | None, threshold: float
 ) -> Iterator[tuple[str, int, list[str]]]:
     dataset = build.dataset
 
@@ -53,11 +54,10 @@ def _comparisons(
     if changes is None:
         return
     # A feed that stopped last night shows only in the newest encounters, and one that lost a month in the changed ones.
-    new, changed = changes.where("change = 'new'"), changes.where("change = 'changed' AND was IS NOT NULL")
-    if not new.isEmpty():
-        yield "the new encounters", *against_the_fit(dataset.rows.join(new, "encounter_id", "left_semi"))
-    if not changed.isEmpty():
-        rescored = score_rows(dataset.rows.join(changed, "encounter_id"), model, dataset.vocabulary, keep=("was",))
+    if changes.has_new:
+        yield "the new encounters", *against_the_fit(changes.rows.where("is_new"))
+    if changes.has_rescored:
+        rescored = score_rows(changes.rows.where("was IS NOT NULL"), model, dataset.vocabulary, keep=("was",))
         fall = F.col("was") - F.col("score")
         count, mean, sd = rescored.select(F.count("*"), F.mean(fall), F.stddev_pop(fall)).collect()[0]
         yield "the encounters whose records changed", count, find_fall(model, count, mean, sd, threshold)

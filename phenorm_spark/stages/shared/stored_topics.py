@@ -1,12 +1,12 @@
 """The stored results of sureLDA, for the stages that show them or leave them behind."""
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.topic_model import TopicModel
 from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.store.history import last_of_stages
 from phenorm_spark.store.model_table import read_model_json
 from phenorm_spark.store.runs import Run
 
@@ -38,8 +38,6 @@ def read_topics(job: Job, model: FittedModel, run: Run) -> tuple[DataFrame, Topi
         run.journal.warn("sureLDA's scores come from another model, so they are not shown. Run `phenorm surelda`.")
         return None
     # A build is published before sureLDA scores it, so a later build is one that it has not seen.
-    runs = job.store.read("runs").where("stage IN ('build', 'surelda') AND status = 'succeeded'")
-    latest = runs.orderBy(F.desc("finished_at")).select("stage").first()
-    if latest and latest.stage == "build":
+    if last_of_stages(job.store, "build", "surelda") == "build":
         run.journal.warn(_OUTDATED)
     return scores, topics

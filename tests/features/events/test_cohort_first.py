@@ -81,7 +81,7 @@ def test_only_candidates_records_and_nearby_text_are_shuffled(spark, tmp_path):
     }
     config = configure(save(tmp_path, tables), definition)
     warehouse = Warehouse(config.input, Reader(spark, Journal()))
-    records = scope.Scoping(warehouse, design_build(config, warehouse.source, Journal()), 0).cohort_first().records
+    records = scope.Scoping(warehouse, design_build(config, warehouse.source, Journal())).cohort_first().records
     found = records.toPandas()
     assert found["patient"].nunique() == 1
     assert sorted(found.loc[found["kind"] == Kind.NOTE, "text"].fillna("")) == ["", "", "ill first", "ill last"]

@@ -27,6 +27,7 @@ OUTPUT = pa.schema(
         "encounter_id": pa.string(),
         "fingerprint": pa.int64(),
         "patient_id": pa.string(),
+        "day": pa.int64(),
         "utilization": pa.float64(),
         "measures": pa.list_(pa.float64()),
         "keys": pa.list_(pa.int64()),
@@ -103,6 +104,7 @@ class _Rows:
             "encounter_id": self._ids(rows),
             "fingerprint": fingerprints[is_new],
             "patient_id": chunk.strings(chunk.encounters[rows], 1),
+            "day": chunk.day[chunk.encounters[rows]],
             "utilization": pa.array(utilization[is_new], from_pandas=True),
             "measures": _lists_of_rows(
                 [pa.array(x, pa.float64(), from_pandas=True) for x in self._labels(rows, mentions)]

@@ -1,0 +1,50 @@
+"""Where the stored scores differ from what a model would give a build."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.errors import plural
+from phenorm_spark.journal import progress
+from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.session import materialized
+from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.store.builds import Build
+
+_MOST_IDS_BROADCAST = 500_000
+
+
+@dataclass(frozen=True)
+class ScoreChanges:
+    # The build's rows that need a score, with `is_new`, and `was`: the stored score, if this model gave it.
+    rows: DataFrame
+    # The ids that have a score and are no longer in the cohort.
+    removed: DataFrame
+    is_empty: bool
+    has_new: bool
+    has_rescored: bool
+
+
+def compare_with_scores(job: Job, model: FittedModel, build: Build) -> ScoreChanges:
+    """It is judged against the scores themselves, not the last build, so a run that was cut short is finished."""
+    progress(f"Comparing {plural(build.dataset.row_count, 'row')} of features with the stored scores")
+    now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
+    stored = job.store.read("scores", job.store.latest_version("scores"))
+    both = now.join(stored.select("encounter_id", "fingerprint", "model_id", "score"), "encounter_id", "full")
+    is_of_model = F.col("model_id").eqNullSafe(model.model_id)
+    changes = both.where(~(is_of_model & F.col("now").eqNullSafe(F.col("fingerprint")))).select(
+        "encounter_id",
+        F.col("model_id").isNull().alias("is_new"),
+        F.col("now").isNull().alias("is_removed"),
+        F.when(is_of_model & F.col("now").isNotNull(), F.col("score")).alias("was"),
+    )
+    changes = materialized(changes)
+    count, new, rescored = changes.select(F.count("*"), F.count_if("is_new"), F.count("was")).collect()[0]
+    wanted = changes.where("NOT is_removed").drop("is_removed")
+    if count <= _MOST_IDS_BROADCAST:
+        # Two checks for drift and the merge then share one scan of the features.
+        rows = materialized(build.dataset.rows.join(F.broadcast(wanted), "encounter_id"))
+    else:
+        rows = build.dataset.rows.join(wanted, "encounter_id")
+    return ScoreChanges(rows, changes.where("is_removed").select("encounter_id"), not count, new > 0, rescored > 0)

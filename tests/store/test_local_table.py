@@ -1,0 +1,51 @@
+"""A look-up in `runs` without Spark finds what Spark finds, or leaves the table to Spark."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from phenorm_spark.config.schema import Output
+from phenorm_spark.store.local_table import LocalTable, NeedsSpark
+from phenorm_spark.store.tables import Store
+
+NAME = "gout: 100% a/b \u00e9"
+COLUMNS = ["run_id", "row_counts", "warnings", "attrition", "model_id"]
+
+
+def run(number, stage="build"):
+    return {
+        "run_id": f"r{number}",
+        "stage": stage,
+        "finished_at": datetime(2024, 1, 1, tzinfo=UTC) + timedelta(milliseconds=number),
+        "row_counts": {"features": number},
+        "warnings": ["w"],
+        "attrition": [{"rule": "all", "removed": 0, "remaining": number}],
+    }
+
+
+def test_the_newest_row_is_found_through_checkpoints_deletes_and_deletion_vectors(spark, tmp_path):
+    ours, theirs = (Store(spark, Output(root=str(tmp_path)), name) for name in (NAME, "other"))
+    local, table = LocalTable(tmp_path / "runs", NAME), ours.place.sql_name("runs")
+
+    def directly(stage="build"):
+        return local.newest("finished_at", COLUMNS, {"stage": [stage]})
+
+    def expected(number):
+        return {name: run(number).get(name) for name in COLUMNS}
+
+    ours.append("runs", [run(1), run(5), run(3), run(4), run(8, "score")])
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES (delta.checkpointInterval = 2)")
+    theirs.append("runs", [run(9)])
+    assert list((tmp_path / "runs" / "_delta_log").glob("*02.checkpoint.parquet"))
+    for commit in (tmp_path / "runs" / "_delta_log").glob("*[01].json"):
+        commit.unlink()
+    assert (directly(), directly("score"), directly("fit")) == (expected(5), expected(8), None)
+
+    spark.sql(f"DELETE FROM {table} WHERE run_id = 'r5'")
+    assert directly() == expected(4)
+
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES (delta.enableDeletionVectors = true)")
+    spark.sql(f"DELETE FROM {table} WHERE run_id = 'r4'")
+    with pytest.raises(NeedsSpark):
+        directly()
+    assert ours.newest("runs", COLUMNS, stage=["build"]) == expected(3)
