@@ -2,37 +2,70 @@
 
 import re
 import shutil
+import statistics
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measuring import cold_run, show, show_ratio
+from benchmarks.measuring import ColdRun, cold_run, show, show_ratio
+from benchmarks.rare_forms import as_meds, as_omop
 from benchmarks.rare_warehouse import CONFIG, generate, settings
 
 MILLION = 1_000_000
+REPEATS = 3
+
+
+def build(warehouse: Path, *flags: str, like: ColdRun) -> ColdRun:
+    """`like` is a run whose cohort must be of the same size."""
+    with tempfile.TemporaryDirectory() as out:
+        run = cold_run("build", CONFIG, *flags, *settings(warehouse, Path(out, "built")))
+    if cohort_size(run) != cohort_size(like):
+        raise AssertionError(f"The build has {cohort_size(run)} rows, and the SQL {cohort_size(like)}.")
+    return run
+
+
+def by_hand(warehouse: Path) -> ColdRun:
+    with tempfile.TemporaryDirectory() as out:
+        return cold_run(warehouse, out, module="benchmarks.by_hand")
+
+
+def cohort_size(run: ColdRun) -> str:
+    return re.findall(r"Cohort: ([\d,]+) rows", run.output)[0]
 
 
 def side_by_side(warehouse: Path, encounters: int) -> tuple[float, float]:
-    """The seconds of the build, and of the SQL."""
-    with tempfile.TemporaryDirectory() as out:
-        theirs = cold_run(warehouse, f"{out}/by_hand", module="benchmarks.by_hand")
-        ours = cold_run("build", CONFIG, *settings(warehouse, Path(out, "built")))
-    rows, expected = (re.findall(r"Cohort: ([\d,]+) rows", run.output)[0] for run in (ours, theirs))
-    if rows != expected:
-        raise AssertionError(f"The build has {rows} rows, and the SQL {expected}.")
-    print(
-        f"{encounters:,} encounters, {rows} in the cohort: build {ours.seconds:.1f} s, SQL {theirs.seconds:.1f} s; "
-        f"the build's peak MB: Python driver {ours.python_mb:.0f}, JVM {ours.jvm_mb:.0f}",
-        flush=True,
-    )
-    return ours.seconds, theirs.seconds
+    """The median seconds of the build, and of the SQL. They take turns, so that a slow spell falls on both."""
+    pairs = []
+    for _ in range(REPEATS):
+        theirs = by_hand(warehouse)
+        ours = build(warehouse, like=theirs)
+        pairs.append((ours.seconds, theirs.seconds))
+        print(
+            f"{encounters:,} encounters, {cohort_size(ours)} in the cohort: build {ours.seconds:.1f} s, SQL "
+            f"{theirs.seconds:.1f} s; the build's peak MB: Python driver {ours.python_mb:.0f}, JVM {ours.jvm_mb:.0f}",
+            flush=True,
+        )
+    build_times, sql_times = zip(*pairs, strict=True)
+    return statistics.median(build_times), statistics.median(sql_times)
 
 
-def main(folder: Path, small: int = MILLION, large: int = 2 * MILLION) -> None:
+def other_layouts(warehouse: Path) -> None:
+    theirs, folder = by_hand(warehouse), warehouse.with_name("form")
+    for name, write in {"OMOP": as_omop, "MEDS": as_meds}.items():
+        seconds = build(folder, *write(warehouse, folder), like=theirs).seconds
+        print(
+            f"{name}: build {seconds:.1f} s, {seconds / theirs.seconds:.2f} times the SQL on event tables", flush=True
+        )
+        shutil.rmtree(folder)
+
+
+def main(folder: Path, small: int = MILLION, large: int = 4 * MILLION) -> None:
     times = []
     for encounters in (small, large):
         generate(folder, encounters)
         times.append(side_by_side(folder, encounters))
+        if encounters == small:
+            other_layouts(folder)
         shutil.rmtree(folder)
     show_ratio(f"build over SQL at {small:,} encounters", times[0][0] / times[0][1], at_most=1.5)
     ours, theirs = ((more - fewer) * MILLION / (large - small) for fewer, more in zip(*times, strict=True))

@@ -13,6 +13,10 @@ import pyarrow.parquet as pq
 
 CONFIG = Path(__file__).parents[1] / "conf" / "pancreatitis.toml"
 EVENTS_EACH, ENCOUNTERS_EACH, CODED_SHARE = 30, 5, 0.003
+KINDS = pa.table(
+    {"domain": ["condition", "procedure", "drug", "measurement"], "system": ["ICD10CM", "CPT4", "RXNORM", "LOINC"]}
+)
+CODES = pa.array([*(f"Z{code}" for code in range(2000)), "K85.90", "3040-3"])
 _ENCOUNTERS_A_FILE = 250_000
 _FIRST_SECOND = np.datetime64("2016-01-01", "s").astype(np.int64)
 _DAY = 86_400
@@ -27,9 +31,9 @@ def generate(folder: Path, encounters: int) -> None:
     random, ids = np.random.default_rng(0), _named("P", np.arange(patients))
     born = np.datetime64("1940-01-01") + random.integers(20_000, size=patients)
     sex = pa.array(["F", "M"]).take(random.integers(2, size=patients))
-    _save(folder, "patients", "all", {"patient_id": ids, "birth_date": born, "sex": sex})
+    save(folder, "patients", "all", {"patient_id": ids, "birth_date": born, "sex": sex})
     start, end = (np.full(patients, np.datetime64(day)) for day in ("2010-01-01", "2025-01-01"))
-    _save(folder, "enrollment", "all", {"patient_id": ids, "start": start, "end": end})
+    save(folder, "enrollment", "all", {"patient_id": ids, "start": start, "end": end})
     for first in range(0, encounters, _ENCOUNTERS_A_FILE):
         add_encounters(folder, range(first, min(first + _ENCOUNTERS_A_FILE, encounters)), encounters)
 
@@ -44,14 +48,14 @@ def add_encounters(folder: Path, numbers: range, of: int) -> None:
     }
     second = _FIRST_SECOND + number * (1400 * _DAY) // of
     setting = pa.array(["outpatient", "emergency", "inpatient"]).take(random.choice(3, size, p=[0.5, 0.25, 0.25]))
-    _save(folder, "encounters", part, ids | {"start": _times(second), "end": _times(second), "setting": setting})
+    save(folder, "encounters", part, ids | {"start": _times(second), "end": _times(second), "setting": setting})
     is_coded, is_case = random.random(size) < CODED_SHARE, random.random(size) < 0.6
     owners = np.repeat(np.arange(size), EVENTS_EACH)
     events = {name: column.take(owners) for name, column in ids.items()} | _events(random, second, is_coded, is_case)
-    _save(folder, "events", part, events)
+    save(folder, "events", part, events)
     mentions = is_coded * (random.random(size) * np.where(is_case, 6, 1.2)).astype(int)
     notes = {"note_id": _named("N", number), **ids, "time": _times(second), "text": _texts(random, mentions)}
-    _save(folder, "notes", part, notes)
+    save(folder, "notes", part, notes)
 
 
 def settings(warehouse: Path, root: Path) -> list[str]:
@@ -61,13 +65,6 @@ def settings(warehouse: Path, root: Path) -> list[str]:
 
 def _events(random: np.random.Generator, second: np.ndarray, is_coded: np.ndarray, is_case: np.ndarray) -> dict:
     shape = (len(second), EVENTS_EACH)
-    kinds = pa.table(
-        {
-            "domain": ["condition", "procedure", "drug", "measurement"],
-            "system": ["ICD10CM", "CPT4", "RXNORM", "LOINC"],
-        }
-    )
-    codes = pa.array([*(f"Z{code}" for code in range(2000)), "K85.90", "3040-3"])
     diagnosis, lipase = 2000, 2001
     kind = np.broadcast_to(np.arange(EVENTS_EACH) % 3, shape).copy()
     code = (2000 ** random.random(shape)).astype(int)
@@ -81,8 +78,8 @@ def _events(random: np.random.Generator, second: np.ndarray, is_coded: np.ndarra
     time[is_coded_again, 6] += 2 * _DAY
     return {
         "time": _times(time.ravel()),
-        **{name: kinds[name].take(kind.ravel()) for name in kinds.column_names},
-        "code": codes.take(code.ravel()),
+        **{name: KINDS[name].take(kind.ravel()) for name in KINDS.column_names},
+        "code": CODES.take(code.ravel()),
         "value": pa.array(value.ravel(), from_pandas=True),
         "upper_limit": pa.array(value.ravel() * 0 + 60, from_pandas=True),
     }
@@ -105,7 +102,7 @@ def _times(seconds: np.ndarray) -> pa.Array:
     return pa.array(seconds * 1_000_000, pa.timestamp("us"))
 
 
-def _save(folder: Path, table: str, part: str, columns: dict) -> None:
+def save(folder: Path, table: str, part: str, columns: dict) -> None:
     (folder / table).mkdir(parents=True, exist_ok=True)
-    rows_a_group = 20_000 if table == "notes" else 500_000
+    rows_a_group = 20_000 if table.startswith("note") else 500_000
     pq.write_table(pa.table(columns), folder / table / f"{part}.parquet", row_group_size=rows_a_group)

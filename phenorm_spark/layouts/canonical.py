@@ -136,6 +136,10 @@ class Canonical:
             origin=table.origin,
         )
 
+    def count_encounters(self, rows_of_table: int) -> int:
+        """All patients' `encounters`, given the number of rows of the table that they come from."""
+        return rows_of_table
+
     def events(self) -> DataFrame:
         return self._events(self.site.table("events", *_REQUIRED_OF_EVENTS))
 

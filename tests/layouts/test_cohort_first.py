@@ -11,7 +11,7 @@ from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.codes import spell
 from phenorm_spark.layouts.meds import distinct_codes
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.readers import Reader
+from phenorm_spark.readers import Reader, local_parquet
 from tests.features.events.warehouses import build, configure, crowded_warehouse, save
 from tests.layouts.forms import as_meds, as_omop
 
@@ -51,6 +51,7 @@ def form_of(layout):
 def built(spark, folder, layout, monkeypatch, *, narrow, previous=None):
     monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0 if narrow else 10**9)
     monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
+    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
     return build(spark, folder, DEFINITIONS[layout], layout, previous and previous.dataset)
 
 

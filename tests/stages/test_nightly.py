@@ -9,10 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from phenorm_spark import InputError
-from phenorm_spark.features.events import scope
+from phenorm_spark.features.events import driver, scope
 from phenorm_spark.features.events.findings import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
-from phenorm_spark.readers import Reader
+from phenorm_spark.readers import Reader, local_parquet
 from phenorm_spark.store.tables import Store
 from tests.projects import Project
 from tests.stages.sites import CHANGING, Site
@@ -24,6 +24,7 @@ SLOW = pytest.mark.slow
 def at_any_size(monkeypatch):
     monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0)
     monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
+    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
 
 
 def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
@@ -45,6 +46,19 @@ def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"the cohort has \d+ rows?, down .*the table events has .*max_shrink=1"):
         site.night("drift.action=fail")
     assert site.project.commits() == before
+
+
+@SLOW
+def test_late_records_of_a_recent_day_leave_most_files_alone(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "FEWEST_ROWS_ORDERED", 0)
+    site = Site(spark, tmp_path, 3, {})
+    before = set(site.project.frame("features").inputFiles())
+    events = site.unloaded["events"]
+    site.unloaded["events"] = events[events["time"] >= events["time"].quantile(0.9)]
+    site.append("events", 1)
+    assert site.night().rows["features"] > 3
+    assert len(before) / 2 < len(before & set(site.project.frame("features").inputFiles())) < len(before)
+    site.assert_as_a_full_run()
 
 
 @SLOW

@@ -57,7 +57,7 @@ class Scoping:
         plan = self._design.plan
         if not can_narrow(plan) or (rows := self._site.table(self._encounter_table).count_rows()) < FEWEST_ENCOUNTERS:
             return self.everyone(previous, remarks)
-        encounters = self._count_encounters(rows)
+        encounters = self._source.count_encounters(rows)
         # Phenotypes that share the warehouse can also share one reading of everyone.
         candidates = find_candidates(self._source, plan, int(MOST_CODED_SHARE * encounters / self._warehouse.users))
         if not candidates or not candidates.patient_count:
@@ -95,7 +95,7 @@ class Scoping:
             raise UnknownChanges(
                 "ids are now read or linked to encounters in another way, or the time zone has changed"
             )
-        encounters = self._count_encounters(state.tables[self._encounter_table].rows)
+        encounters = self._source.count_encounters(state.tables[self._encounter_table].rows)
         tables = ", ".join(name for name, rows in touched.rows.items() if rows)
         remark = f"Changes to {tables} touched {plural(touched.count, 'patient')}, and only these were built again."
         remarks = [remark if touched.count else "The input has new versions, but no patient's records changed."]
@@ -126,11 +126,6 @@ class Scoping:
         as_written = [source.takes_as_written(column) for column in ("patient_id", "encounter_id")]
         zone = setting(self._site.reader.spark, "spark.sql.session.timeZone")
         return digest_of([sorted(set(source.linked_by_date)), as_written, zone])
-
-    def _count_encounters(self, rows_of_table: int) -> int:
-        """MEDS has no table of encounters, and makes them of some of its rows."""
-        has_own_table = self._source.origin_of(Kind.ENCOUNTER) == self._encounter_table
-        return rows_of_table if has_own_table else self._source.encounters(()).count()
 
 
 def _keys_of(dataset: Dataset) -> DataFrame:

@@ -3,6 +3,7 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from phenorm_spark.journal import progress
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import cells
 from phenorm_spark.readers.prefilters import Prefilter
@@ -14,6 +15,7 @@ MOST_LISTED = 1_000
 
 def distinct_codes(data: SiteTable) -> DataFrame:
     """Every code of the whole table, as it is `stored` and as the text `code` that it is read as."""
+    progress(f"Listing the codes in {data.name}")
     stored = materialized(data.frame.select(data.raw("code").alias("stored")).distinct())
     return stored.withColumn("code", F.expr(cells.text("stored", data.type("code"))))
 

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.config.events import Setting
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
+from phenorm_spark.journal import progress
 from phenorm_spark.layouts.canonical import (
     COLUMNS,
     Canonical,
@@ -185,6 +186,12 @@ class Meds(Canonical):
             rest=F.lit(0),
             origin=self.site.part(self.origin_of(Kind.ENCOUNTER)),
         )
+
+    def count_encounters(self, rows_of_table: int) -> int:
+        data, time, opens = self._marks, self._time, self._is_listed(self.site.settings.meds.encounter_codes)
+        progress("Counting the encounters in data")
+        with self.site.limited():
+            return data.select(data.identifier("subject_id"), time, where=opens).distinct().count()
 
     def events(self) -> DataFrame:
         return self._events(self._of_patients.rest())

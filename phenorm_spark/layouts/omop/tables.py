@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
+from phenorm_spark.journal import progress
 from phenorm_spark.layouts.canonical import (
     Canonical,
     group_values,
@@ -266,8 +267,9 @@ class Omop(Canonical):
     @cached_property
     def _used_concepts(self) -> DataFrame:
         """Those of all patients' events, which are quicker to list than those of some."""
-        ids = []
-        for table in self._event_tables():
+        tables, ids = self._event_tables(), []
+        progress(f"Looking up in concept the concepts of {', '.join(table.name for table in tables)}")
+        for table in tables:
             coded = _EVENT_TABLES[table.name].coded
             ids.append(ids_in(table, [f"{coded}_concept_id", f"{coded}_source_concept_id", "unit_concept_id"]))
         return self._vocabulary.codes_of(united(ids))

@@ -7,6 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.journal import progress
 from phenorm_spark.layouts.codes import Code, CodeMatcher, spell
 from phenorm_spark.layouts.records import united
 from phenorm_spark.layouts.site import Site, SiteTable
@@ -43,6 +44,7 @@ class Vocabulary:
             _codes(table.filtered(table.may_start_with("concept_code", prefixes))) for table in self._concept_tables()
         )
         systems |= {"ICD9PROC"} if "ICD9CM" in systems else set()
+        progress("Looking up the entry rules' codes in concept")
         rows = near.dropna().where(F.upper("vocabulary").isin(*systems)).limit(_MOST_CANDIDATES + 1).collect()
         if len(rows) > _MOST_CANDIDATES:
             return None
@@ -75,6 +77,7 @@ class Vocabulary:
             table.identifier("descendant_concept_id").alias("descendant"),
             F.coalesce(table.number("min_levels_of_separation"), F.lit(0.0)).alias("levels"),
         )
+        progress("Looking up descendants in concept_ancestor")
         found = pairs.dropna().distinct().limit(MAX_DESCENDANTS + 1).collect()
         if len(found) > MAX_DESCENDANTS:
             raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} descendants. Name narrower concepts.")

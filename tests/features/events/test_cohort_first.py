@@ -16,7 +16,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.readers import Reader
+from phenorm_spark.readers import Reader, local_parquet
 from tests.features.events.reference import slow_build
 from tests.features.events.test_reference import random_definition
 from tests.features.events.warehouses import build, configure, crowded_warehouse, save
@@ -29,6 +29,7 @@ SLOW = pytest.mark.slow
 def at_any_size(monkeypatch):
     monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0)
     monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
+    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
 
 
 def sparse_warehouse(seed):
@@ -45,6 +46,8 @@ def sparse_warehouse(seed):
 )
 def test_the_build_equals_the_slow_version(spark, tmp_path, monkeypatch, seed, most_broadcast):
     monkeypatch.setattr(key_sets, "MOST_BROADCAST", most_broadcast)
+    # Sets that are too large to broadcast are left to Spark's own scans, as on a cluster.
+    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0 if most_broadcast else 10**9)
     # So few words that the bitmap lets other patients through.
     monkeypatch.setattr(key_sets, "BITMAP_WORDS", 2)
     tables, definition = sparse_warehouse(seed), random_definition(seed)

@@ -129,3 +129,11 @@ def test_columns_that_cannot_serve(build, monkeypatch, keys, message):
     monkeypatch.setattr(assemble, "MAX_LEVELS", 3)
     with pytest.raises(InputError, match=message):
         build(COHORT, LABELS, {"gold": {}}, **keys)
+
+
+def test_a_column_of_instants_can_choose_the_rows(build, tmp_path):
+    seen = pd.to_datetime(["2019-12-31 23:00", "2020-01-01 01:00", "2021-05-05 00:00"], utc=True)
+    rows = pd.DataFrame({"id": ["a", "b", "c"], "icd": [1, 2, 3], "seen": seen})
+    rows.to_parquet(tmp_path / "cohort.parquet", coerce_timestamps="us")
+    dataset = build(source="cohort.parquet", where="year(seen) >= 2020")
+    assert sorted(row.encounter_id for row in dataset.rows.collect()) == ["b", "c"]
