@@ -31,7 +31,7 @@ def phenorm(folder: Path, command: str, *flags: str, saying: str) -> ColdRun:
     return run
 
 
-def main(folder: Path, encounters: int = 200_000) -> None:
+def main(folder: Path, encounters: int = 1_000_000) -> None:
     generate(folder / "arrived", encounters)
     load(folder)
     show("Spark's start", start := cold_run(module="benchmarks.spark_start").seconds)

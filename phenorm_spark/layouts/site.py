@@ -61,12 +61,10 @@ class SiteTable:
             steps += [partial(patients.keep, patient_id=layout.patient_of(unstaged)) for patients in limits]
         if not steps:
             return self.frame
-        frame = self.frame
-        if self._table.can_sift():
-            tested = list(self._sieves)
-            if column and self._table.can_test(self._theirs(column)):
-                tested += [{self._theirs(column): patients.test} for patients in limits if patients.test]
-            frame = self._table.sifted(tested) if tested else frame
+        tested = list(self._sieves)
+        if column and self._table.can_test(self._theirs(column)) and self._table.can_sift():
+            tested += [{self._theirs(column): patients.test} for patients in limits if patients.test]
+        frame = self._table.sifted(tested)
         # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
         return reduce(lambda rows, step: step(rows), steps, frame).coalesce(_ANY_PARTITIONS)
 
@@ -115,7 +113,7 @@ class SiteTable:
         return self._prefilter(self.raw(column).isin(list(cells)), column, sieves.equal_to(set(map(str, cells))))
 
     def _prefilter(self, condition: Column, column: str, test: sieves.CellTest) -> Prefilter:
-        name = self._theirs(column)
+        name = self._table.resolve(self._theirs(column))
         return Prefilter(condition, {name: test} if self._table.can_test(name) else None)
 
     def has_rows(self) -> bool:

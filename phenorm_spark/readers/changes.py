@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
 
-from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from phenorm_spark.locations import CATALOG, local_path
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.content import InSpark
+from phenorm_spark.readers.delta_log import read_snapshot
 from phenorm_spark.readers.formats import format_of
 from phenorm_spark.readers.reader import Reader, existing
 from phenorm_spark.readers.table import Table
@@ -91,6 +93,20 @@ def _in_new_files(reader: Reader, before: Version, options: "ReadOptions", name:
     return [ChangedRows(reader.files_as_table(added, options, name))] if added else []
 
 
+class _Detail(NamedTuple):
+    location: str
+    properties: dict[str, str]
+    partition_columns: list[str]
+
+
+def _describe(spark: SparkSession, source: str, commit: int) -> _Detail:
+    folder = None if source.startswith(CATALOG) else local_path(source)
+    if folder and (snapshot := read_snapshot(folder, commit)):
+        return _Detail(existing(source, "input").url, snapshot.properties, snapshot.partition_columns)
+    detail = spark.sql(f"DESCRIBE DETAIL {delta_sql_name(source)}")
+    return _Detail(*detail.select("location", "properties", "partitionColumns").collect()[0])
+
+
 class _DeltaChanges:
     """The changes that a Delta table's commits from `first` to `last` made."""
 
@@ -99,11 +115,7 @@ class _DeltaChanges:
     ) -> None:
         self._spark, self._first, self._last, self._options, self._name = spark, first, last, options, name
         self._sql_name = delta_sql_name(source)
-        self._detail: Row = (
-            spark.sql(f"DESCRIBE DETAIL {self._sql_name}")
-            .select("location", "properties", "partitionColumns")
-            .collect()[0]
-        )
+        self._detail = _describe(spark, source, last)
         self.has_feed = self._property("delta.enableChangeDataFeed") == "true"
 
     def from_feed(self) -> list[ChangedRows]:
@@ -121,7 +133,7 @@ class _DeltaChanges:
             path = action["path"]
             times_added[path] += 1 if kind == "add" else -1
             # A deletion vector hides rows that the file still holds. A random folder hides the partition's values.
-            if action.get("deletionVector") or (self._detail.partitionColumns and "=" not in unquote(path)):
+            if action.get("deletionVector") or (self._detail.partition_columns and "=" not in unquote(path)):
                 unbalanced.add(path)
         if len(times_added) > MOST_CHANGED_FILES:
             raise UnknownChanges(f"has over {MOST_CHANGED_FILES:,} changed files")
@@ -142,7 +154,7 @@ class _DeltaChanges:
             cells = [frame[f"`{name.replace('`', '``')}`"] for name in frame.columns]
             # Spark's hash skips nulls, and takes no map.
             content = [part for cell in cells for part in (cell.isNull(), cell.cast("string"))]
-            if self._detail.partitionColumns:
+            if self._detail.partition_columns:
                 content.append(F.regexp_replace("_metadata.file_path", "[^/]*$", ""))
             return frame.withColumn(_BALANCE, F.shiftright(F.xxhash64(*content), 24) * sign)
 
@@ -161,7 +173,7 @@ class _DeltaChanges:
 
     def _read(self, paths: list[str]) -> DataFrame:
         snapshot = self._spark.read.option("versionAsOf", self._last).table(self._sql_name)
-        schema = T.StructType([field for field in snapshot.schema if field.name not in self._detail.partitionColumns])
+        schema = T.StructType([field for field in snapshot.schema if field.name not in self._detail.partition_columns])
         # A path in the log is a URI, and is relative unless the table is a shallow clone.
         urls = [unquote(path) if ":/" in path else f"{self._detail.location}/{unquote(path)}" for path in paths]
         reader = self._spark.read.schema(schema).options(

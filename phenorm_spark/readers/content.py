@@ -48,13 +48,19 @@ class Content(ABC):
     delimiters: frozenset[str] = frozenset()
     # What to try when a column is not found.
     header_advice = ""
-    local_files: LocalParquet | None = None
-    # Where it is known without a query.
-    row_count: int | None = None
 
     @cached_property
     def frame(self) -> DataFrame:
         return self._whole_frame()
+
+    @cached_property
+    def local_files(self) -> LocalParquet | None:
+        return None
+
+    @property
+    def row_count(self) -> int | None:
+        """Where it is known without a query."""
+        return self.local_files.row_count if self.local_files else None
 
     def cells(self, position: int) -> Iterator[pa.Array] | None:
         """A column in parts. None where it takes Spark to read it."""
@@ -71,8 +77,12 @@ class InMemory(Content):
     """A small table of text."""
 
     def __init__(self, spark: SparkSession, table: pa.Table) -> None:
-        self.spark, self.table, self.row_count = spark, table, len(table)
+        self.spark, self.table = spark, table
         self.names, self.types = table.column_names, [T.StringType()] * table.num_columns
+
+    @property
+    def row_count(self) -> int:
+        return len(self.table)
 
     def cells(self, position: int) -> Iterator[pa.Array]:
         return iter(self.table.column(position).chunks)
@@ -103,14 +113,19 @@ def to_spark(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Data
 class InSpark(Content):
     """A table that Spark reads itself, with its own types."""
 
-    def __init__(self, frame: DataFrame, local_files: LocalParquet | None = None) -> None:
-        self.local_files, fields = local_files, frame.schema.fields
+    def __init__(self, frame: DataFrame, root: str | None = None, commit: int | None = None) -> None:
+        """`root` is the file or folder, if the frame is a plain reading of Parquet, or of Delta at that `commit`."""
+        fields = frame.schema.fields
         self.names = [field.name.strip(forms.SPACES) for field in fields]
         self.types = [
             T.StringType() if isinstance(field.dataType, T.CharType | T.VarcharType) else field.dataType
             for field in fields
         ]
-        self._named, self.row_count = frame, local_files.row_count if local_files else None
+        self._named, self._root, self._commit = frame, root, commit
+
+    @cached_property
+    def local_files(self) -> LocalParquet | None:
+        return LocalParquet.behind(self._named, self._root, self._commit) if self._root else None
 
     def _whole_frame(self) -> DataFrame:
         return self._named.toDF(*map(alias, range(len(self.names))))

@@ -1,4 +1,4 @@
-"""Picking a few rows out of Parquet files on this machine, with Arrow.
+"""Picking a few rows out of Parquet or Delta files on this machine, with Arrow.
 
 Spark decodes and tests every row of a scan. Arrow tests each distinct value of a row group once, which is several times
 quicker. It only sifts: the rows that pass have Spark's own types, and meet Spark's own filters and parsers afterwards.
@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
@@ -19,18 +20,26 @@ from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from phenorm_spark.locations import is_url
+from phenorm_spark.readers import delta_log
 from phenorm_spark.readers.sieves import CellTest, Sieve
 from phenorm_spark.session import arrow_schema, is_one_machine, parallelism, setting
 
 # With fewer rows than this, a Python task costs more than it saves.
 FEWEST_ROWS = 50_000
-# The driver reads every footer.
-_MOST_FILES = 5_000
 _BATCH_BYTES, _TASK_BYTES = 16 << 20, 1 << 30
+_ROWS_SENT = 10_000
 _CODECS = {"UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD"}
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_PLAIN_TYPES = {
+    pa.string(): T.StringType(),
+    pa.large_string(): T.StringType(),
+    pa.float32(): T.FloatType(),
+    pa.float64(): T.DoubleType(),
+    pa.bool_(): T.BooleanType(),
+    pa.date32(): T.DateType(),
+}
 
-# A file -> the values that its folders' names give.
+# A file -> the values of the columns that the table is partitioned by.
 _Partitions = dict[str, dict[str, str | None]]
 
 
@@ -42,7 +51,7 @@ class _RowGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalParquet:
-    """The files behind a DataFrame that is a plain reading of Parquet."""
+    """The files behind a DataFrame that is a plain reading of Parquet or Delta."""
 
     frame: DataFrame
     row_count: int
@@ -52,19 +61,21 @@ class LocalParquet:
     alike: set[str]
 
     @classmethod
-    def behind(cls, frame: DataFrame, root: str) -> "LocalParquet | None":
-        """None unless the tasks run on this machine, and Arrow can read each file under the local path `root`."""
+    def behind(cls, frame: DataFrame, root: str, commit: int | None = None) -> "LocalParquet | None":
+        """`root` is the file or folder, and `commit` its version if it is Delta.
+
+        None unless the tasks run on this machine, and Arrow can read each file.
+        """
         spark = frame.sparkSession
         if is_url(root) or not is_one_machine(spark):
             return None
         if setting(spark, "spark.sql.parquet.int96TimestampConversion") == "true":
             return None
-        paths = sorted(url2pathname(urlsplit(url).path) for url in frame.inputFiles())
-        if not 0 < len(paths) <= _MOST_FILES or not all(path.startswith(root) for path in paths):
+        partitions = _files_behind(frame, root, commit)
+        if not 0 < len(partitions) <= delta_log.MOST_FILES:
             return None
         rows, groups, alike = 0, [], set(frame.columns)
-        partitions = {path: _partition_values(path.removeprefix(root)) for path in paths}
-        for path in paths:
+        for path in sorted(partitions):
             try:
                 with pq.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
                     footer, stored = file.metadata, file.schema_arrow
@@ -113,6 +124,16 @@ class LocalParquet:
         return list(tasks.values())
 
 
+def _files_behind(frame: DataFrame, root: str, commit: int | None) -> _Partitions:
+    """Empty where they are not known for certain."""
+    if commit is not None:
+        snapshot = delta_log.read_snapshot(Path(root), commit)
+        return snapshot.files if snapshot else {}
+    paths = [url2pathname(urlsplit(url).path) for url in frame.inputFiles()]
+    is_under_root = all(path.startswith(root) for path in paths)
+    return {path: _partition_values(path.removeprefix(root)) for path in paths} if is_under_root else {}
+
+
 def _partition_values(path: str) -> dict[str, str | None]:
     """Spark takes each escape for one character."""
     pairs = (unquote(folder, "latin-1").partition("=") for folder in path.split("/")[:-1] if "=" in folder)
@@ -137,15 +158,7 @@ def _is_alike(stored: pa.DataType | None, kind: T.DataType) -> bool:
         return kind == T.DecimalType(stored.precision, stored.scale)
     if pa.types.is_signed_integer(stored):
         return isinstance(kind, T.IntegralType)
-    plain = {
-        pa.string(): T.StringType(),
-        pa.large_string(): T.StringType(),
-        pa.float32(): T.FloatType(),
-        pa.float64(): T.DoubleType(),
-        pa.bool_(): T.BooleanType(),
-        pa.date32(): T.DateType(),
-    }
-    return plain.get(stored) == kind
+    return _PLAIN_TYPES.get(stored) == kind
 
 
 def _read_tasks(
@@ -158,8 +171,9 @@ def _read_tasks(
     groups = (group for batch in seeds for task in batch.column(0).to_pylist() for group in tasks[task])
     for columns in _read(groups, partitions, schema.names):
         places = pc.indices_nonzero(reduce(pc.and_, (_passing(sieve, columns) for sieve in sieves)))
-        if len(places):
-            kept = [columns[field.name].take(places).cast(field.type) for field in schema]
+        # A long text that a dictionary holds once is written out for each of its rows.
+        for first in range(0, len(places), _ROWS_SENT):
+            kept = [columns[field.name].take(places[first : first + _ROWS_SENT]).cast(field.type) for field in schema]
             yield pa.RecordBatch.from_arrays(kept, schema=schema)
 
 

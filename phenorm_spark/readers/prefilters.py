@@ -23,9 +23,10 @@ class Prefilter:
     sieve: Sieve | None = None
 
     def __or__(self, other: "Prefilter") -> "Prefilter":
-        """The two must test different columns."""
-        sieve = None if self.sieve is None or other.sieve is None else {**self.sieve, **other.sieve}
-        return Prefilter(self.condition | other.condition, sieve)
+        # A sieve has one test for each column.
+        if self.sieve is None or other.sieve is None or self.sieve.keys() & other.sieve.keys():
+            return Prefilter(self.condition | other.condition)
+        return Prefilter(self.condition | other.condition, {**self.sieve, **other.sieve})
 
 
 def plain_prefixes(prefixes: Collection[str]) -> set[str]:

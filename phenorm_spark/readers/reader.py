@@ -14,7 +14,6 @@ from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.dialect import check_header
 from phenorm_spark.readers.formats import format_of, split_name
 from phenorm_spark.readers.frames import Frames
-from phenorm_spark.readers.local_parquet import LocalParquet
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.readers.table import Table
 from phenorm_spark.readers.versions import Version, describe_files, version_of
@@ -123,13 +122,12 @@ class Reader:
             return InSpark(spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG), now.commit)), now.label
         root = existing(source, name)
         if root.is_folder and storage.stat(f"{root.location}/_delta_log"):
-            return InSpark(spark_tables.read_delta(self.spark, root, now.commit)), now.label
+            return InSpark(spark_tables.read_delta(self.spark, root, now.commit), root.location, now.commit), now.label
         files = self._data_files(root, name)
         self._files.setdefault(source, files)
         version, kind = describe_files(files), format_of(files[0])
         if kind == "parquet":
-            frame = spark_tables.read_parquet(self.spark, root, files)
-            return InSpark(frame, LocalParquet.behind(frame, root.location)), version
+            return InSpark(spark_tables.read_parquet(self.spark, root, files), root.location), version
         if kind == "text":
             return read_delimited(self.spark, files, options, name, self.journal), version
         if len(files) > 1:

@@ -2,7 +2,8 @@
 
 import copy
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
@@ -82,9 +83,13 @@ class Table:
         return bool(self._content.local_files and self._content.local_files.can_sift(self._used))
 
     def sifted(self, sieves: Sequence[Sieve]) -> DataFrame:
-        """The rows of `frame` that pass every sieve, with only the columns that have been asked for so far."""
+        """The rows of `frame` that pass every sieve, with only the columns that have been asked for so far.
+
+        Unless `can_sift`, it is the whole frame.
+        """
         files, positions = self._content.local_files, sorted(self._used)
-        assert files is not None
+        if not (files and sieves and self.can_sift()):
+            return self.frame
         stored = files.frame.columns
         by_stored_name = [{stored[self._position(name)]: test for name, test in sieve.items()} for sieve in sieves]
         return files.sifted([stored[position] for position in positions], by_stored_name).toDF(*map(alias, positions))
@@ -97,25 +102,22 @@ class Table:
 
     def has_other_than(self, name: str, pattern: str) -> bool:
         """Whether any cell is neither missing nor a match for the pattern."""
-        if (parts := self._texts_at_hand(name)) is not None:
-            return any(arrays.count_matches(texts, pattern) < len(texts) for texts in parts)
-        return self._has_row(self.raw(name).isNotNull() & ~self.text(name).rlike(pattern))
+        return self._has_cell(name, pattern, matching=False, sign=self.raw(name).isNotNull())
 
     def has_fraction(self, name: str) -> bool:
         """Whether a column of text holds a number such as 11.1, which is not whole."""
-        if not isinstance(self.type(name), T.StringType):
-            return False
-        if (parts := self._texts_at_hand(name)) is not None:
-            return any(arrays.count_matches(texts, _FRACTION) for texts in parts)
-        return self._has_row(may_be_decimal(self.raw(name)) & self.text(name).rlike(_FRACTION))
+        is_text = isinstance(self.type(name), T.StringType)
+        return is_text and self._has_cell(name, _FRACTION, matching=True, sign=may_be_decimal(self.raw(name)))
 
-    def _has_row(self, condition: Column) -> bool:
-        return not self.frame.where(condition).isEmpty()
-
-    def _texts_at_hand(self, name: str) -> Iterator[pa.Array] | None:
-        """The cells that are not missing, a part at a time, if this process can read them without a query."""
+    def _has_cell(self, name: str, pattern: str, *, matching: bool, sign: Column) -> bool:
+        """Missing cells aside. Every such cell has the `sign`, which Spark can hand to the scan."""
         parts = self._content.cells(self._position(name)) if self.can_test(name) else None
-        return None if parts is None else (arrays.text(part).drop_null() for part in parts)
+        if parts is not None:
+            # Arrow refuses text that is not UTF-8, and Spark does not.
+            with suppress(pa.ArrowInvalid):
+                texts = (arrays.text(part).drop_null() for part in parts)
+                return any(arrays.count_matches(some, pattern) != (0 if matching else len(some)) for some in texts)
+        return not self.frame.where(sign & (self.text(name).rlike(pattern) == matching)).isEmpty()
 
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))

@@ -79,7 +79,7 @@ class Store:
             return None
         if local := self._local(table):
             with suppress(NeedsSpark):
-                return local.newest(_TIME_COLUMNS[table], columns, among)
+                return local.newest(self.latest_version(table), _TIME_COLUMNS[table], columns, among)
         rows = self.read(table)
         for name, values in among.items():
             rows = rows.where(F.col(name).isin(list(values)))

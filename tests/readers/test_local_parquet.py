@@ -1,6 +1,7 @@
 """Rows that Arrow sifts out of local Parquet files are the rows that Spark would read."""
 
 import itertools
+import json
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -12,6 +13,7 @@ from pyspark.sql import types as T
 
 from phenorm_spark.layouts.codes import spell
 from phenorm_spark.readers import cells, forms, local_parquet, sieves
+from phenorm_spark.readers.delta_log import read_snapshot
 
 ROWS = 600
 KINDS = {
@@ -82,6 +84,40 @@ def test_what_arrow_may_read_otherwise_is_left_to_spark(read, tmp_path):
         for number, rows in enumerate(files):
             pq.write_table(rows, tmp_path / name / f"{number}.parquet")
         assert asked_for_all(read(tmp_path / name)).can_sift() == (name == "plain")
+
+
+def test_a_delta_table_is_sifted_at_its_version_unless_its_log_is_unusual(spark, read, tmp_path):
+    folder = tmp_path / "a b%"
+    name, sieve = f"delta.`{folder}`", {"id": sieves.naming_one_of({"1", "2", "3", "20"})}
+    rows = "SELECT id, if(id = 1, '', 'a: %' || id % 2) AS site, timestamp_ntz'2020-01-01' AS time FROM range(9)"
+    options = "PARTITIONED BY (site) TBLPROPERTIES (delta.checkpointInterval = 1)"
+    spark.sql(f"CREATE TABLE {name} USING delta {options} AS {rows}")
+    spark.sql(f"DELETE FROM {name} WHERE id = 2")
+    opened = asked_for_all(read(folder))
+    spark.sql(f"UPDATE {name} SET id = 20 WHERE id = 3")
+    (folder / "_delta_log" / f"{2:020}.checkpoint.parquet").unlink()
+    for table, ids in [(opened, ["1", "3"]), (asked_for_all(read(folder)), ["1", "20"])]:
+        assert table.can_sift()
+        found = as_text(table.sifted([sieve]))
+        assert [row[:2] for row in found] == [(ids[0], None), (ids[1], "a: %1")]
+        assert found == as_text(table.frame.where(table.raw("id").isin(1, 2, 3, 20)))
+
+    checksum = folder / "_delta_log" / f"{2:020}.crc"
+    stated = json.loads(checksum.read_text())
+    changes = [{}, {"numFiles": stated["numFiles"] + 1}, {"protocol": {"minReaderVersion": 2}}]
+    changes += [{"protocol": {"minReaderVersion": 3, "readerFeatures": ["deletionVectors"]}}]
+    for change in changes:
+        checksum.write_text(json.dumps(stated | change))
+        assert (read_snapshot(folder, 2) is None) == bool(change)
+
+
+@pytest.mark.parametrize("odd", [b"P2", b"P\xe9"], ids=["by Arrow", "by Spark, as it is not UTF-8"])
+def test_questions_of_a_whole_column(read, tmp_path, odd):
+    ids = {"whole": [odd, b"11.0", b"NA"], "fraction": [odd, b"\xc2\xa011.10", None], "none": [b" 0", b"NA", None]}
+    pq.write_table(pa.table({n: pa.array(some).view(pa.string()) for n, some in ids.items()}), tmp_path / "t.parquet")
+    table = read(tmp_path / "t.parquet")
+    assert [table.has_fraction(name) for name in ids] == [False, True, False]
+    assert [table.has_other_than(name, "^0$") for name in ids] == [True, True, False]
 
 
 def test_every_spelling_of_a_wanted_id_passes_and_few_others_do(spark):

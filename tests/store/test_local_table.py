@@ -28,7 +28,7 @@ def test_the_newest_row_is_found_through_checkpoints_deletes_and_deletion_vector
     local, table = LocalTable(tmp_path / "runs", NAME), ours.place.sql_name("runs")
 
     def directly(stage="build"):
-        return local.newest("finished_at", COLUMNS, {"stage": [stage]})
+        return local.newest(ours.latest_version("runs"), "finished_at", COLUMNS, {"stage": [stage]})
 
     def expected(number):
         return {name: run(number).get(name) for name in COLUMNS}

@@ -6,13 +6,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import plural
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import materialized
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.store.builds import Build
 
-_MOST_IDS_BROADCAST = 500_000
+_MOST_ROWS_KEPT = 500_000
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,19 @@ def compare_with_scores(job: Job, model: FittedModel, build: Build) -> ScoreChan
         F.when(is_of_model & F.col("now").isNotNull(), F.col("score")).alias("was"),
     )
     changes = materialized(changes)
-    count, new, rescored = changes.select(F.count("*"), F.count_if("is_new"), F.count("was")).collect()[0]
-    wanted = changes.where("NOT is_removed").drop("is_removed")
-    if count <= _MOST_IDS_BROADCAST:
-        # Two checks for drift and the merge then share one scan of the features.
-        rows = materialized(build.dataset.rows.join(F.broadcast(wanted), "encounter_id"))
-    else:
-        rows = build.dataset.rows.join(wanted, "encounter_id")
+    totals = changes.select(F.count("*"), F.count_if("is_removed"), F.count_if("is_new"), F.count("was"))
+    count, removed, new, rescored = totals.collect()[0]
+    rows = _rows_among(build.dataset, changes.where("NOT is_removed").drop("is_removed"), count - removed)
     return ScoreChanges(rows, changes.where("is_removed").select("encounter_id"), not count, new > 0, rescored > 0)
+
+
+def _rows_among(dataset: Dataset, wanted: DataFrame, count: int) -> DataFrame:
+    """Two checks for drift and the merge use these rows, so a few are kept and not picked out three times."""
+    if not 0 < count <= _MOST_ROWS_KEPT:
+        return dataset.rows.join(wanted, "encounter_id")
+    if dataset.update and not dataset.update.rows.is_empty:
+        # Unless the model is new or a run was cut short, they are the rows that were just built.
+        built = materialized(dataset.update.rows.rows.join(F.broadcast(wanted), "encounter_id"))
+        if built.count() == count:
+            return built
+    return materialized(dataset.rows.join(F.broadcast(wanted), "encounter_id"))
