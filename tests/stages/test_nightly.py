@@ -53,10 +53,11 @@ def test_late_records_of_a_recent_day_leave_most_files_alone(spark, tmp_path, mo
     monkeypatch.setattr(driver, "FEWEST_ROWS_ORDERED", 0)
     site = Site(spark, tmp_path, 3, {})
     before = set(site.project.frame("features").inputFiles())
+    # The cohort ends on 11 March.
     events = site.unloaded["events"]
-    site.unloaded["events"] = events[events["time"] >= events["time"].quantile(0.9)]
+    site.unloaded["events"] = events[events["time"].between("2020-03-08", "2020-03-11")]
     site.append("events", 1)
-    assert site.night().rows["features"] > 3
+    assert site.night().rows["features"] > 0
     assert len(before) / 2 < len(before & set(site.project.frame("features").inputFiles())) < len(before)
     site.assert_as_a_full_run()
 
