@@ -50,7 +50,10 @@ def _is_among(wanted: pa.Array, cells: pa.Array) -> pa.Array:
 def _names_one_of(texts: pa.Array, numbers: pa.Array, cells: pa.Array) -> pa.Array:
     if pa.types.is_integer(cells.type):
         return _is_among(numbers, cells)
-    cells = pc.ascii_trim(cells.cast(pa.string()), " ")
+    cells = cells.cast(pa.string())
+    if pc.all(pc.ascii_is_alnum(cells)).as_py():
+        return _is_among(texts, cells)
+    cells = pc.ascii_trim(cells, " ")
     is_respelled = pc.match_substring_regex(cells, f"{forms.WHOLE_WITH_DECIMALS}|{forms.WHOLE_WITH_EXPONENT}")
     return pc.or_(_is_among(texts, cells), pc.or_(_is_odd(cells), is_respelled.fill_null(False)))
 

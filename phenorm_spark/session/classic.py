@@ -39,6 +39,13 @@ _ON_ONE_MACHINE = {
     "spark.sql.codegen.cache.maxEntries": "1000",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
 }
+# On little data, Java's optimizing compiler costs more time than its code saves.
+_NO_OPTIMIZING = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+# It shares the cores with the tasks. These keep it to the hottest methods, and not Spark's planner, and inline less.
+_LESS_OPTIMIZING = (
+    "-XX:Tier4InvocationThreshold=50000 -XX:Tier4MinInvocationThreshold=6000 -XX:Tier4CompileThreshold=150000 "
+    "-XX:Tier4BackEdgeThreshold=200000 -XX:MaxInlineLevel=6 -XX:FreqInlineSize=150 -XX:InlineSmallCode=1000"
+)
 
 
 def start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
@@ -110,8 +117,7 @@ def _launch_own_jvm(master: str | None, brief: bool) -> None:
 
 
 def _java_options(brief: bool) -> str:
-    """On little data, the optimizing compiler costs more time than its code saves."""
-    options = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m" if brief else ""
+    options = _NO_OPTIMIZING if brief else _LESS_OPTIMIZING
     # Java refuses to start with two collectors, and any of these could name one.
     users = ("SPARK_SUBMIT_OPTS", "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS")
     names_one = any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in users)

@@ -112,10 +112,8 @@ class _Assembly:
 
         chosen = () if previous else choose_words(output, config.features, words, self._journal)
         vocabulary = _vocabulary({*tallies[Topic.FEATURE], *chosen}, previous.vocabulary if previous else [])
-        labels, update = (
-            Labels(config, self._plan, _in_order_of_date(output.where("patient_id IS NOT NULL"), new)),
-            None,
-        )
+        labels = Labels(config, self._plan, _in_order_of_date(output.where("patient_id IS NOT NULL"), new))
+        update = None
         with blaming_expressions(config):
             rows = materialized(_new_rows(labels, vocabulary, self._design))
             if previous and scope.earlier is not None:
