@@ -144,13 +144,13 @@ class ThroughQueries:
 
     @staticmethod
     def _paths(files: DataFrame) -> list[str]:
-        return [unquote(path) for path in files.inputFiles()]
+        return [_as_hadoop_spells(unquote(path)) for path in files.inputFiles()]
 
     @staticmethod
     def _sized(files: DataFrame, paths: list[str]) -> list[Status]:
         """A scan passes over empty files."""
         rows = files.selectExpr("path", "length", "unix_millis(modificationTime)").collect() if paths else []
-        known = {path: (size, modified) for path, size, modified in rows}
+        known = {_as_hadoop_spells(path): (size, modified) for path, size, modified in rows}
         return [Status(path, False, *known.get(path, (0, 0))) for path in paths]
 
     def _first_lines(self, url: str, most: int) -> bytes:
@@ -166,6 +166,11 @@ class ThroughQueries:
             if len(content) >= most or len(found) < wanted:
                 return (gzip.compress(content, 1) if url.endswith(".gz") else content)[:most]
             wanted = int(1.2 * wanted * most / len(content)) + 1
+
+
+def _as_hadoop_spells(url: str) -> str:
+    """With no host, Spark lists a file as dbfs:///a, and a scan names it dbfs:/a."""
+    return re.sub(r"^([^:/]+):///", r"\1:/", url)
 
 
 def _depth(url: str) -> int:

@@ -9,12 +9,14 @@ import socket
 import subprocess
 import sys
 import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyspark
+from pyspark.errors import PySparkException
 
 from phenorm_spark.session.jars import delta_jars, fetched_jars
 
@@ -174,12 +176,20 @@ def _enter(folder, environment):
     os.environ.update(environment)
 
 
+def _call(function, *arguments, **options):
+    """Spark Connect's errors do not survive pickling, so they come back as text."""
+    try:
+        return function(*arguments, **options)
+    except PySparkException:
+        raise RuntimeError(traceback.format_exc()) from None
+
+
 @contextlib.contextmanager
 def another_process(folder, **environment):
     """Yields `call(function, *arguments)`. One process can hold only one kind of Spark, and the tests' is local."""
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, initializer=_enter, initargs=(folder, environment)) as pool:
-        yield lambda function, *arguments, **options: pool.submit(function, *arguments, **options).result(1800)
+        yield lambda *arguments, **options: pool.submit(_call, *arguments, **options).result(1800)
 
 
 @contextlib.contextmanager

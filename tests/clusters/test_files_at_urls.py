@@ -112,7 +112,9 @@ def test_a_file_is_replaced_whole_or_not_at_all(url, tmp_path):
     assert written == {"a.csv": "n\n2\n"}
 
 
-def test_queries_see_the_files_that_hadoop_sees(spark, url, tmp_path, monkeypatch):
+@pytest.mark.parametrize("has_host", [True, False])
+def test_queries_see_the_files_that_hadoop_sees(spark, url, tmp_path, monkeypatch, has_host):
+    url = url if has_host else f"file:{tmp_path}"
     text = b"".join(b"%d,\xe9\r\n" % number for number in range(3000))
     contents = {"a [1]%20.csv": text, "empty.csv": b"", "in/k=1/b.csv.gz": gzip.compress(text), "_hidden": b"x"}
     for name, content in contents.items():
