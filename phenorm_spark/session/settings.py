@@ -1,10 +1,15 @@
 """Spark settings: our defaults, and reading a setting that the platform may hide."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
 from pyspark.sql import SparkSession
 
+from phenorm_spark.session.cluster import is_connect
 from phenorm_spark.session.faults import SPARK_ERRORS
 
 DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
+_PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS = "spark.sql.maxPlanStringLength", "1000000"
 
 # Each of these applies only to a session that we start, and only where the user has set nothing.
 SESSION_DEFAULTS = {
@@ -25,3 +30,22 @@ def setting(spark: SparkSession, key: str) -> str | None:
         return spark.conf.get(key)
     except SPARK_ERRORS:
         return None
+
+
+@contextmanager
+def short_plan_texts(spark: SparkSession) -> Iterator[None]:
+    """On Spark Connect, limit the text that the server writes of each plan, unless the user has.
+
+    Kept rows are cached views there, and the text spells out a view twice at each use. Nested, they fill the heap.
+    """
+
+    def lift_the_limit() -> None:
+        with suppress(Exception):  # Spark may be gone.
+            spark.conf.unset(_PLAN_TEXT_LIMIT)
+
+    with ExitStack() as afterwards:
+        with suppress(*SPARK_ERRORS):  # A platform may forbid the setting.
+            if is_connect(spark) and spark.conf.get(_PLAN_TEXT_LIMIT, None) is None:
+                spark.conf.set(_PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS)
+                afterwards.callback(lift_the_limit)
+        yield

@@ -19,6 +19,7 @@ def two_nights(folder, place=None, before_the_change=lambda: None):
     site.append("encounters"), site.update("events"), site.delete("notes")
     before_the_change()
     assert "only these were built again" in site.night().summary()
+    assert site.spark.conf.get("spark.sql.maxPlanStringLength", None) is None
     site.assert_as_a_full_run()
 
 
