@@ -23,8 +23,9 @@ test-all: lint
 test-slow: install
 	$(BIN)/pytest -q -m slow $(ARGS)
 
+# Spark 3.5's extras need NumPy 1, which pyarrow refuses from version 26 on.
 test-spark35:
-	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'delta-spark==3.3.*'"
+	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'delta-spark==3.3.*' 'pyarrow<26'"
 
 lint: install
 	$(BIN)/ruff check .
