@@ -1,13 +1,11 @@
 """Opening a session on a Spark Connect server."""
 
-from contextlib import suppress
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError, SetupError
-from phenorm_spark.session.faults import SPARK_ERRORS
-from phenorm_spark.session.settings import SESSION_DEFAULTS
+from phenorm_spark.session.settings import SESSION_DEFAULTS, set_if_missing
 
 # The client itself would retry in silence for ten minutes.
 SECONDS_TO_ANSWER = 20
@@ -31,7 +29,5 @@ def connect(url: str) -> SparkSession:
         spark.stop()
         raise SetupError(f"No Spark Connect server answered at {host} within {SECONDS_TO_ANSWER} seconds.") from None
     for key, value in SESSION_DEFAULTS.items():
-        with suppress(*SPARK_ERRORS):  # A platform may forbid a setting.
-            if spark.conf.get(key, None) is None:
-                spark.conf.set(key, value)
+        set_if_missing(spark, key, value)
     return spark

@@ -1,7 +1,7 @@
-"""Spark settings: our defaults, and reading a setting that the platform may hide."""
+"""Spark settings: our defaults, and reading or changing a setting that the platform may hide."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
@@ -32,20 +32,25 @@ def setting(spark: SparkSession, key: str) -> str | None:
         return None
 
 
+def set_if_missing(spark: SparkSession, key: str, value: str) -> bool:
+    """Whether it was set: not where the user has given a value, or the platform forbids one."""
+    with suppress(*SPARK_ERRORS):
+        if spark.conf.get(key, None) is None:
+            spark.conf.set(key, value)
+            return True
+    return False
+
+
 @contextmanager
 def short_plan_texts(spark: SparkSession) -> Iterator[None]:
     """On Spark Connect, limit the text that the server writes of each plan, unless the user has.
 
     Kept rows are cached views there, and the text spells out a view twice at each use. Nested, they fill the heap.
     """
-
-    def lift_the_limit() -> None:
-        with suppress(Exception):  # Spark may be gone.
-            spark.conf.unset(_PLAN_TEXT_LIMIT)
-
-    with ExitStack() as afterwards:
-        with suppress(*SPARK_ERRORS):  # A platform may forbid the setting.
-            if is_connect(spark) and spark.conf.get(_PLAN_TEXT_LIMIT, None) is None:
-                spark.conf.set(_PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS)
-                afterwards.callback(lift_the_limit)
+    is_ours = is_connect(spark) and set_if_missing(spark, _PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS)
+    try:
         yield
+    finally:
+        if is_ours:
+            with suppress(Exception):  # Spark may be gone.
+                spark.conf.unset(_PLAN_TEXT_LIMIT)
