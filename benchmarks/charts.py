@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from phenorm_spark.review.design import BINS_PER_UNIT, choose_charts, find_strata
+from phenorm_spark.review.sampling import BINS_PER_UNIT, choose_charts, find_strata
 
 
 def stratified(scores: np.ndarray, draws: np.ndarray, size: int, earlier: pd.Series | None = None) -> pd.Series:

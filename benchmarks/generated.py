@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
-from phenorm_spark.estimators.blocks import dense_lists
+from phenorm_spark.estimators.passes import dense_lists
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.options import Feature
 

@@ -12,8 +12,8 @@ from scipy.special import expit
 from benchmarks.charts import stratified
 from benchmarks.measuring import show_ratio
 from benchmarks.panel import panel_tasks
-from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.robust import best_split
+from phenorm_spark.method.sums import Histogram
 from phenorm_spark.review.bootstrap import Bootstrap
 from phenorm_spark.review.metrics import auc, threshold_metrics
 

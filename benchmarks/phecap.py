@@ -15,7 +15,7 @@ from sklearn.model_selection import PredefinedSplit
 
 from benchmarks.measuring import REFERENCE_DATA, cold_run, seconds, show, show_ratio
 from phenorm_spark.config import load_config
-from phenorm_spark.estimators.distributed_fit import corrupted_rows
+from phenorm_spark.estimators.distributed import corrupted_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.fitting import pose_regressions

@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from benchmarks.generated import CONFIG, NONZEROS, sparse_build
 from benchmarks.measuring import REFERENCE_DATA, cold_run, seconds, show, show_ratio
 from phenorm_spark.config import config_from_dict, load_config
-from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.estimators.distributed_topics import SparkRecords
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import TopicOptions

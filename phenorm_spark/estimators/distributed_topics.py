@@ -10,8 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy import sparse
 
-from phenorm_spark.estimators.blocks import block_columns, dense_lists, to_block, to_matrix
-from phenorm_spark.estimators.passes import sum_batches
+from phenorm_spark.estimators.passes import block_columns, dense_lists, sum_batches, to_block, to_matrix
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.cohort import Sums, add_up
 from phenorm_spark.method.fitted import FittedModel

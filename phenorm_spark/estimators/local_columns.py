@@ -11,9 +11,9 @@ from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.method.cohort import Block
-from phenorm_spark.method.faults import count_faults, raise_faults
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import Feature, FeatureKind, LabelSpec
+from phenorm_spark.method.validation import count_faults, raise_faults
 
 MAX_LEVELS = 1000
 _HOLD_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")

@@ -13,19 +13,23 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.estimators.blocks import sparse_rows
-from phenorm_spark.estimators.distributed_fit import fit_rows
-from phenorm_spark.estimators.distributed_score import output_columns, output_names, score_block
-from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.estimators.spark_ml_columns import feature_columns, number_sql, quoted, vector_features
-from phenorm_spark.estimators.spark_ml_params import FittingParams, ScoringParams
+from phenorm_spark.estimators.distributed import fit_rows, output_columns, output_names, score_block
+from phenorm_spark.estimators.passes import SparkCohort, sparse_rows
+from phenorm_spark.estimators.spark_ml_params import (
+    FittingParams,
+    ScoringParams,
+    feature_columns,
+    number_sql,
+    quoted,
+    vector_features,
+)
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block, by_block
-from phenorm_spark.method.faults import count_faults, raise_faults
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import Feature, LabelKind, LabelSpec
 from phenorm_spark.method.scoring import Scorer, unseen_features
+from phenorm_spark.method.validation import count_faults, raise_faults
 from phenorm_spark.session import is_connect, materialized, releasing_rows, send_package
 
 

@@ -1,10 +1,12 @@
-"""From a score to a probability, learned on gold labels."""
+"""What a model has learned from gold labels: its calibration, and its refinement."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from scipy.special import expit, logit
+
+from phenorm_spark.method.hashing import fold_of
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,56 @@ class Calibration:
 def log_odds(probabilities: np.ndarray) -> np.ndarray:
     """Finite even at 0 and 1."""
     return logit(np.clip(probabilities, 1e-15, 1 - 1e-15))
+
+
+FOLDS = 10
+
+
+@dataclass(frozen=True)
+class LogOdds:
+    """The log odds of being a case: the intercept, plus each coefficient times its value."""
+
+    intercept: float
+    # Of the combined label scores, and of log(1 + utilization).
+    combined: float
+    utilization: float
+    # By label: of its denoised value, and of its normalized one.
+    denoised: dict[str, float]
+    normalized: dict[str, float]
+    # By feature, on the regression's scale; only those that are not 0.
+    features: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The regression on all the charts, which gives the score, and one more without each fold of patients.
+
+    A patient's fold is a hash of the id. So any chart, anywhere, can be judged by a regression that never saw its
+    patient, with no record of which charts were learned from.
+    """
+
+    log_odds: LogOdds
+    held_out: list[LogOdds]
+    fold_seed: int
+    # The charts in each fold, the cases among them, and the sum of their combined label scores.
+    fold_sizes: list[int]
+    cases: int
+    checksum: float
+
+    def __post_init__(self) -> None:
+        if len(self.held_out) != FOLDS or len(self.fold_sizes) != FOLDS:
+            raise ValueError(f"its refinement must have {FOLDS} folds")
+
+    @property
+    def charts(self) -> int:
+        return sum(self.fold_sizes)
+
+    def folds(self, patient_keys: np.ndarray) -> np.ndarray:
+        return fold_of(patient_keys, self.fold_seed, FOLDS)
+
+    def names_only(self, labels: set[str], features: set[str]) -> bool:
+        """Whether every coefficient belongs to one of these."""
+        return all(
+            set(line.denoised) == set(line.normalized) == labels and features.issuperset(line.features)
+            for line in (self.log_odds, *self.held_out)
+        )

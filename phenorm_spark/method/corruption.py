@@ -12,7 +12,7 @@ from scipy import sparse
 from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.design import Design
 from phenorm_spark.method.hashing import fold_of, salted, scramble, uniform
-from phenorm_spark.method.products import cross_products, pack, unpack
+from phenorm_spark.method.sums import cross_products, pack, unpack
 
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.
 _CELLS_AT_ONCE = 2**20

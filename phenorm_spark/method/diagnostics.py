@@ -1,13 +1,14 @@
-"""Signs of a bad fit that show without any gold label."""
+"""Judging a fit with no gold label: the plain average that it has to beat, and the signs of a bad fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from phenorm_spark.method.cohort import Sums
-from phenorm_spark.method.covariance import Covariance
-from phenorm_spark.method.histogram import Histogram
+from phenorm_spark.method.cohort import Cohort, Sums, by_block
+from phenorm_spark.method.learned import Standardization
 from phenorm_spark.method.mixture import MOST_CASES
+from phenorm_spark.method.sums import Covariance, Histogram
 
 _MANY_TIED = 0.1
 _LEAST_AGREEMENT = 0.5
@@ -61,3 +62,20 @@ def score_warnings(sums: Sums, scores: np.ndarray) -> list[str]:
             "Check it against reviewed charts before you use it."
         )
     return warnings
+
+
+@dataclass(frozen=True)
+class PlainAverage:
+    """The mean of the standardized log(1 + label). Standardized, a binary label is the same with or without the log."""
+
+    labels: Sequence[Standardization]
+
+    @staticmethod
+    def of(cohort: Cohort) -> "PlainAverage":
+        spread = cohort.total(by_block(lambda block: {"labels": Covariance.of(np.log1p(block.labels))}))["labels"]
+        return PlainAverage(list(map(Standardization, spread.mean.tolist(), spread.sd.tolist())))
+
+    def apply(self, raw: np.ndarray) -> np.ndarray:
+        """`raw` has one column for each label."""
+        columns = (label.apply(values) for label, values in zip(self.labels, np.log1p(raw).T, strict=True))
+        return sum(columns, np.zeros(len(raw))) / len(self.labels)

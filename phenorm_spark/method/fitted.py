@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibration import Calibration, Refinement
 from phenorm_spark.method.learned import Link, Standardization
 from phenorm_spark.method.methods import METHODS, Method
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.options import Feature, FeatureKind, FitOptions, LabelKind, LabelSpec
-from phenorm_spark.method.refinement import Refinement
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from phenorm_spark.method.robust import RobustMethod
 
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel
-    from phenorm_spark.method.histogram import Histogram
     from phenorm_spark.method.learned import Link, Normalization
     from phenorm_spark.method.options import FitOptions, LabelKind
     from phenorm_spark.method.summary import LabelSummary
+    from phenorm_spark.method.sums import Histogram
 
 
 class Method(Protocol):

@@ -1,4 +1,4 @@
-"""Two normal components with one shared variance. The upper one is the cases."""
+"""The paper's mixture of two normal components, and the search for alpha that is judged by it."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtr
+
+from phenorm_spark.method.sums import Histogram
 
 MAX_ROUNDS = 1000
 TOLERANCE = 1e-10
@@ -156,3 +158,40 @@ def mixture_warnings(mixture: Mixture, subject: str, seen: tuple[np.ndarray, np.
     if called > MOST_CASES:
         warnings.append(f"The mixture of {subject} calls {called:.1%} of the rows cases.")
     return warnings
+
+
+ALPHAS = [step / 20 for step in range(25)]
+_GRID_POINTS = 512
+
+
+def choose_alpha(pairs: Histogram, fixed: float | None = None) -> tuple[float, Mixture]:
+    """Alpha and the normalized label's mixture, from the pairs (log count, log utilization)."""
+    count, utilization = pairs.points
+    if fixed is None and np.ptp(utilization) < 1e-9:
+        fixed = 0.0
+    if fixed is not None:
+        return fixed, fit_mixture(count - fixed * utilization, pairs.weights)
+    walked: list[tuple[float, Mixture]] = []
+    least = math.inf
+    for alpha in ALPHAS:
+        normalized = count - alpha * utilization
+        mixture = fit_mixture(normalized, pairs.weights)
+        distance = cdf_distance(normalized, pairs.weights, mixture)
+        if distance > least:
+            break
+        least = distance
+        walked.append((alpha, mixture))
+    return walked[-1]
+
+
+def cdf_distance(values: np.ndarray, frequencies: np.ndarray, mixture: Mixture) -> float:
+    """The area between the empirical CDF and the mixture's, to five SDs beyond its means."""
+    start, end = mixture.lower_mean - 5 * mixture.sd, mixture.upper_mean + 5 * mixture.sd
+    order = np.argsort(values)
+    steps = values[order]
+    heights = np.concatenate([[0.0], np.cumsum(frequencies[order]) / frequencies.sum()])
+    # With an edge at every step, the integrand is smooth between edges.
+    edges = np.sort(np.concatenate([np.linspace(start, end, _GRID_POINTS), np.clip(steps, start, end)]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    gap = heights[np.searchsorted(steps, middles, side="right")] - mixture.cdf(middles)
+    return float(np.abs(gap) @ np.diff(edges))

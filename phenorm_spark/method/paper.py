@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from phenorm_spark.method.alpha import choose_alpha
-from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.learned import Normalization
-from phenorm_spark.method.mixture import fit_mixture, mixture_warnings
+from phenorm_spark.method.mixture import choose_alpha, fit_mixture, mixture_warnings
+from phenorm_spark.method.sums import Histogram
 
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel

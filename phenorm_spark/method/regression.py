@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 from threadpoolctl import threadpool_limits
 
-from phenorm_spark.method.active_set import solve_by_active_set
 from phenorm_spark.method.fitted import PenaltyPath
 from phenorm_spark.method.options import FitOptions
 
@@ -184,3 +184,35 @@ def rows_with_moments(moments: np.ndarray) -> np.ndarray:
         root = (vectors * np.sqrt(np.maximum(values, 0))).T
     spread = np.sqrt(len(mean)) * root * sd
     return np.vstack([mean + spread, mean - spread])
+
+
+# The elastic net solved exactly, by guessing which coefficients are not 0 and correcting the guess.
+# Covariates that all rise with utilization are strongly correlated, and there coordinate descent needs hundreds of
+# sweeps for each penalty. From the solution at the penalty before, this needs two or three small linear systems.
+
+_MOST_GUESSES = 25
+# Under this pivot the active columns are as good as collinear, and the system has no one solution.
+_LEAST_PIVOT = 1e-4
+
+
+def solve_by_active_set(
+    gram: np.ndarray, target: np.ndarray, lasso: float, ridge: float, start: np.ndarray
+) -> np.ndarray | None:
+    """The b that minimizes b'Gb / 2 - target'b + lasso |b| + ridge b'b / 2; None if the guesses do not settle."""
+    coefficients, signs = start, np.sign(start)
+    for guess in range(_MOST_GUESSES):
+        pull = target - gram @ coefficients
+        leaving = coefficients * signs < 0
+        entering = (signs == 0) & (np.abs(pull) > lasso * (1 + 1e-12))
+        if guess and not leaving.any() and not entering.any():
+            return coefficients
+        signs = np.where(entering, np.sign(pull), np.where(leaving, 0, signs))
+        coefficients, active = np.zeros(len(target)), np.flatnonzero(signs)
+        if len(active):
+            system = gram[active][:, active]
+            system.flat[:: len(active) + 1] += ridge
+            factor, solution, failed = lapack.dposv(system, target[active] - lasso * signs[active], overwrite_a=True)
+            if failed or factor.diagonal().min() < _LEAST_PIVOT:
+                return None
+            coefficients[active] = solution
+    return None

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from scipy.special import softmax
 
-from phenorm_spark.method.covariance import Covariance
-from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.learned import Link, Normalization, Standardization
+from phenorm_spark.method.sums import Covariance, Histogram
 
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel

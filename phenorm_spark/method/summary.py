@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.method.cohort import Block, Sums
-from phenorm_spark.method.histogram import Histogram
-from phenorm_spark.method.scale import Scale
+from phenorm_spark.method.design import Scale
+from phenorm_spark.method.sums import Histogram
 
 # Keeps a sum of counts finite.
 _MOST_LOG_COUNT = 300

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from phenorm_spark.method.fitted import PenaltyPath
-from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.mixture import Mixture
+from phenorm_spark.method.sums import Histogram
 from phenorm_spark.report.survey import STEP
 from phenorm_spark.review.metrics import metrics_by_cutoff, tally
 

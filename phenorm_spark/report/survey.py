@@ -7,9 +7,9 @@ import numpy as np
 
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.histogram import Histogram
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.method.sums import Histogram
 
 # Values are counted in steps of this size, of which a chart's bars are multiples.
 STEP = 0.005

@@ -3,10 +3,14 @@
 Every figure is a function of a tally: the weight of the non-cases and of the cases at each distinct score.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 
 THRESHOLD_METRICS = ("sensitivity", "specificity", "ppv", "npv", "accuracy", "f1")
 METRICS = ("auc", *THRESHOLD_METRICS)
@@ -81,3 +85,68 @@ def _either_side(weights: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, n
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.divide(part, whole, out=np.full(np.shape(part), np.nan), where=whole > 0)
+
+
+@dataclass(frozen=True)
+class CaseCount:
+    """What the reviewed rows say of the whole cohort, or of one subgroup of it."""
+
+    cohort_rows: int
+    reviewed: int
+    reviewed_cases: int
+    prevalence: Estimate
+
+    @property
+    def cases(self) -> Estimate:
+        """The prevalence times the cohort's size. Its interval stops at what the charts that were read rule out."""
+        share, rows = self.prevalence, self.cohort_rows
+        fewest, most = self.reviewed_cases, rows - (self.reviewed - self.reviewed_cases)
+        value = share.value * rows
+        return Estimate(value, min(max(share.lower * rows, fewest), value), max(min(share.upper * rows, most), value))
+
+    def cells(self) -> tuple[str, str, str, str, str, str]:
+        """As text, in the order of COUNT_TITLES."""
+        share, cases = self.prevalence, self.cases
+        has_interval = not math.isnan(share.lower)
+        return (
+            f"{self.cohort_rows:,}",
+            _percent(share.value),
+            f"{_percent(share.lower)}-{_percent(share.upper)}" if has_interval else "",
+            f"{cases.value:,.0f}",
+            f"{cases.lower:,.0f}-{cases.upper:,.0f}" if has_interval else "",
+            f"{self.reviewed_cases:,} of {self.reviewed:,}",
+        )
+
+
+COUNT_TITLES = ("cohort", "prevalence", "95% CI", "cases", "95% CI", "cases of reviewed")
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.01 or not share else f"{share:.3%}" if share < 0.001 else f"{share:.2%}"
+
+
+_GRID = np.arange(-1000, 2001) / 1000
+
+
+def quantile_cutoffs(
+    cohort: Cohort, measure: Callable[[Block], np.ndarray], reviewed: np.ndarray, quantile: float
+) -> np.ndarray:
+    """A cutoff for each column of `measure` that divides the `reviewed` values exactly as its quantile would.
+
+    It is the quantile, raised to the next reviewed value or thousandth, so only counts leave the executors.
+    """
+    candidates = [np.union1d(column, _GRID) for column in reviewed.T]
+
+    def summarize(block: Block) -> Sums:
+        return {
+            place: np.bincount(np.searchsorted(edges, values), minlength=len(edges) + 1)
+            for place, (edges, values) in enumerate(zip(candidates, measure(block).T, strict=True))
+        }
+
+    counts = cohort.total(by_block(summarize))
+    cutoffs = []
+    for place, edges in enumerate(candidates):
+        at_or_under = np.cumsum(counts[place])
+        rank = math.ceil(quantile * (at_or_under[-1] - 1) - 1e-9)
+        cutoffs.append(np.append(edges, edges[-1] + 1)[np.searchsorted(at_or_under, rank, side="right")])
+    return np.array(cutoffs)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pyspark.sql import functions as F
 
-from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal

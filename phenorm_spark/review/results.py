@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.metrics import Estimate
-from phenorm_spark.review.prevalence import COUNT_TITLES, CaseCount
+from phenorm_spark.review.metrics import COUNT_TITLES, CaseCount, Estimate
 from phenorm_spark.review.reviewed import Reviewed
 
 METRIC_TITLES = {

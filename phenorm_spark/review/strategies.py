@@ -13,20 +13,17 @@ from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal, progress
-from phenorm_spark.method.average import PlainAverage
 from phenorm_spark.method.cohort import Cohort
+from phenorm_spark.method.diagnostics import PlainAverage
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import LabelSpec
 from phenorm_spark.method.prepare import MIN_ROWS
 from phenorm_spark.method.refining import Charts, chart_folds, cross_validate, with_refinement, without_fold
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.review.metrics import auc
-from phenorm_spark.review.prevalence import CaseCount
-from phenorm_spark.review.quantiles import quantile_cutoffs
+from phenorm_spark.review.metrics import CaseCount, auc, quantile_cutoffs
 from phenorm_spark.review.refits import Recipe, Refitter
 from phenorm_spark.review.results import AUC_GAIN, AVERAGE, REFINEMENT_GAIN, UNREFINED, Evaluation, Result, difference
-from phenorm_spark.review.reviewed import Reviewed, by_id, with_ids
-from phenorm_spark.review.subgroups import cohort_sizes, find_subgroups
+from phenorm_spark.review.reviewed import Reviewed, by_id, cohort_sizes, find_subgroups, with_ids
 
 DEFAULT_CUTOFF = 0.5
 TOPIC_SCORERS = ["prior", "topic_count", "ensemble"]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.estimators.distributed_fit import fit_rows
+from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.build import published_build

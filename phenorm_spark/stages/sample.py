@@ -8,15 +8,24 @@ import pandas as pd
 from phenorm_spark.config import Config
 from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.journal import progress
 from phenorm_spark.locations import FRAME, FileLocation, is_url, within
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.readers import Reader
 from phenorm_spark.readers.frames import Frames
 from phenorm_spark.readers.storage import exists, read_start
-from phenorm_spark.review.sampling import MAX_SAMPLE, draw_sample, seed_of
-from phenorm_spark.review.sheet import ID, ORDER, WEIGHT, extended, new_sheet, read_sheet
+from phenorm_spark.review.sampling import (
+    ID,
+    MAX_SAMPLE,
+    ORDER,
+    WEIGHT,
+    draw_sample,
+    extended,
+    new_sheet,
+    read_sheet,
+    seed_of,
+)
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.runs import Run

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel

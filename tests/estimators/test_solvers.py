@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import ElasticNet, LinearRegression, Ridge
 
 from phenorm_spark.estimators import passes
-from phenorm_spark.estimators.distributed_fit import solve_with_spark_ml
+from phenorm_spark.estimators.distributed import solve_with_spark_ml
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort, by_block

@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from phenorm_spark.method.alpha import cdf_distance, choose_alpha
-from phenorm_spark.method.histogram import Histogram
-from phenorm_spark.method.mixture import fit_mixture
+from phenorm_spark.method.mixture import cdf_distance, choose_alpha, fit_mixture
+from phenorm_spark.method.sums import Histogram
 from tests.cohorts import wide_cohort
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phenorm_spark.method.histogram import MAX_BINS, Histogram
 from phenorm_spark.method.mixture import fit_mixture
+from phenorm_spark.method.sums import MAX_BINS, Histogram
 
 
 def test_few_distinct_points_are_counted_exactly():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from phenorm_spark.method.products import cross_products, unpack
+from phenorm_spark.method.sums import cross_products, unpack
 
 
 @given(st.integers(1, 200), st.integers(0, 80), st.integers(0, 1000))

@@ -5,8 +5,8 @@ from scipy import sparse, stats
 
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
-from phenorm_spark.method.scale import Scale
-from phenorm_spark.method.screen import spearman_with_label
+from phenorm_spark.method.design import Scale
+from phenorm_spark.method.prepare import spearman_with_label
 from phenorm_spark.method.summary import ColumnStats
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 

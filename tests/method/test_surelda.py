@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.method.guided_lda import STEPS_PER_RECORD, Topics, emission_of
-from phenorm_spark.method.topic_model import feature_weights
+from phenorm_spark.method.topic_model import STEPS_PER_RECORD, Topics, emission_of, feature_weights
 from tests.cohorts import fit_table, wide_cohort
 
 

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from benchmarks.charts import stratified
 from phenorm_spark.errors import InputError
-from phenorm_spark.review.design import allocate, are_lowest_draws
+from phenorm_spark.review.sampling import allocate, are_lowest_draws
 
 ROWS = 3000
 RANDOM = np.random.default_rng(0)

@@ -13,12 +13,9 @@ from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.report.survey import survey
 from phenorm_spark.review import calibrator
-from phenorm_spark.review.metrics import Estimate, threshold_metrics
-from phenorm_spark.review.prevalence import CaseCount
-from phenorm_spark.review.quantiles import quantile_cutoffs
+from phenorm_spark.review.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
 from phenorm_spark.review.refits import Recipe
-from phenorm_spark.review.reviewed import Reviewed
-from phenorm_spark.review.subgroups import find_subgroups
+from phenorm_spark.review.reviewed import Reviewed, find_subgroups
 from phenorm_spark.store.reports import file_name
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 

@@ -4,9 +4,8 @@ import pytest
 from scipy import stats
 
 from phenorm_spark.cli import main, study_commands
-from phenorm_spark.simulate.cohorts import main_cohort, sparse_cohort
 from phenorm_spark.simulate.replicates import run_study
-from phenorm_spark.simulate.studies import STUDIES, Reading
+from phenorm_spark.simulate.studies import STUDIES, Reading, main_cohort, sparse_cohort
 
 TEN_COPIES, AS_PUBLISHED = Reading(10, intercept=True), Reading(1, intercept=False)
 

@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.simulate.warehouse import arrow_tables, coded_events, synthetic_warehouse
+from phenorm_spark.simulate.warehouse import arrow_tables, synthetic_warehouse
 from phenorm_spark.simulate.warehouse.population import Population, Recipe
 
 RECIPE = Recipe(encounters=2600, seed=3, events_per_encounter=4, vocabulary=60, heavy_patient_events=500)
@@ -46,7 +46,7 @@ def test_rows_depend_on_the_seed_and_not_on_which_task_made_them(folder):
 
 
 def test_every_code_of_a_large_vocabulary_occurs():
-    coded = made_without_spark(coded_events.events, Recipe(2000, 1, 30, 50_000, 0), [0])
+    coded = made_without_spark(arrow_tables.events, Recipe(2000, 1, 30, 50_000, 0), [0])
     assert coded.code[coded.system == "LOCAL"].nunique() == 50_000
 
 
@@ -63,7 +63,7 @@ def test_gold_weights_add_up_to_the_cohort(condition):
 
 @pytest.mark.parametrize(
     "make",
-    [arrow_tables.encounters, arrow_tables.notes, arrow_tables.patients, arrow_tables.enrollment, coded_events.events],
+    [arrow_tables.encounters, arrow_tables.notes, arrow_tables.patients, arrow_tables.enrollment, arrow_tables.events],
 )
 def test_one_encounter_is_a_warehouse(make):
     assert made_without_spark(make, Recipe(1, 1, 0, 1, 0), [0]).patient_id.nunique() == 1

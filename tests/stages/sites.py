@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from phenorm_spark import Phenotype
-from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from tests.features.events.test_reference import random_definition

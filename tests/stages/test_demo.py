@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from phenorm_spark.config import load_config
-from phenorm_spark.estimators.distributed_score import score_rows
+from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.stages.build import make_build
 from phenorm_spark.stages.shared.job import Inputs, Job
 from phenorm_spark.stages.shared.model_choice import choose_model

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.session import parallelism
-from phenorm_spark.simulate.warehouse import arrow_tables, coded_events
+from phenorm_spark.simulate.warehouse import arrow_tables
 from phenorm_spark.simulate.warehouse.population import Recipe
 
 __all__ = ["synthetic_warehouse"]
@@ -59,7 +59,7 @@ def synthetic_warehouse(
     recipe = Recipe(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
     makers: dict[str, _Maker] = {
         "encounters": arrow_tables.encounters,
-        "events": coded_events.events,
+        "events": arrow_tables.events,
         "notes": arrow_tables.notes,
         "patients": arrow_tables.patients,
         "enrollment": arrow_tables.enrollment,
@@ -68,7 +68,7 @@ def synthetic_warehouse(
     }
     warehouse = {}
     for name, make in makers.items():
-        blocks = recipe.blocks + (coded_events.heavy_blocks(recipe) if name == "events" else 0)
+        blocks = recipe.blocks + (arrow_tables.heavy_blocks(recipe) if name == "events" else 0)
         partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
         numbers = spark.range(0, blocks, 1, partitions)
         warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, recipe), _SCHEMAS[name])

@@ -8,11 +8,9 @@ from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.readers import Table
 from phenorm_spark.review.gold import read_gold, unread_weights
-from phenorm_spark.review.reviewed import Reviewed, find_reviewed
-from phenorm_spark.review.sampling import SAMPLE_HEADER
-from phenorm_spark.review.sheet import ORDER
+from phenorm_spark.review.reviewed import Reviewed, find_reviewed, find_subgroups
+from phenorm_spark.review.sampling import ORDER, SAMPLE_HEADER
 from phenorm_spark.review.strategies import check_plan
-from phenorm_spark.review.subgroups import find_subgroups
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
 from phenorm_spark.store.builds import Build

@@ -1,4 +1,4 @@
-"""A fit on Spark: passes on the executors, and the regressions by Spark ML."""
+"""Fitting and scoring on Spark: passes on the executors, and the regressions by Spark ML."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -8,17 +8,19 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.ml.functions import array_to_vector
 from pyspark.ml.regression import LinearRegression
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import DoubleType, StructField, StructType
 
-from phenorm_spark.estimators.blocks import dense_lists
-from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.estimators.passes import SparkCohort, block_columns, dense_lists, to_block
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.corruption import SeededCorruption
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import Regressions, fit_model, solve_in_memory
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.regression import Standardized, rows_with_moments
+from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.session import is_connect, setting
 
 _ROW_SCHEMA = "x array<double>, y array<double>"
@@ -90,3 +92,51 @@ def corrupted_rows(cohort: SparkCohort, corruption: SeededCorruption, offset: np
                 yield pa.record_batch([dense_lists(part) for part in parts], ["x", "y"])
 
     return cohort.projected(with_keys=True).mapInArrow(corrupt, _ROW_SCHEMA)
+
+
+def score_rows(
+    rows: DataFrame,
+    model: FittedModel,
+    vocabulary: Sequence[Feature],
+    keep: Sequence[str] = ("encounter_id",),
+) -> DataFrame:
+    """The `keep` columns, then score, label_scores, probability and is_case."""
+    scorer, names = Scorer(model, vocabulary), output_names(model)
+    label_count, width = len(model.labels), len(vocabulary)
+
+    def score_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            scores = score_block(scorer, to_block(batch, label_count, width))
+            yield pa.record_batch([*(batch[name] for name in keep), *map(pa.array, scores)], [*keep, *names])
+
+    schema = StructType([*(rows.schema[name] for name in keep), *(StructField(n, DoubleType()) for n in names)])
+    inputs = rows.select(*keep, *block_columns([label.name for label in model.labels]))
+    outputs = output_columns(model, [F.col(name) for name in names])
+    return inputs.mapInArrow(score_batches, schema).select(*keep, *(c.alias(n) for n, c in outputs.items()))
+
+
+def output_names(model: FittedModel) -> list[str]:
+    """The arrays that `score_block` returns."""
+    calibrated = ["probability"] if model.calibration else []
+    return ["score", *(f"score_{position}" for position in range(len(model.labels))), *calibrated]
+
+
+def score_block(scorer: Scorer, block: Block) -> list[np.ndarray]:
+    score, by_label = scorer.score(block)
+    if not np.isfinite(score).all():
+        raise ArithmeticError("Some scores are not finite.")
+    return [score, *by_label.T, *([scorer.calibration.probability(score)] if scorer.calibration else [])]
+
+
+def output_columns(model: FittedModel, scored: Sequence[Column]) -> dict[str, Column]:
+    """From the columns of `output_names`. Until a model is calibrated, probability and is_case are null."""
+    calibration = model.calibration
+    entries = [
+        part for label, score in zip(model.labels, scored[1:], strict=False) for part in (F.lit(label.name), score)
+    ]
+    return {
+        "score": scored[0],
+        "label_scores": F.create_map(*entries),
+        "probability": scored[-1] if calibration else F.lit(None).cast("double"),
+        "is_case": scored[0] >= F.lit(calibration.cutoff if calibration else None).cast("double"),
+    }

@@ -1,0 +1,163 @@
+"""Summaries of a cohort that merge with `+`: histograms, covariances and cross-products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+MAX_BINS = 8192
+# Each coordinate takes 31 bits of a key: the range [-1024, 1024) in steps of about a millionth.
+_BITS = 31
+_STEPS_PER_UNIT = 2.0**20
+_OFFSET = 1024
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Points of one or two coordinates on a log scale, each bin standing at the mean of its points.
+
+    Bins are the finest power of two that leaves at most MAX_BINS of them. Such bins nest, so the result
+    does not depend on how the points were split up; and while few points are distinct it is exact.
+    """
+
+    keys: np.ndarray
+    weights: np.ndarray
+    sums: np.ndarray
+    dropped_bits: int
+
+    @staticmethod
+    def of(*coordinates: np.ndarray) -> "Histogram":
+        keys = np.zeros(len(coordinates[0]), dtype=np.int64)
+        for values in coordinates:
+            steps = np.clip((values + _OFFSET) * _STEPS_PER_UNIT, 0, 2**_BITS - 1)
+            keys = (keys << _BITS) | steps.astype(np.int64)
+        return _binned(keys, np.ones(len(keys)), np.array(coordinates, dtype=float), 0)
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        return _binned(
+            np.concatenate([self.keys, other.keys]),
+            np.concatenate([self.weights, other.weights]),
+            np.hstack([self.sums, other.sums]),
+            max(self.dropped_bits, other.dropped_bits),
+        )
+
+    @property
+    def points(self) -> np.ndarray:
+        """One row for each coordinate."""
+        return self.sums / self.weights
+
+
+def _coarsened(keys: np.ndarray, bits: int) -> np.ndarray:
+    low = (1 << bits) - 1
+    return keys & ~(low | low << _BITS)
+
+
+def _distinct(keys: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
+
+
+def _binned(keys: np.ndarray, weights: np.ndarray, sums: np.ndarray, bits: int) -> Histogram:
+    if _distinct(_coarsened(keys, bits)) > MAX_BINS:
+        too_few, bits = bits, _BITS
+        while bits - too_few > 1:
+            middle = (bits + too_few) // 2
+            too_few, bits = (middle, bits) if _distinct(_coarsened(keys, middle)) > MAX_BINS else (too_few, middle)
+    bins, position = np.unique(_coarsened(keys, bits), return_inverse=True)
+    totals = np.array([np.bincount(position, coordinate) for coordinate in sums])
+    return Histogram(bins, np.bincount(position, weights), totals, bits)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Sums are about the mean and merge by Chan's rule, so a large offset loses nothing."""
+
+    rows: int
+    mean: np.ndarray
+    products: np.ndarray
+
+    @staticmethod
+    def of(columns: np.ndarray) -> "Covariance":
+        mean = columns.mean(axis=0)
+        centered = columns - mean
+        return Covariance(len(columns), mean, centered.T @ centered)
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        rows, step = self.rows + other.rows, other.mean - self.mean
+        products = self.products + other.products + np.outer(step, step) * (self.rows * other.rows / rows)
+        return Covariance(rows, self.mean + step * (other.rows / rows), products)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """Exactly 0 for a column that varies by no more than rounding error."""
+        sd = np.sqrt(self.products.diagonal() / self.rows)
+        return np.where(sd > 1e-12 * np.abs(self.mean), sd, 0.0)
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """0 for a column that is constant."""
+        spread = np.outer(self.sd, self.sd) * self.rows
+        return np.divide(self.products, spread, out=np.zeros_like(spread), where=spread > 0)
+
+
+_ROWS_AT_ONCE = 8192
+_CELLS_AT_ONCE = 2**21
+# In a row that is fuller than this, a dense product is quicker than listing the pairs.
+_DENSE_SHARE = 0.1
+
+
+def pack(symmetric: np.ndarray) -> np.ndarray:
+    return symmetric[np.tri(len(symmetric), dtype=bool)]
+
+
+def unpack(packed: np.ndarray) -> np.ndarray:
+    size = int(np.sqrt(2 * len(packed)))
+    symmetric, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    symmetric[lower] = packed
+    symmetric.T[lower] = packed
+    return symmetric
+
+
+def cross_products(dense: np.ndarray, counts: sparse.csr_array) -> np.ndarray:
+    """Of the columns of `dense`, then those of `counts`."""
+    first, width = dense.shape[1], counts.shape[1]
+    row_starts = np.cumsum(np.arange(first + width + 1))
+    packed = np.zeros(row_starts[-1])
+    packed[: row_starts[first]] = pack(dense.T @ dense)
+    packed[row_starts[first:-1, None] + np.arange(first)] = counts.T @ dense
+    # Where the product of each of the counts with the first of them goes.
+    origins = row_starts[first:-1] + first
+    counts.sort_indices()
+    lengths = np.diff(counts.indptr)
+    is_full = lengths > _DENSE_SHARE * width
+    if is_full.any():
+        packed[pack(origins[:, None] + np.arange(width))] = pack(_dense_product(counts[np.flatnonzero(is_full)]))
+    rows = np.flatnonzero(~is_full & (lengths > 0))
+    rows = rows[np.argsort(-lengths[rows], kind="stable")]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chosen = rows[start : start + _ROWS_AT_ONCE]
+        _add_pairs(packed, origins, counts, counts.indptr[chosen], lengths[chosen])
+    return packed
+
+
+def _dense_product(counts: sparse.csr_array) -> np.ndarray:
+    rows, width = counts.shape
+    product, step = np.zeros((width, width)), max(1, _CELLS_AT_ONCE // width)
+    for start in range(0, rows, step):
+        part = counts[start : start + step].toarray()
+        product += part.T @ part
+    return product
+
+
+def _add_pairs(
+    packed: np.ndarray, origins: np.ndarray, counts: sparse.csr_array, starts: np.ndarray, lengths: np.ndarray
+) -> None:
+    """Pair every row's k-th entry with those up to it, for each k. The longest rows come first.
+
+    This is several times quicker than SciPy's sparse product, which makes two passes and both triangles.
+    """
+    places = starts + np.minimum(np.arange(lengths[0])[:, None], lengths - 1)
+    columns, values = counts.indices[places].astype(np.intp), counts.data[places]
+    for k in range(lengths[0]):
+        rows = np.count_nonzero(lengths > k)
+        cells = origins[columns[k, :rows]] + columns[: k + 1, :rows]
+        np.add.at(packed, cells.ravel(), (values[k, :rows] * values[: k + 1, :rows]).ravel())
