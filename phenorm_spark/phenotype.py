@@ -83,7 +83,7 @@ class Phenotype:
         self._spark, self._verbose, self._frames = spark, verbose, None
         overrides = [overrides] if isinstance(overrides, str) else overrides
         if tables:
-            from phenorm_spark.readers.frames import Frames
+            from phenorm_spark.readers.spark_tables import Frames
 
             self._frames = Frames(dict(tables))
         if isinstance(config, Mapping):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from phenorm_spark.cli.arguments import app
+from phenorm_spark.cli.commands import app
 from phenorm_spark.config import Config, load_config
 from phenorm_spark.config.load import keys_of
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.method.options import FitOptions, TopicOptions
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.store.schemas import SCHEMAS
 from tests.cohorts import wide_cohort
 

@@ -9,11 +9,11 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from phenorm_spark import InputError, Phenotype
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.scoring import Scorer
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
-from phenorm_spark.readers.frames import Frames
+from phenorm_spark.readers.spark_tables import Frames
 from tests.cohorts import block_of, fit_table, vocabulary_of, wide_cohort
 from tests.projects import CONFIG
 

@@ -5,8 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from phenorm_spark.cli import review_commands, setup_commands, stage_commands, study_commands  # noqa: F401
-from phenorm_spark.cli.arguments import app
+from phenorm_spark.cli.commands import app
 from phenorm_spark.errors import InputError, SetupError, message_of
 
 

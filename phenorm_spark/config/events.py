@@ -6,8 +6,8 @@ from typing import Annotated, Literal, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
-from phenorm_spark.config.read_options import ReadOptions
-from phenorm_spark.text.statuses import Status
+from phenorm_spark.read_options import ReadOptions
+from phenorm_spark.text.mention import Status
 
 Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
 Setting = Literal["inpatient", "emergency", "outpatient", "other"]

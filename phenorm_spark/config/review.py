@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.method.options import check_method
+from phenorm_spark.read_options import ReadOptions
 
 Strategy = Literal["no_split", "train_test", "cv"]
 MethodName = Annotated[str, AfterValidator(check_method)]

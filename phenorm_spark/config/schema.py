@@ -17,10 +17,10 @@ from phenorm_spark.config.events import (
     TableSource,
     Window,
 )
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import suggest
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
+from phenorm_spark.read_options import ReadOptions
 
 # Percent-encoded, a name must still fit a 255-byte folder name.
 MAX_PHENOTYPE_BYTES = 80

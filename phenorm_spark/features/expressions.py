@@ -1,7 +1,9 @@
 """Compiling a user's Spark SQL expression, so that any fault in it is an InputError."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
@@ -11,7 +13,11 @@ from pyspark.sql import types as T
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.features.sql_names import Token, tokenize
 from phenorm_spark.readers.dialect import column_key
-from phenorm_spark.session import analyzed
+from phenorm_spark.session import SPARK_ERRORS, analyzed
+
+if TYPE_CHECKING:
+    from phenorm_spark.config import Config
+
 
 MAX_TOKENS = 2000
 _MAX_NESTING = 50
@@ -87,3 +93,27 @@ def _explain(error: AnalysisException, names: list[str]) -> str:
     if message.startswith("[WRONG_NUM_ARGS"):
         return f"calls {name!r} with the wrong number of arguments."
     return "must be computed from one row alone, with no aggregate or window function."
+
+
+_CAUSES = {
+    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
+    "REMAINDER_BY_ZERO": "divides by zero in some row.",
+    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
+    "_OVERFLOW": "gives too large a number in some row.",
+    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
+    "USER_RAISED_EXCEPTION": "raises an error in some row.",
+}
+
+
+@contextmanager
+def blaming_expressions(config: "Config") -> Iterator[None]:
+    """Spark's own message is not passed on, as it quotes the cell."""
+    try:
+        yield
+    except SPARK_ERRORS as error:
+        keys = [f"labels.{name}.expr" for name, label in config.labels.items() if label.expr]
+        keys += ["input.where"] if config.input.where else []
+        for sign, cause in _CAUSES.items():
+            if keys and sign in str(error):
+                raise InputError(f"{' or '.join(keys)} {cause}") from None
+        raise

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import CodeSet
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.codes import Code, spell
 from phenorm_spark.layouts.records import DOMAINS
 from phenorm_spark.locations import local_path
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import read_list
 from phenorm_spark.readers.storage import read_start
 from phenorm_spark.text.rules import MAX_RULES_BYTES, Rules, load_rules

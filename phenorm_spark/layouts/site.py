@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.config.events import TableSource
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, Table, sieves
 from phenorm_spark.readers.prefilters import Prefilter, is_plain_id, may_start_with, plain_prefixes
 

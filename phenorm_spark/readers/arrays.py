@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 
 _NO_TEXT = pa.scalar(None, pa.string())
 
@@ -23,8 +23,8 @@ def is_text(array: pa.Array) -> bool:
 
 def text(array: pa.Array) -> pa.Array:
     """Trimmed, and null where missing."""
-    trimmed = pc.utf8_trim(array.cast(pa.string()), forms.SPACES)
-    return pc.if_else(pc.is_in(trimmed, pa.array(forms.MISSING)), _NO_TEXT, trimmed)
+    trimmed = pc.utf8_trim(array.cast(pa.string()), spellings.SPACES)
+    return pc.if_else(pc.is_in(trimmed, pa.array(spellings.MISSING)), _NO_TEXT, trimmed)
 
 
 def numbers(array: pa.Array, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -45,14 +45,14 @@ def _floats(array: pa.Array) -> np.ndarray:
 
 
 def _parse(cells: pa.Array, mark: str | None) -> np.ndarray:
-    ungrouped = pc.replace_substring_regex(cells, f"[{forms.other_mark(mark)}{forms.GROUP_SPACES}]", "")
-    plain = pc.if_else(pc.match_substring_regex(cells, forms.grouped(mark)), ungrouped, cells)
+    ungrouped = pc.replace_substring_regex(cells, f"[{spellings.other_mark(mark)}{spellings.GROUP_SPACES}]", "")
+    plain = pc.if_else(pc.match_substring_regex(cells, spellings.grouped(mark)), ungrouped, cells)
     plain = pc.replace_substring(plain, "\u2212", "-")
     if mark == ",":
         plain = pc.replace_substring(plain, ",", ".")
-    readable = pc.if_else(pc.match_substring_regex(plain, forms.NUMBER), pc.utf8_ltrim(plain, "+"), _NO_TEXT)
+    readable = pc.if_else(pc.match_substring_regex(plain, spellings.NUMBER), pc.utf8_ltrim(plain, "+"), _NO_TEXT)
     lower = pc.utf8_lower(cells)
-    for words, value in ((forms.TRUE_WORDS, "1"), (forms.FALSE_WORDS, "0")):
+    for words, value in ((spellings.TRUE_WORDS, "1"), (spellings.FALSE_WORDS, "0")):
         # One letter is too little: a column of F and M, or of tumour stages, is no count.
         readable = pc.if_else(pc.is_in(lower, pa.array([word for word in words if len(word) > 1])), value, readable)
     return _floats(readable)
@@ -71,6 +71,6 @@ def decimal_signs(array: pa.Array) -> Counter[str]:
         return signs
     cells = text(array.filter(pc.match_substring_regex(array, "^[^A-Za-z.,:]*[.,][0-9]")))
     for mark in ".,":
-        signs[f"{mark}?"] = count_matches(cells, forms.either_way(mark))
-        signs[mark] = count_matches(cells, forms.shows_mark(mark)) - signs[f"{mark}?"]
+        signs[f"{mark}?"] = count_matches(cells, spellings.either_way(mark))
+        signs[mark] = count_matches(cells, spellings.shows_mark(mark)) - signs[f"{mark}?"]
     return +signs

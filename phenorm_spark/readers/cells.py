@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 from pyspark.sql import types as T
 
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 
-_MISSING = ", ".join(f"r'{word}'" for word in forms.MISSING)
+_MISSING = ", ".join(f"r'{word}'" for word in spellings.MISSING)
 
 
 def trimmed(column: str) -> str:
-    return f"btrim({column}, '{forms.SPACES}')"
+    return f"btrim({column}, '{spellings.SPACES}')"
 
 
 def text(column: str, kind: T.DataType) -> str:
@@ -43,8 +43,8 @@ def identifier(column: str, kind: T.DataType) -> str:
     return (
         f"CASE WHEN NOT (contains({column}, '.') OR contains({column}, '+') OR contains({column}, ',')) "
         f"THEN {text(column, kind)} "
-        f"WHEN {cell} RLIKE '{forms.WHOLE_WITH_DECIMALS}' THEN regexp_extract({cell}, '^-?[0-9]+', 0) "
-        f"WHEN {cell} RLIKE '{forms.WHOLE_WITH_EXPONENT}' AND {value} = rint({value}) "
+        f"WHEN {cell} RLIKE '{spellings.WHOLE_WITH_DECIMALS}' THEN regexp_extract({cell}, '^-?[0-9]+', 0) "
+        f"WHEN {cell} RLIKE '{spellings.WHOLE_WITH_EXPONENT}' AND {value} = rint({value}) "
         f"THEN string(try_cast({value} AS bigint)) "
         f"ELSE {_unless_missing(cell)} END"
     )
@@ -60,15 +60,17 @@ def number(column: str, kind: T.DataType, mark: str | None) -> str:
     if not isinstance(kind, T.StringType):
         return "double(NULL)"
     cell = trimmed(column)
-    ungrouped = f"translate({cell}, '{forms.other_mark(mark)}{forms.GROUP_SPACES}', '')"
-    plain = f"replace(CASE WHEN {cell} RLIKE '{forms.grouped(mark)}' THEN {ungrouped} ELSE {cell} END, '\u2212', '-')"
+    ungrouped = f"translate({cell}, '{spellings.other_mark(mark)}{spellings.GROUP_SPACES}', '')"
+    plain = (
+        f"replace(CASE WHEN {cell} RLIKE '{spellings.grouped(mark)}' THEN {ungrouped} ELSE {cell} END, '\u2212', '-')"
+    )
     if mark == ",":
         plain = f"replace({plain}, ',', '.')"
     common = "0123456789" if mark == "," else "0123456789."
     return (
         f"CASE WHEN {column} IS NULL OR {column} IN ('', '.', 'NA', 'NULL') THEN NULL "
         f"WHEN octet_length({column}) < 100 AND btrim({column}, '{common}') = '' THEN try_cast({column} AS double) "
-        f"WHEN {plain} RLIKE '{forms.NUMBER}' THEN try_cast({plain} AS double) END"
+        f"WHEN {plain} RLIKE '{spellings.NUMBER}' THEN try_cast({plain} AS double) END"
     )
 
 
@@ -84,8 +86,8 @@ def flag(column: str, kind: T.DataType) -> str:
         return f"CASE WHEN {column} = 1 THEN true WHEN {column} = 0 THEN false END"
     cell = f"lower({trimmed(f'string({column})')})"
     return (
-        f"CASE WHEN {cell} IN ('0', {_listed(forms.FALSE_WORDS)}) THEN false "
-        f"WHEN {cell} IN ('1', {_listed(forms.TRUE_WORDS)}) THEN true "
+        f"CASE WHEN {cell} IN ('0', {_listed(spellings.FALSE_WORDS)}) THEN false "
+        f"WHEN {cell} IN ('1', {_listed(spellings.TRUE_WORDS)}) THEN true "
         f"WHEN {cell} RLIKE '^[+]?0*1([.,]0*)?(e[+]?0+)?$' THEN true "
         f"WHEN {cell} RLIKE '^[+-]?0+([.,]0*)?(e[+]?0+)?$' THEN false END"
     )

@@ -16,8 +16,8 @@ from phenorm_spark.locations import CATALOG, local_path
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.content import InSpark
 from phenorm_spark.readers.delta_log import read_snapshot
-from phenorm_spark.readers.formats import format_of
 from phenorm_spark.readers.reader import Reader, existing
+from phenorm_spark.readers.storage import format_of
 from phenorm_spark.readers.table import Table
 from phenorm_spark.readers.versions import (
     MOST_FILES_MARKED,
@@ -31,7 +31,7 @@ from phenorm_spark.session import SPARK_ERRORS
 from phenorm_spark.session.file_systems import escape_glob
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 MOST_COMMITS = 2_000
 MOST_CHANGED_FILES = 20_000

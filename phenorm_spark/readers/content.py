@@ -10,7 +10,7 @@ import pyspark
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from phenorm_spark.readers import arrays, forms
+from phenorm_spark.readers import arrays, spellings
 from phenorm_spark.readers.local_parquet import LocalParquet
 from phenorm_spark.session import arrow_schema, materialized
 
@@ -116,7 +116,7 @@ class InSpark(Content):
     def __init__(self, frame: DataFrame, root: str | None = None, commit: int | None = None) -> None:
         """`root` is the file or folder, if the frame is a plain reading of Parquet, or of Delta at that `commit`."""
         fields = frame.schema.fields
-        self.names = [field.name.strip(forms.SPACES) for field in fields]
+        self.names = [field.name.strip(spellings.SPACES) for field in fields]
         self.types = [
             T.StringType() if isinstance(field.dataType, T.CharType | T.VarcharType) else field.dataType
             for field in fields

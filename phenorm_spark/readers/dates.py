@@ -9,7 +9,7 @@ from pyspark.sql import types as T
 from phenorm_spark.errors import InputError, plural
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[.]?"

@@ -17,7 +17,7 @@ from phenorm_spark.readers.parsing import Parser, TextFault
 from phenorm_spark.readers.storage import Entry
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 # Of text, after unzipping.
 DRIVER_BYTES = 32_000_000

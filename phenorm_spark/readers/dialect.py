@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.method.options import folded
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 SAMPLE_BYTES = 4_000_000
 MAX_COLUMNS = 50_000
@@ -163,7 +163,7 @@ def split_rows(text: str, delimiter: str, line: int, quotes: str) -> Iterator[Ro
     first, cells = line, []
     for match in field.finditer(text):
         quoted, rest, end = match.groups("")
-        cells.append((quoted.replace('""', '"') + rest).strip(forms.SPACES))
+        cells.append((quoted.replace('""', '"') + rest).strip(spellings.SPACES))
         if quoted:
             line += len(LINE_END.findall(quoted))
         if end != delimiter:
@@ -220,7 +220,7 @@ def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
 
 def column_key(name: str) -> str:
     """Two names with one key are the same column."""
-    return folded(name.strip(forms.SPACES))
+    return folded(name.strip(spellings.SPACES))
 
 
 def may_be_data(names: Sequence[str]) -> bool:

@@ -18,13 +18,12 @@ from phenorm_spark.readers.dialect import (
     split_rows,
     with_doubled_quotes,
 )
-from phenorm_spark.readers.formats import format_of
 from phenorm_spark.readers.parsing import Parser
 from phenorm_spark.readers.reader import existing
-from phenorm_spark.readers.storage import Entry
+from phenorm_spark.readers.storage import Entry, format_of
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 MAX_LIST_BYTES = 50_000_000
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.readers import arrays, forms
+from phenorm_spark.readers import arrays, spellings
 from phenorm_spark.readers.dialect import Dialect, Row, is_footer, split_rows, with_doubled_quotes
 
 MAX_ROW_BYTES = 64_000_000
@@ -143,8 +143,8 @@ class Parser:
         return kept.rename_columns(self.dialect.names)
 
     def _skip_if_no_data(self, row: pyarrow.csv.InvalidRow) -> str:
-        text = row.text.strip(forms.SPACES)
-        return "error" if text.strip(f'{forms.SPACES}{self.dialect.delimiter}"') and not is_footer(text) else "skip"
+        text = row.text.strip(spellings.SPACES)
+        return "error" if text.strip(f'{spellings.SPACES}{self.dialect.delimiter}"') and not is_footer(text) else "skip"
 
     def _refuse_second_header(self, table: pa.Table, rows: bytes) -> None:
         """As when files are joined end to end. The rows under it may have their columns in another order."""
@@ -152,7 +152,7 @@ class Parser:
         if len(names) < 2:
             return
         listed = pa.array(names, pa.string())
-        in_names = [pc.is_in(pc.utf8_trim(column, f'{forms.SPACES}"'), listed) for column in table.columns[:2]]
+        in_names = [pc.is_in(pc.utf8_trim(column, f'{spellings.SPACES}"'), listed) for column in table.columns[:2]]
         if pc.any(pc.and_(*in_names)).as_py():
             for row in self._split(rows):
                 if {cell.strip('"') for cell in row.cells} >= names:
@@ -180,7 +180,7 @@ def count_lines(data: bytes) -> int:
 def without_empty_rows(table: pa.Table) -> pa.Table:
     empty = np.ones(len(table), dtype=bool)
     for column in table.itercolumns():
-        blank = pc.equal(pc.utf8_trim(arrays.whole(column), forms.SPACES), "").fill_null(True)
+        blank = pc.equal(pc.utf8_trim(arrays.whole(column), spellings.SPACES), "").fill_null(True)
         empty &= blank.to_numpy(zero_copy_only=False)
         if not empty.any():
             return table

@@ -8,7 +8,7 @@ from functools import reduce
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 from phenorm_spark.readers.sieves import Sieve
 
 # Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
@@ -72,6 +72,6 @@ def is_plain_id(cell: Column) -> Column:
     # To find a text's last character Spark counts them all. Its last byte is at hand.
     last = F.substring(cell.cast("binary"), -1, 1)
     ends_plainly = (last >= F.lit(b"0")) & (
-        (last <= F.lit(b"9")) | ((last <= F.lit(b"z")) & ~cell.isin(*forms.MISSING))
+        (last <= F.lit(b"9")) | ((last <= F.lit(b"z")) & ~cell.isin(*spellings.MISSING))
     )
     return F.when(cell >= "A", cell <= "z").otherwise((cell >= "0") & ~has_mark) & ends_plainly

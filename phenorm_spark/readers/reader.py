@@ -12,15 +12,14 @@ from phenorm_spark.readers import spark_tables, storage, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.dialect import check_header
-from phenorm_spark.readers.formats import format_of, split_name
-from phenorm_spark.readers.frames import Frames
-from phenorm_spark.readers.storage import Entry
+from phenorm_spark.readers.spark_tables import Frames
+from phenorm_spark.readers.storage import Entry, format_of, split_name
 from phenorm_spark.readers.table import Table
 from phenorm_spark.readers.versions import Version, describe_files, version_of
 from phenorm_spark.session import is_one_machine
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 _SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
 

@@ -7,7 +7,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 
 # From a column of text or of whole numbers, to whether each cell passes.
 CellTest = Callable[[pa.Array], pa.Array]
@@ -30,7 +30,7 @@ def naming_one_of(ids: Collection[str | None]) -> CellTest:
     """Passes a cell that `cells.identifier` may read as one of these ids. None stands for a missing one."""
     wholes = (int(text) for text in ids if text and re.fullmatch("-?[0-9]{1,19}", text))
     numbers = [*(number for number in wholes if -(2**63) <= number < 2**63), *([None] if None in ids else [])]
-    texts = [*ids, *(forms.MISSING if None in ids else ())]
+    texts = [*ids, *(spellings.MISSING if None in ids else ())]
     return partial(_names_one_of, pa.array(texts, pa.string()), pa.array(numbers, pa.int64()))
 
 
@@ -54,7 +54,7 @@ def _names_one_of(texts: pa.Array, numbers: pa.Array, cells: pa.Array) -> pa.Arr
     if pc.all(pc.ascii_is_alnum(cells)).as_py():
         return _is_among(texts, cells)
     cells = pc.ascii_trim(cells, " ")
-    is_respelled = pc.match_substring_regex(cells, f"{forms.WHOLE_WITH_DECIMALS}|{forms.WHOLE_WITH_EXPONENT}")
+    is_respelled = pc.match_substring_regex(cells, f"{spellings.WHOLE_WITH_DECIMALS}|{spellings.WHOLE_WITH_EXPONENT}")
     return pc.or_(_is_among(texts, cells), pc.or_(_is_odd(cells), is_respelled.fill_null(False)))
 
 

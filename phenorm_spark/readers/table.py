@@ -21,7 +21,7 @@ from phenorm_spark.readers.prefilters import may_be_decimal
 from phenorm_spark.readers.sieves import Sieve
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
 _FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
 

@@ -14,9 +14,8 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.locations import CATALOG, FRAME, local_path
 from phenorm_spark.readers import storage
-from phenorm_spark.readers.formats import split_name
 from phenorm_spark.readers.spark_tables import quoted_name
-from phenorm_spark.readers.storage import Entry
+from phenorm_spark.readers.storage import Entry, split_name
 
 # A build stores a mark for each file of a folder, up to this many.
 MOST_FILES_MARKED = 20_000

@@ -3,23 +3,27 @@
 import importlib
 import io
 import itertools
+import re
 import tempfile
 import zipfile
+import zlib
+from collections.abc import Iterator
 from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from xml.etree import ElementTree
 
 import pandas as pd
 import pyarrow as pa
 
 from phenorm_spark.errors import InputError, some_of, suggest
-from phenorm_spark.readers import forms, storage
+from phenorm_spark.readers import spellings, storage
 from phenorm_spark.readers.dialect import Row, check_header, column_key, header_position
-from phenorm_spark.readers.error_cells import error_cells
 from phenorm_spark.readers.storage import Entry
 
 if TYPE_CHECKING:
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
+
 
 MAX_WORKBOOK_BYTES = 100_000_000
 MAX_UNZIPPED_BYTES = 1_000_000_000
@@ -119,7 +123,7 @@ def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
 
 def _text(cell: Any, options: "ReadOptions") -> str:
     if isinstance(cell, str):
-        return cell.strip(forms.SPACES)
+        return cell.strip(spellings.SPACES)
     if pd.isna(cell):
         return ""
     if isinstance(cell, float):
@@ -145,3 +149,28 @@ def _extra(module: str, extra: str, file: Entry) -> Any:
     except ImportError:
         package = module.replace("_", "-")
         raise InputError(f"To read {file.name}, install the {extra} extra, or run: pip install {package}") from None
+
+
+_ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(?:<f[^<]*+(?:</f>)?)?<v>([^<]*+)')
+
+
+def error_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """Each one's row and column, from 0, and its text."""
+    for letters, row, text in _ERROR_CELL.findall(_sheet_xml(archive, sheet)):
+        column = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+        yield int(row) - 1, column - 1, text.decode(errors="replace")
+
+
+def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
+    """Empty for the zipped formats that are not xlsx."""
+    try:
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        attributes = {entry.get("name"): entry.attrib for entry in sheets}[sheet]
+        ids = [value for key, value in attributes.items() if key.endswith("}id")]
+        target = {link.get("Id"): link.attrib["Target"] for link in links}[ids[0]]
+        return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    except LookupError:
+        return b""
+    except (ElementTree.ParseError, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        raise zipfile.BadZipFile from error

@@ -17,7 +17,7 @@ from phenorm_spark.report import charts
 from phenorm_spark.report.survey import Survey, survey
 from phenorm_spark.review.metrics import auc
 from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, UNREFINED, Evaluation, figure, interval
-from phenorm_spark.text.statuses import STATUSES
+from phenorm_spark.text.mention import STATUSES
 
 TOP_FEATURES = 15
 _LEAST_AGREEMENT = 0.1

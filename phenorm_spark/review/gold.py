@@ -10,7 +10,7 @@ from phenorm_spark.config.review import Gold
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.journal import Journal
 from phenorm_spark.readers import Reader, Table
-from phenorm_spark.writers.csv_file import unguard
+from phenorm_spark.writers.files import unguard
 
 MAX_REVIEWED = 2_000_000
 _NOTABLE_SHARE = 0.02

@@ -11,7 +11,7 @@ from scipy.special import betainc
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.readers import Table
-from phenorm_spark.writers.csv_file import unguard
+from phenorm_spark.writers.files import unguard
 
 # The design of a review sample: its strata, how many charts each gets, and their weights.
 # Every row has a fixed draw between 0 and 1, a hash of its id, and a stratum's sample is its lowest draws. So a larger

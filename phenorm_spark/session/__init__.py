@@ -1,12 +1,9 @@
 """Spark sessions, and everything that differs between one machine, a cluster and Spark Connect."""
 
-from phenorm_spark.session.cluster import is_connect, is_one_machine, parallelism
-from phenorm_spark.session.faults import FILE_ERRORS, SPARK_ERRORS, first_line
-from phenorm_spark.session.frames import analyzed, arrow_schema, temporary_view
-from phenorm_spark.session.materializing import materialized, releasing_rows
+from phenorm_spark.session.cluster import FILE_ERRORS, SPARK_ERRORS, first_line, is_connect, is_one_machine, parallelism
+from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_rows, temporary_view
 from phenorm_spark.session.settings import setting
-from phenorm_spark.session.shipping import send_package
-from phenorm_spark.session.start import get_session, open_session, running_session
+from phenorm_spark.session.start import get_session, open_session, running_session, send_package
 from phenorm_spark.session.working import working_on
 
 __all__ = [

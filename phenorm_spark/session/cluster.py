@@ -1,9 +1,10 @@
-"""What kind of Spark a session is, and how much it can do at once."""
+"""What differs between one machine, a cluster and Spark Connect: the kind of session, its size and its errors."""
 
 import re
 import time
 from weakref import WeakKeyDictionary
 
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -45,3 +46,20 @@ def _measure(spark: SparkSession) -> int:
         last = spark.range(100_000).select(F.spark_partition_id().alias("part")).agg(F.max("part")).collect()[0][0]
         _measured[spark] = time.monotonic(), last + 1
     return _measured[spark][1]
+
+
+try:
+    from py4j.protocol import Py4JJavaError
+
+    SPARK_ERRORS: tuple[type[Exception], ...] = (Py4JJavaError, PySparkException)
+except ImportError:  # A client for Spark Connect alone has no Py4J.
+    SPARK_ERRORS = (PySparkException,)
+FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
+
+
+def first_line(error: Exception) -> str:
+    """The error's cause without a stack trace. It is for faults of files: that of a query can quote data."""
+    in_java = getattr(error, "java_exception", None)
+    text = in_java.toString() if in_java is not None else getattr(error, "strerror", None) or str(error)
+    line = next(iter(text.strip().splitlines()), type(error).__name__)
+    return re.sub(r"\b(?:[a-z0-9]+\.){2,}(?=[A-Z]\w+(?:Exception|Error)\b)", "", line)[:300].rstrip(". ")

@@ -14,8 +14,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.session.cluster import is_connect, is_one_machine
-from phenorm_spark.session.faults import SPARK_ERRORS
+from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 from phenorm_spark.session.start import open_session, remote_url, running_session
 
 # An executor reads a file of up to this size whole, even for its first bytes.

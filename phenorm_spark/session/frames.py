@@ -1,13 +1,19 @@
-"""Small uses of a DataFrame that work alike on a classic session and on Spark Connect."""
+"""Uses of a DataFrame that work alike on every kind of session: analyzing it, naming it and keeping its rows."""
 
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
+
+from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 
 
 def analyzed(frame: DataFrame) -> DataFrame:
@@ -38,3 +44,69 @@ def temporary_view(frame: DataFrame) -> Iterator[str]:
         yield name
     finally:
         frame.sparkSession.catalog.dropTempView(name)
+
+
+_releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
+
+
+def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
+    """The same rows, computed at their first use (or now, if `eager`) and kept until `releasing_rows` ends.
+
+    Rows that were lost with an executor are computed again, and so are all rows at every use where the platform
+    forbids caching. So `frame` must give the same rows each time: read tables at a fixed version, and use nothing
+    that is random or depends on the order of rows.
+    """
+    spark = frame.sparkSession
+    if is_one_machine(spark):
+        return frame.localCheckpoint(eager=eager)
+    kept, is_cached = _cached_view(frame) if is_connect(spark) else _checkpoint_with_lineage(frame)
+    if eager and is_cached:
+        kept.count()
+    return kept
+
+
+@contextmanager
+def releasing_rows() -> Iterator[None]:
+    """Free what was materialized in the block, which must not be used after it. A server's cache outlives a client."""
+    releases: list[Callable[[], object]] = []
+    token = _releases.set(releases)
+    try:
+        yield
+    finally:
+        _releases.reset(token)
+        with suppress(Exception):  # Spark may be gone, and its rows with it.
+            for release in reversed(releases):
+                release()
+
+
+def _checkpoint_with_lineage(frame: DataFrame) -> tuple[DataFrame, bool]:
+    """A local checkpoint is a persisted RDD that is marked to forget its lineage. Without the mark it can recover.
+
+    Unlike `persist`, this keeps later plans short and skips the columnar cache.
+    """
+    from py4j.protocol import Py4JError
+
+    try:
+        kept: Any = frame.localCheckpoint(eager=False)
+        rdd = kept._jdf.logicalPlan().rdd()
+        getattr(rdd, "checkpointData_$eq")(kept.sparkSession._jvm.scala.Option.empty())
+    except Py4JError as error:
+        # A failed query raises a subclass. Py4JError itself means that this Spark lacks or forbids these methods.
+        if type(error) is not Py4JError:
+            raise
+        return _cached_view(frame)
+    _releases.get([]).append(partial(rdd.unpersist, False))
+    return kept, True
+
+
+def _cached_view(frame: DataFrame) -> tuple[DataFrame, bool]:
+    """A view holds the plan on the server, with its list of files, so that it is neither sent nor analyzed again."""
+    spark, name = frame.sparkSession, new_view_name()
+    # Spark finds a cache by its plan. Without the name in it, a later run over changed files could get these rows.
+    frame.where(F.lit(name).isNotNull()).createTempView(name)
+    _releases.get([]).append(partial(spark.catalog.dropTempView, name))
+    try:
+        spark.catalog.cacheTable(name)
+    except SPARK_ERRORS:
+        return spark.table(name), False
+    return spark.table(name), True

@@ -5,8 +5,7 @@ from contextlib import contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
-from phenorm_spark.session.cluster import is_connect
-from phenorm_spark.session.faults import SPARK_ERRORS
+from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect
 
 DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS = "spark.sql.maxPlanStringLength", "1000000"

@@ -1,17 +1,28 @@
 """Joining the Spark session that is running, or starting one."""
 
+import hashlib
+import io
 import os
+import sys
+import tempfile
 import threading
+import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
+from importlib import resources
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import Any
+from weakref import WeakSet
 
 from pyspark.errors import ParseException, PySparkRuntimeError
 from pyspark.sql import SparkSession
 
-from phenorm_spark.errors import SetupError
+from phenorm_spark.errors import InputError, SetupError
 from phenorm_spark.journal import progress
-from phenorm_spark.session.faults import SPARK_ERRORS
-from phenorm_spark.session.settings import DELTA_EXTENSION, setting
-from phenorm_spark.session.shipping import send_package
+from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
+from phenorm_spark.session.settings import DELTA_EXTENSION, SESSION_DEFAULTS, set_if_missing, setting
 
 _starting = threading.Lock()
 
@@ -67,7 +78,7 @@ def remote_url(master: str | None) -> str | None:
 def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
     # Each is imported late: a client for Spark Connect alone lacks what the classic start needs.
     if url := remote_url(master):
-        from phenorm_spark.session.connect import connect
+        pass
 
         progress("Connecting to Spark")
         return connect(url)
@@ -89,3 +100,88 @@ def check_delta(spark: SparkSession) -> None:
                 f"This Spark session has no Delta. Start it with Delta's jars, and with {DELTA_EXTENSION} in "
                 "spark.sql.extensions."
             ) from None
+
+
+# The client itself would retry in silence for ten minutes.
+SECONDS_TO_ANSWER = 20
+
+
+def connect(url: str) -> SparkSession:
+    """Messages leave the URL out, since it can hold a token."""
+    try:
+        import grpc
+
+        spark: Any = SparkSession.builder.remote(url).getOrCreate()
+    except ImportError:
+        raise SetupError("Spark Connect needs more packages: pip install 'phenorm-spark[connect]'.") from None
+    except ValueError:
+        raise InputError("The address of Spark Connect must have the form sc://host:port/;key=value.") from None
+    try:
+        grpc.channel_ready_future(spark.client._channel).result(SECONDS_TO_ANSWER)
+    except grpc.FutureTimeoutError:
+        host = spark.client.host
+        spark.release_session_on_close = False
+        spark.stop()
+        raise SetupError(f"No Spark Connect server answered at {host} within {SECONDS_TO_ANSWER} seconds.") from None
+    for key, value in SESSION_DEFAULTS.items():
+        set_if_missing(spark, key, value)
+    return spark
+
+
+_PACKAGE = "phenorm_spark"
+_lock = threading.Lock()
+# Classic sessions share their context's files. Each Connect session has its own.
+_served: WeakSet[Any] = WeakSet()
+
+
+def send_package(spark: SparkSession) -> None:
+    """Call this before making any DataFrame that runs our code on the executors. Later calls do nothing."""
+    if is_one_machine(spark):
+        return
+    receiver: Any = spark if is_connect(spark) else spark.sparkContext
+    with _lock:
+        if receiver in _served:
+            return
+        content = _archive()
+        # Spark refuses a second file of the same name with other contents.
+        name = f"{_PACKAGE}-{hashlib.sha256(content).hexdigest()[:12]}.zip"
+        if is_connect(spark):
+            _add_artifact(spark, name, content)
+        else:
+            # Executors that start later fetch the file from here, and Spark removes the folder when it stops.
+            path = Path(receiver._temp_dir, name)
+            path.write_bytes(content)
+            receiver.addPyFile(str(path))
+        _served.add(receiver)
+
+
+def _add_artifact(spark: SparkSession, name: str, content: bytes) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        path.write_bytes(content)
+        import grpc
+
+        try:
+            spark.addArtifacts(str(path), pyfile=True)
+        except (grpc.RpcError, *SPARK_ERRORS):
+            progress("The server did not take the package, so its executors must have phenorm-spark installed")
+        with suppress(ValueError):
+            sys.path.remove(str(path))
+
+
+@cache
+def _archive() -> bytes:
+    """The same bytes for the same release, whether it was imported from a folder, a wheel or a zip file."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, file in _files(resources.files(_PACKAGE), _PACKAGE):
+            archive.writestr(zipfile.ZipInfo(name), file.read_bytes(), zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def _files(folder: Traversable, prefix: str) -> Iterator[tuple[str, Traversable]]:
+    for child in sorted(folder.iterdir(), key=lambda child: child.name):
+        if child.is_file():
+            yield f"{prefix}/{child.name}", child
+        elif child.name != "__pycache__":
+            yield from _files(child, f"{prefix}/{child.name}")

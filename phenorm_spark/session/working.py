@@ -1,16 +1,80 @@
 """What a command needs of its session, whoever started that session."""
 
+import logging
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
+from phenorm_spark.errors import plural
+from phenorm_spark.journal import progress
+from phenorm_spark.session.cluster import is_connect
 from phenorm_spark.session.file_systems import using_files_of
-from phenorm_spark.session.heartbeat import heartbeat
-from phenorm_spark.session.materializing import releasing_rows
+from phenorm_spark.session.frames import releasing_rows
 from phenorm_spark.session.settings import short_plan_texts
-from phenorm_spark.session.shipping import send_package
-from phenorm_spark.session.start import check_delta
+from phenorm_spark.session.start import check_delta, send_package
+
+QUIET_SECONDS = 10.0
+
+
+class _Heartbeat(logging.Filter):
+    """As a filter of the log, it hears each step that the command's own thread announces, and hides none."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        super().__init__()
+        self._spark, self._command_thread = spark, threading.get_ident()
+        self._step, self._step_began = "Working", time.monotonic()
+        self._last_line = self._step_began
+        self.is_over = threading.Event()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.thread == self._command_thread and record.levelno == logging.INFO:
+            self._step, self._step_began = record.getMessage(), time.monotonic()
+            self._last_line = self._step_began
+        return True
+
+    def beat(self) -> None:
+        while not self.is_over.wait(QUIET_SECONDS / 10):
+            # A step of an hour gets a line every six minutes, so that it does not flood a scheduler's log.
+            if time.monotonic() - self._last_line < max(QUIET_SECONDS, (time.monotonic() - self._step_began) / 10):
+                continue
+            tasks = _tasks_in_words(self._spark)
+            if not self.is_over.is_set():
+                self._last_line = time.monotonic()
+                progress(f"{self._step} ({self._last_line - self._step_began:,.0f} s so far{tasks})")
+
+
+@contextmanager
+def heartbeat(spark: SparkSession) -> Iterator[None]:
+    """Within the block, a step that has been quiet for a while is announced again, if anyone is listening."""
+    log = logging.getLogger("phenorm_spark")
+    if not log.isEnabledFor(logging.INFO):
+        yield
+        return
+    heart = _Heartbeat(spark)
+    thread = threading.Thread(target=heart.beat, name="phenorm-heartbeat", daemon=True)
+    log.addFilter(heart)
+    thread.start()
+    try:
+        yield
+    finally:
+        heart.is_over.set()
+        # A JVM that no longer answers must not keep the command from ending.
+        thread.join(timeout=1)
+        log.removeFilter(heart)
+
+
+def _tasks_in_words(spark: SparkSession) -> str:
+    """Of the stages that are running. It is empty on Spark Connect, and on platforms that forbid asking."""
+    with suppress(Exception):
+        if not is_connect(spark):
+            tracker = spark.sparkContext.statusTracker()
+            stages = [stage for stage in map(tracker.getStageInfo, tracker.getActiveStageIds()) if stage]
+            if total := sum(stage.numTasks for stage in stages):
+                return f"; {sum(stage.numCompletedTasks for stage in stages):,} of {plural(total, 'task')} done"
+    return ""
 
 
 @contextmanager

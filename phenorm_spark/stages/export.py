@@ -13,8 +13,7 @@ from phenorm_spark.locations import FileLocation, name_of, suffix_of
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.model_choice import choose_model
-from phenorm_spark.writers.atomic import check_destination, replacing, write_text
-from phenorm_spark.writers.csv_file import write_csv
+from phenorm_spark.writers.files import check_destination, replacing, write_csv, write_text
 
 # The driver holds one partition at a time.
 _ROWS_PER_PARTITION = 250_000

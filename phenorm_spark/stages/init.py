@@ -6,7 +6,7 @@ from phenorm_spark.config.examples import example_files
 from phenorm_spark.errors import InputError
 from phenorm_spark.locations import FileLocation, folder_of, local_path, name_of, within
 from phenorm_spark.readers import storage
-from phenorm_spark.writers.atomic import check_destination, replacing
+from phenorm_spark.writers.files import check_destination, replacing
 
 
 def init(to: FileLocation | None, layout: str | None, example: str | None) -> list[str]:

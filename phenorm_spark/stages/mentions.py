@@ -5,8 +5,7 @@ from phenorm_spark.features.events.examples import COLUMNS, sample_mentions
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.storage import exists, read_start
 from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.writers.atomic import check_destination, replacing
-from phenorm_spark.writers.csv_file import write_csv
+from phenorm_spark.writers.files import check_destination, replacing, write_csv
 
 MAX_MENTIONS = 10_000
 

@@ -15,7 +15,7 @@ from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.reports import read_fit_counts, report_place
 from phenorm_spark.store.runs import Run
-from phenorm_spark.writers.atomic import check_destination, write_text
+from phenorm_spark.writers.files import check_destination, write_text
 
 
 def report(job: Job, wanted_model: str | None = None, to: FileLocation | None = None) -> None:

@@ -6,14 +6,14 @@ from pathlib import Path
 import pandas as pd
 
 from phenorm_spark.config import Config
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.journal import progress
 from phenorm_spark.locations import FRAME, FileLocation, is_url, within
 from phenorm_spark.outcome import TextTable
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
-from phenorm_spark.readers.frames import Frames
+from phenorm_spark.readers.spark_tables import Frames
 from phenorm_spark.readers.storage import exists, read_start
 from phenorm_spark.review.sampling import (
     ID,
@@ -29,8 +29,7 @@ from phenorm_spark.review.sampling import (
 from phenorm_spark.stages.shared.job import Job
 from phenorm_spark.stages.shared.subjects import model_and_build
 from phenorm_spark.store.runs import Run
-from phenorm_spark.writers.atomic import check_destination, replacing
-from phenorm_spark.writers.csv_file import write_csv
+from phenorm_spark.writers.files import check_destination, replacing, write_csv
 
 
 def sample(

@@ -17,8 +17,7 @@ from phenorm_spark.journal import progress
 from phenorm_spark.readers.versions import commit_marks
 from phenorm_spark.session import temporary_view
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
-from phenorm_spark.store.locks import Locks
-from phenorm_spark.store.places import CatalogSchema, Place, Root
+from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, ddl
 
 ATTEMPTS = 6

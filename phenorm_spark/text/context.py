@@ -8,13 +8,8 @@ from typing import NamedTuple
 from phenorm_spark.text.dates import Calendar
 from phenorm_spark.text.folding import Folded
 from phenorm_spark.text.forms import SIGNS, Marked, may_have_boxes, read_boxes, read_question_mark, read_sign
-from phenorm_spark.text.hints import hint
-from phenorm_spark.text.layout import Layout, find_mark, has_line_break
-from phenorm_spark.text.neighbours import Neighbours, Span, Wording
-from phenorm_spark.text.phrases import PhraseIndex
-from phenorm_spark.text.rules import Rules
-from phenorm_spark.text.sections import Sections
-from phenorm_spark.text.statuses import (
+from phenorm_spark.text.layout import Layout, Sections, find_mark, has_line_break
+from phenorm_spark.text.mention import (
     DATED,
     FAMILY,
     HISTORICAL,
@@ -24,6 +19,9 @@ from phenorm_spark.text.statuses import (
     UNCERTAIN,
     deciding_context,
 )
+from phenorm_spark.text.neighbours import Neighbours, Span, Wording, hint
+from phenorm_spark.text.phrases import PhraseIndex
+from phenorm_spark.text.rules import Rules
 from phenorm_spark.text.triggers import Trigger, gather_triggers
 
 # In folded characters. A scope goes further only through a list, whose items are this long on average, at most.

@@ -8,9 +8,8 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.text.context import context_reader
 from phenorm_spark.text.folding import Folded, fold
 from phenorm_spark.text.markup import Visible, strip_markup
-from phenorm_spark.text.mention import FORMS, Mention
+from phenorm_spark.text.mention import FORMS, Mention, Status, counted_contexts, status_of
 from phenorm_spark.text.rules import Rules, load_rules
-from phenorm_spark.text.statuses import Status, counted_contexts, status_of
 from phenorm_spark.text.terms import TermIndex, folded_phrases
 
 MAX_NOTE_CHARS = 10_000_000

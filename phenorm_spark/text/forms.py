@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from phenorm_spark.text.layout import BREAKS
-from phenorm_spark.text.statuses import NEGATED, UNCERTAIN
+from phenorm_spark.text.mention import NEGATED, UNCERTAIN
 
 _EMPTY = "\u2610\u25a1\u25fb\u25a2\u274f\u2751\u25ef\u2296"
 _TICKED = "\u2611\u2612\u2713\u2714\u2717\u2718\u22a0\u2705\u2295"

@@ -17,7 +17,7 @@ from typing import Any
 
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.text.folding import fold_phrase
-from phenorm_spark.text.statuses import CONTEXTS
+from phenorm_spark.text.mention import CONTEXTS
 
 MAX_PHRASE_CHARS = 500
 MAX_RULE_PHRASES = 100_000

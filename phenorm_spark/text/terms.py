@@ -1,11 +1,12 @@
 """The terms of concepts in a folded note, with their plurals, their letter case and the company that excludes them."""
 
 import re
+import unicodedata
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.text.folding import Folded, fold_phrase
+from phenorm_spark.text.folding import Folded, blank_punctuation, fold_phrase
 from phenorm_spark.text.layout import Layout
 from phenorm_spark.text.neighbours import Span
 from phenorm_spark.text.phrases import PhraseIndex
@@ -133,3 +134,18 @@ def folded_phrases(owner: str, phrases: Iterable[str]) -> list[str]:
 
 def _letters(written: str) -> str:
     return "".join(filter(str.isalnum, written))
+
+
+_LETTERS = range(2, 31)
+
+
+def as_word(token: str) -> str | None:
+    """A piece of a folded note as a word. None for one with a digit, which may be an id, and for a single letter."""
+    word = token if token.isascii() else unicodedata.normalize("NFC", token)
+    return word if word.isalpha() and len(word) in _LETTERS else None
+
+
+def words_of_terms(terms: Iterable[str]) -> frozenset[str]:
+    """Every word of these terms, and its regular plural."""
+    tokens = {token for term in terms for token in blank_punctuation(fold_phrase(term)).split()}
+    return frozenset(filter(None, map(as_word, tokens | set(filter(None, map(plural_of, tokens))))))

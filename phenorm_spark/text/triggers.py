@@ -7,8 +7,8 @@ from operator import attrgetter
 import ahocorasick
 
 from phenorm_spark.text.dates import BARE_MONTHS, SHORT_YEARS, YEARS
+from phenorm_spark.text.mention import CONTEXTS, EVERY_CONTEXT, FAMILY, HYPOTHETICAL, NEGATED, RULE_OUT
 from phenorm_spark.text.rules import ROLES, Rules
-from phenorm_spark.text.statuses import CONTEXTS, EVERY_CONTEXT, FAMILY, HYPOTHETICAL, NEGATED, RULE_OUT
 
 
 @dataclass(slots=True)

@@ -3,7 +3,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 from phenorm_spark import get_session
-from phenorm_spark.session import materializing, releasing_rows, shipping
+from phenorm_spark.session import frames, releasing_rows, start
 
 
 def test_another_thread_gets_the_session_as_it_is(spark):
@@ -23,14 +23,14 @@ def test_rows_kept_on_a_cluster_are_computed_once_and_again_if_lost(spark, tmp_p
             passes.write("x")
         yield from batches
 
-    monkeypatch.setattr(materializing, "is_one_machine", lambda _: False)
+    monkeypatch.setattr(frames, "is_one_machine", lambda _: False)
     with releasing_rows():
-        kept = materializing.materialized(spark.range(5, numPartitions=1).mapInArrow(counted, "id long"), eager=True)
+        kept = frames.materialized(spark.range(5, numPartitions=1).mapInArrow(counted, "id long"), eager=True)
         assert (kept.count(), (tmp_path / "passes").read_text()) == (5, "x")
     assert ([row.id for row in kept.collect()], (tmp_path / "passes").read_text()) == ([0, 1, 2, 3, 4], "xx")
 
 
 def test_the_archive_for_executors_holds_code_and_data_files():
-    names = zipfile.ZipFile(io.BytesIO(shipping._archive())).namelist()
+    names = zipfile.ZipFile(io.BytesIO(start._archive())).namelist()
     assert {"phenorm_spark/__init__.py", "phenorm_spark/text/rules.toml"} <= set(names)
     assert not [name for name in names if name.endswith(".pyc")]

@@ -13,7 +13,7 @@ import pytest
 
 from phenorm_spark import LocalPheNorm, PheNorm, PheNormModel, Phenotype, get_session
 from phenorm_spark.errors import SetupError
-from phenorm_spark.session import connect, is_connect, materialized, parallelism, releasing_rows
+from phenorm_spark.session import is_connect, materialized, parallelism, releasing_rows, start
 from tests.clusters import servers
 from tests.cohorts import wide_cohort
 from tests.projects import CONFIG, Project, phenorm
@@ -235,7 +235,7 @@ def test_a_platform_that_forbids_caches_settings_and_artifacts(demo, tmp_path):
 
 
 def connect_briefly(url):
-    connect.SECONDS_TO_ANSWER = 1
+    start.SECONDS_TO_ANSWER = 1
     get_session(url)
 
 

@@ -16,7 +16,7 @@ from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import ThroughQueries, file_system
 from phenorm_spark.stages.shared.model_choice import choose_model
 from phenorm_spark.stages.shared.staleness import _list_digests
-from phenorm_spark.writers.csv_file import write_csv
+from phenorm_spark.writers.files import write_csv
 from tests.cohorts import fit_table, wide_cohort
 from tests.features.events.warehouses import build, configure, save
 from tests.projects import CONFIG
@@ -133,7 +133,7 @@ def test_queries_see_the_files_that_hadoop_sees(spark, url, tmp_path, monkeypatc
 
 
 def test_a_cluster_notices_a_replaced_file_but_not_an_added_one(spark, tmp_path, monkeypatch):
-    from phenorm_spark.config.read_options import ReadOptions
+    from phenorm_spark.read_options import ReadOptions
 
     monkeypatch.setattr(reader, "is_one_machine", lambda _: False)
     wide_cohort().to_parquet(tmp_path / "a.parquet")

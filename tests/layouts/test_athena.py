@@ -5,8 +5,8 @@ import gzip
 import pandas as pd
 import pytest
 
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.journal import Journal
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, delimited, read_list
 
 NAMES = ['"Opened', "Plain, with; marks|", 'Needle 5"', '"Quoted" first', '"Whole"', 'A \\" and a \\', "Last"]

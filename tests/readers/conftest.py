@@ -1,7 +1,7 @@
 import pytest
 
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.journal import Journal
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, delimited
 
 

@@ -6,10 +6,12 @@ import pyarrow as pa
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.readers import arrays, forms
+from phenorm_spark.readers import arrays, spellings
 from tests.readers.exports import save, written
 
-NOT_NUMBERS = dict.fromkeys([*forms.MISSING, "Inf", "1e999", "1.2.3", "0x1F", "5d", "12%", "#DIV/0!", "(3)", ">600"])
+NOT_NUMBERS = dict.fromkeys(
+    [*spellings.MISSING, "Inf", "1e999", "1.2.3", "0x1F", "5d", "12%", "#DIV/0!", "(3)", ">600"]
+)
 NUMBERS = {
     ".": {
         "1.0": 1,
@@ -68,7 +70,7 @@ def test_spark_and_arrow_read_the_same_numbers(column_of, any_mode, mark):
     assert values(table, table.number("x")) == list(cases.values())
     numbers, missing = arrays.numbers(pa.array(list(cases)), mark)
     assert [None if math.isnan(number) else number for number in numbers] == list(cases.values())
-    assert missing.tolist() == [cell in forms.MISSING for cell in cases]
+    assert missing.tolist() == [cell in spellings.MISSING for cell in cases]
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, read_list, workbooks
 from tests.readers.exports import EXPECTED, HEADER, typed_rows
 

@@ -12,7 +12,7 @@ import pytest
 from pyspark.sql import types as T
 
 from phenorm_spark.layouts.codes import spell
-from phenorm_spark.readers import cells, forms, local_parquet, sieves
+from phenorm_spark.readers import cells, local_parquet, sieves, spellings
 from phenorm_spark.readers.delta_log import read_snapshot
 
 ROWS = 600
@@ -122,7 +122,7 @@ def test_questions_of_a_whole_column(read, tmp_path, odd):
 
 def test_every_spelling_of_a_wanted_id_passes_and_few_others_do(spark):
     letters = ["", " ", "\t", "\u00a0", "0", "7", ".", ",", "-", "P", "\u00e9"]
-    texts = sorted({*map("".join, itertools.product(letters, repeat=3)), *forms.MISSING, "7e+00", "7.0E1", " NA"})
+    texts = sorted({*map("".join, itertools.product(letters, repeat=3)), *spellings.MISSING, "7e+00", "7.0E1", " NA"})
     frame = spark.createDataFrame([[texts]], "cells array<string>").selectExpr("explode(cells) AS cell")
     spelled = dict(frame.selectExpr("cell", cells.identifier("cell", T.StringType())).collect()) | {None: None}
     for wanted in ({"7", "70", "P7", "7.7", "\u00e9"}, {"-7", None}):
@@ -140,7 +140,9 @@ def test_every_spelling_of_a_wanted_code_passes_and_few_others_do():
     texts = sorted(set(map("".join, itertools.product(pieces, repeat=4))))
     test = sieves.starting_with({"K85", "S9"})
     passes = dict(zip(texts, test(pa.array(texts)).to_pylist(), strict=True))
-    wanted = [t for t in texts if spell("condition", "ICD10CM", t.strip(forms.SPACES)).code.startswith(("K85", "S9"))]
+    wanted = [
+        t for t in texts if spell("condition", "ICD10CM", t.strip(spellings.SPACES)).code.startswith(("K85", "S9"))
+    ]
     assert len(wanted) > 100
     assert all(map(passes.get, wanted))
     assert test(pa.array(["K86", "", None, "8K85"])).to_pylist() == [False] * 4

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 
 from phenorm_spark.layouts.codes import spell
-from phenorm_spark.readers import forms
+from phenorm_spark.readers import spellings
 from phenorm_spark.readers.prefilters import may_start_with
 
 
@@ -22,7 +22,7 @@ def test_every_spelling_of_a_wanted_code_passes_and_few_others_do(spark):
     tests = [may_start_with(F.col("code"), prefixes) for prefixes in (["K85", "s.9"], many, [""], [])]
     rows = frame.select("code", *tests).collect()
     for cell, few, lots, anything, nothing in rows:
-        if spell("condition", "ICD10CM", cell.strip(forms.SPACES)).code.startswith(("K85", "S9")):
+        if spell("condition", "ICD10CM", cell.strip(spellings.SPACES)).code.startswith(("K85", "S9")):
             assert few, repr(cell)
             assert lots, repr(cell)
         assert anything

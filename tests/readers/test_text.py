@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError
-from phenorm_spark.readers import arrays, dialect, forms, lists, parallel, parsing, read_list
+from phenorm_spark.read_options import ReadOptions
+from phenorm_spark.readers import arrays, dialect, lists, parallel, parsing, read_list, spellings
 from tests.readers.exports import BROKEN, CLEAN, HEADER, LAYOUTS, ROWS, SETTLED, save, written
 
 
@@ -128,7 +128,7 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path, content, options):
         assert "data.csv" in str(error)
     else:
         assert table.index.is_monotonic_increasing
-        assert all(cell is None or cell == cell.strip(forms.SPACES) for cell in table.to_numpy().ravel())
+        assert all(cell is None or cell == cell.strip(spellings.SPACES) for cell in table.to_numpy().ravel())
 
 
 @settings(max_examples=300)

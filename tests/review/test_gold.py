@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from phenorm_spark.config import config_from_dict
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review import gold
 

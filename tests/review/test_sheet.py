@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from phenorm_spark.config import config_from_dict
-from phenorm_spark.config.read_options import ReadOptions
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review.sampling import read_sheet
 from phenorm_spark.stages.shared.gold_labels import _with_sample_weights

@@ -3,11 +3,11 @@ import re
 import threading
 
 from phenorm_spark.journal import progress
-from phenorm_spark.session import heartbeat, working_on
+from phenorm_spark.session import working, working_on
 
 
 def test_a_quiet_step_is_announced_again_with_its_tasks(spark, monkeypatch, caplog):
-    monkeypatch.setattr(heartbeat, "QUIET_SECONDS", 0.1)
+    monkeypatch.setattr(working, "QUIET_SECONDS", 0.1)
     with caplog.at_level(logging.INFO, "phenorm_spark"), working_on(spark):
         progress("Reading events")
         spark.range(4, numPartitions=4).selectExpr("java_method('java.lang.Thread', 'sleep', 700L)").collect()

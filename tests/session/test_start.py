@@ -5,8 +5,7 @@ import sys
 import pytest
 
 from phenorm_spark.errors import SetupError
-from phenorm_spark.session.jars import delta_jars
-from phenorm_spark.session.java import check_java
+from phenorm_spark.session.jars import check_java, delta_jars
 from tests.projects import CONFIG
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from phenorm_spark.cli import main, study_commands
+from phenorm_spark.cli import commands, main
 from phenorm_spark.simulate.replicates import run_study
 from phenorm_spark.simulate.studies import STUDIES, Reading, main_cohort, sparse_cohort
 
@@ -126,4 +126,4 @@ def test_bad_arguments_are_refused_before_any_work(arguments, message, capsys):
 
 
 def test_the_command_offers_every_study():
-    assert list(study_commands.StudyName) == list(STUDIES)
+    assert list(commands.StudyName) == list(STUDIES)

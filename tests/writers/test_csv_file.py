@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.writers.csv_file import unguard, write_csv
+from phenorm_spark.writers.files import unguard, write_csv
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1", "\uff1d1", "'=1", "-1+1"]
 PLAIN = ["-1.5", "00123", "a=b", "'tis", 'say "x", then\ny']

@@ -12,7 +12,6 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.features.blame import blaming_expressions
 from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Basis, Change, Dataset, Update
 from phenorm_spark.features.events.definitions import define, salt
 from phenorm_spark.features.events.findings import report_on_input, report_on_update
@@ -29,6 +28,7 @@ from phenorm_spark.features.events.tallies import (
 )
 from phenorm_spark.features.events.updates import exclusions_of, tallies_of_everyone, updated_rows
 from phenorm_spark.features.events.word_list import choose_words
+from phenorm_spark.features.expressions import blaming_expressions
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.records import SEPARATOR, Kind

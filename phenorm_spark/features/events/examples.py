@@ -16,7 +16,7 @@ from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.features.events.scope import Scoping
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.text.statuses import STATUSES, counted_contexts
+from phenorm_spark.text.mention import STATUSES, counted_contexts
 
 COLUMNS = [
     "concept",

@@ -25,7 +25,7 @@ from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, lo
 from phenorm_spark.layouts.codes import Code, spell, spell_system, spell_unit
 from phenorm_spark.layouts.records import DOMAINS, Kind
 from phenorm_spark.text import MentionFinder, Rules
-from phenorm_spark.text.words import words_of_terms
+from phenorm_spark.text.terms import words_of_terms
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.features.blame import blaming_expressions
 from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
+from phenorm_spark.features.expressions import blaming_expressions
 from phenorm_spark.features.sql_names import canonical_text
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles

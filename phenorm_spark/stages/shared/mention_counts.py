@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.text.statuses import STATUSES
+from phenorm_spark.text.mention import STATUSES
 
 _MOST_CONCEPTS = 60
 

@@ -11,7 +11,7 @@ from phenorm_spark import Phenotype
 from phenorm_spark.features.events.kernel.plan import WordRules
 from phenorm_spark.features.events.kernel.words import ChunkWords
 from phenorm_spark.text.finder import prepare_note
-from phenorm_spark.text.words import words_of_terms
+from phenorm_spark.text.terms import words_of_terms
 
 
 def test_counts_equal_those_of_a_plain_split():

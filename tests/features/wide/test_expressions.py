@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.expressions import compile_expression
 from phenorm_spark.features.sql_names import canonical_text, referenced_names, tokenize
-from phenorm_spark.features.wide.uses import uses_in
+from phenorm_spark.features.wide.typed import uses_in
 
 COHORT = """id;icd;PheCode:714.1;nlp count;drug;code;seen;dose
 a;10;1;9;yes;00123;31.03.2023;0,5

@@ -16,15 +16,7 @@ from phenorm_spark.features.events.kernel.words import ChunkWords
 from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind
 from phenorm_spark.text import MAX_NOTE_CHARS
 from phenorm_spark.text.finder import Note, prepare_note
-from phenorm_spark.text.statuses import (
-    FAMILY,
-    HISTORICAL,
-    HYPOTHETICAL,
-    NEGATED,
-    STATUSES,
-    UNCERTAIN,
-    counted_contexts,
-)
+from phenorm_spark.text.mention import FAMILY, HISTORICAL, HYPOTHETICAL, NEGATED, STATUSES, UNCERTAIN, counted_contexts
 
 _OUTSIDE_CONTEXTS = {
     Flag.NEGATED: NEGATED,

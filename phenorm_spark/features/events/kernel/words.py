@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from phenorm_spark.features.events.kernel.plan import WORD, WordRules, key_of
-from phenorm_spark.text.words import as_word
+from phenorm_spark.text.terms import as_word
 
 
 class ChunkWords:

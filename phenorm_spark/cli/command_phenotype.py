@@ -15,6 +15,7 @@ from phenorm_spark.phenotype import Phenotype
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+
 _LITTLE_INPUT_BYTES = 20_000_000
 
 
