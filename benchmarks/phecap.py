@@ -22,7 +22,7 @@ from phenorm_spark.method.fitting import pose_regressions
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.session import get_session
 from phenorm_spark.stages import fit as fitting
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import read_build
 
 SOURCE = REFERENCE_DATA / "phecap_ehr.csv.gz"

@@ -15,7 +15,7 @@ from phenorm_spark.method.prepare import prepare
 from phenorm_spark.session import get_session
 from phenorm_spark.stages import fit as fitting
 from phenorm_spark.stages import score as scoring
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build, read_build, write_build
 
 ROWS = 2_000_000

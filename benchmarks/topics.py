@@ -17,7 +17,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import TopicOptions
 from phenorm_spark.method.topic_model import SCORES, feature_weights, fit_topics
 from phenorm_spark.session import get_session
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.surelda import surelda
 
 SOURCE = REFERENCE_DATA / "surelda_simdata.csv"

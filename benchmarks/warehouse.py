@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.measuring import cold_run, show_ratio
 from phenorm_spark.session import get_session
-from phenorm_spark.stages.demo import prepare_demo
+from phenorm_spark.stages.examples import prepare_demo
 
 SHAPES = {
     "plain": {},

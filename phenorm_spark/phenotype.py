@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
     from phenorm_spark.config import Config
-    from phenorm_spark.stages.shared.job import Job
+    from phenorm_spark.stages.job import Job
 
 PathLike = str | os.PathLike[str]
 
@@ -323,7 +323,7 @@ def _jobs(phenotypes: Sequence[Phenotype]) -> list["Job"]:
     configs = [phenotype._config for phenotype in phenotypes]
     spark = phenotypes[0]._session(configs)
 
-    from phenorm_spark.stages.shared.job import Inputs, Job
+    from phenorm_spark.stages.job import Inputs, Job
 
     shared = Inputs(spark, configs)
     return [Job(spark, p._config, Inputs(spark, [p._config], p._frames) if p._frames else shared) for p in phenotypes]

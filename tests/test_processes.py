@@ -77,7 +77,7 @@ def test_phenotypes_share_a_new_root_and_two_runs_of_one_take_turns(spark, tmp_p
 
 @pytest.mark.slow
 def test_every_job_runs_on_two_executors(spark, submit, tmp_path):
-    from phenorm_spark.stages.demo import prepare_demo
+    from phenorm_spark.stages.examples import prepare_demo
 
     configs = prepare_demo(spark, tmp_path / "demo", 3000, 1)
     submit("build", configs[0], jars=False)

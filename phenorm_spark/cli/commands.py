@@ -246,7 +246,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a starter config, or copy a shipped example."""
-    from phenorm_spark.stages.init import init as write_files
+    from phenorm_spark.stages.examples import init as write_files
 
     main, *others = write_files(config, layout, example)
     then = (
@@ -269,7 +269,7 @@ def demo(
     with showing_progress():
         from phenorm_spark.config import load_config
         from phenorm_spark.session import open_session
-        from phenorm_spark.stages.demo import prepare_demo
+        from phenorm_spark.stages.examples import prepare_demo
 
         first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
         phenotype(first, overrides, master).run()

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from phenorm_spark.method.options import Feature
 
 if TYPE_CHECKING:
-    from phenorm_spark.readers.input_state import InputState
+    from phenorm_spark.features.provenance import InputState
 
 # The vocabulary lives on the driver.
 MAX_VOCABULARY = 2_000_000

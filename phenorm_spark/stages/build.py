@@ -1,27 +1,35 @@
 """`build`, and how the later stages come by a build."""
 
+import hashlib
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+from phenorm_spark import __version__
+from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import WORDS, Dataset
+from phenorm_spark.features.definitions import advisory_definitions, word_limits
 from phenorm_spark.features.events.kernel.plan import WORD
-from phenorm_spark.features.events.word_list import word_limits
+from phenorm_spark.features.provenance import InputState
 from phenorm_spark.journal import progress
+from phenorm_spark.locations import is_url
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.readers.input_state import InputState
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.mention_counts import mention_table
-from phenorm_spark.stages.shared.mismatches import advisory_definitions
-from phenorm_spark.stages.shared.shrinkage import check_shrinkage
-from phenorm_spark.stages.shared.staleness import changed_settings, provenance_now, warn_if_stale
-from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
-from phenorm_spark.store.builds import Build, read_build, write_build
+from phenorm_spark.readers.lists import MAX_LIST_BYTES
+from phenorm_spark.readers.storage import read_start
+from phenorm_spark.readers.versions import digest_of
+from phenorm_spark.session import setting
+from phenorm_spark.stages.drift import check_shrinkage
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import warn_of_outdated_topics
+from phenorm_spark.store.builds import Build, write_build
 from phenorm_spark.store.model_table import read_model_json
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Provenance, Run
+from phenorm_spark.text.mention import STATUSES
 
 
 def build(job: Job) -> None:
@@ -43,11 +51,6 @@ def _words_of_newest_model(job: Job) -> set[str]:
 
 def words_of(model: FittedModel) -> set[str]:
     return {feature.name for feature in model.features if feature.name.startswith(WORD)}
-
-
-def lacks_words(job: Job, build: Build, model: FittedModel) -> bool:
-    """Whether the model uses a word that the build left out as too rare, and would therefore take to be absent."""
-    return job.config.features.words and not words_of(model) <= {feature.name for feature in build.dataset.vocabulary}
 
 
 def make_build(
@@ -98,16 +101,48 @@ def publish_build(job: Job, made: Build, run: Run) -> None:
     job.record(run)
 
 
-def published_build(job: Job, run: Run) -> Build:
-    """The stored build, for a stage that must not read the input."""
-    stored = read_build(job.store, job.history)
-    if stored is None:
-        raise InputError(f"{job.config.phenotype!r} has not been built yet. Run `phenorm build`, or `phenorm run`.")
-    changed = changed_settings(job, stored)
-    if changed == ["input.source"]:
-        run.journal.warn("input.source has changed since the last build, and that build is what was used.")
-    elif changed:
-        raise InputError(f"The config has changed since the last build, in {', '.join(changed)}. Run `phenorm build`.")
-    else:
-        warn_if_stale(job, stored, run)
-    return stored
+_MOST_CONCEPTS = 60
+
+
+def mention_table(counts: Mapping[str, Mapping[str, int]]) -> TextTable:
+    rows = [(concept, *(f"{found.get(status, 0):,}" for status in STATUSES)) for concept, found in counts.items()]
+    cut = f" (the first {_MOST_CONCEPTS} of {len(rows):,} concepts)" if len(rows) > _MOST_CONCEPTS else ""
+    return TextTable(f"Mentions by status{cut}", ("concept", *STATUSES), rows[:_MOST_CONCEPTS])
+
+
+_BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
+
+
+def provenance_now(job: Job) -> Provenance:
+    """All but the input's state. Take it before a build, so that a list that is edited meanwhile counts as changed."""
+    config, lists = job.config, _list_digests(job.config)
+    rules = None
+    if config.input.layout != "wide":
+        from phenorm_spark.text import load_rules
+
+        rules = load_rules().digest()
+    settings = json.dumps(_build_settings(json.loads(job.config_json)), sort_keys=True)
+    # A wide table's gold columns are kept from its covariates.
+    gold = config.gold.model_dump_json() if config.gold and config.input.layout == "wide" else None
+    zone = setting(job.spark, "spark.sql.session.timeZone")
+    return Provenance(lists, digest_of([__version__, settings, config.evaluate.by, gold, lists, rules, zone]))
+
+
+def _list_digests(config: Config, *, at_urls: bool | None = None) -> dict[str, str]:
+    """Of the lists at URLs, of the others, or of both."""
+    files = {f"code_sets.{name}.file": code_set.file for name, code_set in config.code_sets.items()}
+    files |= {"notes.terms_file": config.notes.terms_file, "notes.rules_file": config.notes.rules_file}
+    digests = {}
+    for key, location in files.items():
+        if location and at_urls in (None, is_url(location)):
+            # A build says what is wrong with a file; the other stages can do without it.
+            with suppress(InputError):
+                digests[key] = hashlib.sha256(read_start(location, MAX_LIST_BYTES + 1)).hexdigest()
+    return digests
+
+
+def _build_settings(config: dict[str, Any]) -> dict[str, Any]:
+    settings = {f"{name}.{key}": value for name in _BUILD_SECTIONS for key, value in config.get(name, {}).items()}
+    for name, label in config["labels"].items():
+        settings[f"labels.{name}"] = {key: value for key, value in label.items() if key != "alpha"}
+    return settings

@@ -8,8 +8,8 @@ from phenorm_spark.method.prepare import prepare
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.reviewed import NothingReviewed
 from phenorm_spark.stages.build import make_build
-from phenorm_spark.stages.shared.gold_labels import check_gold
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.gold_labels import check_gold
+from phenorm_spark.stages.job import Job
 from phenorm_spark.store.runs import Run
 
 

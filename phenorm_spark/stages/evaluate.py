@@ -11,15 +11,12 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.results import METRIC_TITLES, Evaluation, ResultTable, figure, interval, with_interval
 from phenorm_spark.review.strategies import Evaluator
-from phenorm_spark.stages.shared.gold_labels import read_reviewed, require_gold
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
-from phenorm_spark.stages.shared.model_choice import names_a_file
-from phenorm_spark.stages.shared.stored_topics import read_topics
-from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.stages.gold_labels import read_reviewed, refuse_gold_covariates, require_gold
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import names_a_file, read_topics
+from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.builds import Build
-from phenorm_spark.store.history import config_of
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Run, config_of
 from phenorm_spark.store.schemas import SCHEMAS
 
 

@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.locations import FileLocation, name_of, suffix_of
 from phenorm_spark.method.model_json import to_json
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.model_choice import choose_model
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import choose_model
 from phenorm_spark.writers.files import check_destination, replacing, write_csv, write_text
 
 # The driver holds one partition at a time.

@@ -6,12 +6,10 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.stages.build import published_build
-from phenorm_spark.stages.shared.default_model import default_model, warn_of_new_default
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
-from phenorm_spark.stages.shared.model_choice import store_model
-from phenorm_spark.stages.shared.stored_topics import warn_of_outdated_topics
+from phenorm_spark.stages.gold_labels import refuse_gold_covariates
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import default_model, store_model, warn_of_new_default, warn_of_outdated_topics
+from phenorm_spark.stages.stored_build import published_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id
 from phenorm_spark.store.runs import Run

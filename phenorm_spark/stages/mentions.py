@@ -1,10 +1,10 @@
 """`mentions`: a sample of mentions with their status and the text around them, to check the rules on a site's notes."""
 
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.features.events.examples import COLUMNS, sample_mentions
+from phenorm_spark.features.events.mention_sample import COLUMNS, sample_mentions
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.storage import exists, read_start
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.job import Job
 from phenorm_spark.writers.files import check_destination, replacing, write_csv
 
 MAX_MENTIONS = 10_000

@@ -12,10 +12,10 @@ from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.calibrator import Method, cross_validated_brier
 from phenorm_spark.review.results import difference, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
-from phenorm_spark.stages.shared.gold_labels import read_reviewed, require_gold
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.learning import Target, learn_calibration, store_learned, with_cutoff
-from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.stages.calibrate import Target, learn_calibration, store_learned, with_cutoff
+from phenorm_spark.stages.gold_labels import read_reviewed, require_gold
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.runs import Run
 
 

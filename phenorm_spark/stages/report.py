@@ -1,20 +1,27 @@
 """`report`: write the HTML page."""
 
+import hashlib
+import re
+import tempfile
 from collections.abc import Collection, Mapping
+from pathlib import Path
 
+from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.descriptions import describe_features
 from phenorm_spark.locations import FileLocation
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
+from phenorm_spark.session import is_connect
+from phenorm_spark.session.file_systems import file_system
 from phenorm_spark.stages.evaluate import make_evaluation, settings_for
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.stored_topics import read_topics
-from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import read_topics
+from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.builds import Build
-from phenorm_spark.store.reports import read_fit_counts, report_place
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Run, read_fit_counts
+from phenorm_spark.store.tables import Store
 from phenorm_spark.writers.files import check_destination, write_text
 
 
@@ -68,3 +75,28 @@ def store_report(job: Job, html: str, run: Run, to: FileLocation | None = None) 
         write_text(place, html)
     run.details["report"] = job.path = str(place)
     job.say(f"Report: {place}")
+
+
+def file_name(phenotype: str) -> str:
+    """Distinct for distinct names, even on a disk that ignores letter case."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", phenotype):
+        return f"{phenotype}.html"
+    readable = re.sub(r"[^A-Za-z0-9]+", "_", phenotype).strip("_") or "phenotype"
+    return f"{readable}.{hashlib.sha256(phenotype.encode()).hexdigest()[:12]}.html"
+
+
+def report_place(store: Store, output: Output) -> Path | str:
+    """Under the root, or else in the working folder: no file can be put in a catalog, nor through Spark Connect."""
+    name = file_name(store.phenotype)
+    if output.root is not None and store.place.local_folder is not None:
+        return store.place.local_folder / "reports" / name
+    if output.root is None or is_connect(store.spark):
+        return Path.cwd() / "reports" / name
+    return f"{output.root.rstrip('/')}/reports/{name}"
+
+
+def write_to_url(url: str, text: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "draft")
+        draft.write_text(text, encoding="utf-8")
+        file_system().upload(draft, url)

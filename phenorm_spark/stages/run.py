@@ -3,14 +3,13 @@
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.review.reviewed import NothingReviewed
 from phenorm_spark.stages.build import make_build, publish_build
+from phenorm_spark.stages.drift import check_shrinkage
 from phenorm_spark.stages.evaluate import make_evaluation, store_evaluation
 from phenorm_spark.stages.fit import make_model
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import store_model, warn_of_lost_columns
 from phenorm_spark.stages.report import make_report, store_report
 from phenorm_spark.stages.score import store_scores
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
-from phenorm_spark.stages.shared.model_choice import store_model
-from phenorm_spark.stages.shared.shrinkage import check_shrinkage
 from phenorm_spark.store.builds import Build
 
 _BETTER_METHOD = (

@@ -26,8 +26,8 @@ from phenorm_spark.review.sampling import (
     read_sheet,
     seed_of,
 )
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.subjects import model_and_build
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.runs import Run
 from phenorm_spark.writers.files import check_destination, replacing, write_csv
 

@@ -10,24 +10,17 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers.versions import digest_of
-from phenorm_spark.stages.build import lacks_words, make_build, publish_build, words_of
-from phenorm_spark.stages.shared.drift_check import check_drift, watches_drift
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.lost_columns import warn_of_lost_columns
-from phenorm_spark.stages.shared.model_choice import (
-    choose_model,
-    keep_model_from_file,
-    match_model,
-    refuse_other_labels,
-)
-from phenorm_spark.stages.shared.note_rules import warn_of_new_rules
-from phenorm_spark.stages.shared.score_changes import ScoreChanges, compare_with_scores
-from phenorm_spark.stages.shared.shrinkage import check_shrinkage, input_rows, scored_rows
-from phenorm_spark.stages.shared.staleness import changed_settings, is_current, warn_if_stale
+from phenorm_spark.stages.build import make_build, publish_build, words_of
+from phenorm_spark.stages.drift import check_drift, check_shrinkage, input_rows, scored_rows, watches_drift
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.model_checks import match_model, refuse_other_labels, warn_of_new_rules
+from phenorm_spark.stages.models import choose_model, keep_model_from_file, warn_of_lost_columns
+from phenorm_spark.stages.stored_build import changed_settings, is_current, lacks_words, warn_if_stale
 from phenorm_spark.store.builds import Build, read_build, read_exclusions
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Merged

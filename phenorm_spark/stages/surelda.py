@@ -16,12 +16,11 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.topic_model import TopicModel, TopicPhenotype, feature_weights, fit_topics
 from phenorm_spark.stages.build import publish_build
+from phenorm_spark.stages.drift import check_drift, check_shrinkage
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.models import choose_model
 from phenorm_spark.stages.run import run as run_every_stage
 from phenorm_spark.stages.score import current_build
-from phenorm_spark.stages.shared.drift_check import check_drift
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.model_choice import choose_model
-from phenorm_spark.stages.shared.shrinkage import check_shrinkage
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id, read_model_json, write_model
 from phenorm_spark.store.runs import Run

@@ -13,8 +13,7 @@ from phenorm_spark.features.dataset import Basis, Change, Dataset
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
 from phenorm_spark.session import analyzed
-from phenorm_spark.store.history import History, PastRun, Provenance, read_history
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import History, PastRun, Provenance, Run, read_history
 from phenorm_spark.store.tables import Store
 
 BUILD_TABLES = ("silver_labels", "features", "vocabulary", "exclusions")

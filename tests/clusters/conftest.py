@@ -17,7 +17,7 @@ def s3(tmp_path_factory):
 @pytest.fixture(scope="session")
 def demo(spark, tmp_path_factory):
     """A small warehouse with notes, its config, and the scores that one machine gives it."""
-    from phenorm_spark.stages.demo import prepare_demo
+    from phenorm_spark.stages.examples import prepare_demo
     from tests.projects import Project, phenorm
 
     config = prepare_demo(spark, tmp_path_factory.mktemp("demo"), 2000, 1)[1]

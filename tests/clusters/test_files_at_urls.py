@@ -14,8 +14,8 @@ from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import ThroughQueries, file_system
-from phenorm_spark.stages.shared.model_choice import choose_model
-from phenorm_spark.stages.shared.staleness import _list_digests
+from phenorm_spark.stages.build import _list_digests
+from phenorm_spark.stages.models import choose_model
 from phenorm_spark.writers.files import write_csv
 from tests.cohorts import fit_table, wide_cohort
 from tests.features.events.warehouses import build, configure, save

@@ -7,9 +7,8 @@ import pytest
 from phenorm_spark.features.events import scope
 from phenorm_spark.features.events.findings import CANDIDATES_READ, TOUCHED_READ
 from phenorm_spark.journal import Journal
-from phenorm_spark.layouts import key_sets
+from phenorm_spark.layouts import key_sets, meds
 from phenorm_spark.layouts.codes import spell
-from phenorm_spark.layouts.meds import distinct_codes
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader, local_parquet
 from tests.features.events.warehouses import build, configure, crowded_warehouse, save
@@ -73,7 +72,7 @@ def test_reading_the_candidates_gives_the_whole_build(spark, tmp_path, monkeypat
     folder = save(tmp_path, form_of(layout))
     whole = built(spark, folder, layout, monkeypatch, narrow=False)
     if are_many:
-        monkeypatch.setattr(distinct_codes, "MOST_LISTED", 0)
+        monkeypatch.setattr(meds, "MOST_LISTED", 0)
         monkeypatch.setattr(key_sets, "MOST_BROADCAST", 0)
         monkeypatch.setattr(key_sets, "BITMAP_WORDS", 2)
     outcome = built(spark, folder, layout, monkeypatch, narrow=True)

@@ -10,7 +10,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.features.events.coverage import cover_code_sets
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.code_lists import load_code_sets
-from phenorm_spark.layouts.omop.modifiers import mention_flags, modifier_flags
+from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
 from phenorm_spark.layouts.records import Flag
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader

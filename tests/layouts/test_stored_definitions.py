@@ -2,7 +2,7 @@
 
 import pytest
 
-from phenorm_spark.features.events.definitions import define
+from phenorm_spark.features.definitions import define
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.records import SETTINGS

@@ -3,12 +3,12 @@
 import pytest
 from pyspark.sql import functions as F
 
+from phenorm_spark.features.provenance import InputState
+from phenorm_spark.incremental.changes import UnknownChanges
+from phenorm_spark.incremental.touched import touched_patients
 from phenorm_spark.journal import Journal
-from phenorm_spark.layouts.touched import touched_patients
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
-from phenorm_spark.readers.changes import UnknownChanges
-from phenorm_spark.readers.input_state import InputState
 from tests.features.events.warehouses import configure
 
 FEED = "TBLPROPERTIES (delta.enableChangeDataFeed = true)"

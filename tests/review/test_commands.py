@@ -17,11 +17,10 @@ from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review import refits
 from phenorm_spark.review.sampling import draw_sample
 from phenorm_spark.stages.evaluate import make_evaluation
-from phenorm_spark.stages.report import make_report
-from phenorm_spark.stages.shared.gold_labels import check_gold
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.subjects import model_and_build
-from phenorm_spark.store.reports import write_to_url
+from phenorm_spark.stages.gold_labels import check_gold
+from phenorm_spark.stages.job import Job
+from phenorm_spark.stages.report import make_report, write_to_url
+from phenorm_spark.stages.stored_build import model_and_build
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of
 from tests.projects import CONFIG, Project
 from tests.review.conftest import REVIEWED

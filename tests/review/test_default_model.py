@@ -8,7 +8,7 @@ import pytest
 from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.refining import Charts, with_refinement
-from phenorm_spark.stages.shared.default_model import warn_of_new_default
+from phenorm_spark.stages.models import warn_of_new_default
 from phenorm_spark.store.runs import Run
 from tests.cohorts import block_of, fit_table, wide_cohort
 

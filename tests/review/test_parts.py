@@ -16,7 +16,7 @@ from phenorm_spark.review import calibrator
 from phenorm_spark.review.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
 from phenorm_spark.review.refits import Recipe
 from phenorm_spark.review.reviewed import Reviewed, find_subgroups
-from phenorm_spark.store.reports import file_name
+from phenorm_spark.stages.report import file_name
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 
 

@@ -9,8 +9,8 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review.sampling import read_sheet
-from phenorm_spark.stages.shared.gold_labels import _with_sample_weights
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.gold_labels import _with_sample_weights
+from phenorm_spark.stages.job import Job
 
 
 def read(spark, path):

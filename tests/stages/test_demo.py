@@ -6,8 +6,8 @@ import pytest
 from phenorm_spark.config import load_config
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.stages.build import make_build
-from phenorm_spark.stages.shared.job import Inputs, Job
-from phenorm_spark.stages.shared.model_choice import choose_model
+from phenorm_spark.stages.job import Inputs, Job
+from phenorm_spark.stages.models import choose_model
 from tests.projects import Project, phenorm
 
 

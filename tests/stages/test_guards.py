@@ -3,7 +3,7 @@
 import pytest
 
 from phenorm_spark import Phenotype
-from phenorm_spark.stages.shared.mismatches import advisory_definitions, rival_terms
+from phenorm_spark.features.definitions import advisory_definitions, rival_terms
 from tests.cohorts import wide_cohort
 from tests.features.events.test_reference import random_definition
 from tests.features.events.warehouses import configure, crowded_warehouse, save

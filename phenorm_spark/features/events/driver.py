@@ -11,9 +11,10 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.config import Config
+from phenorm_spark.config.events import Features
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Basis, Change, Dataset, Update
-from phenorm_spark.features.events.definitions import define, salt
+from phenorm_spark.features.definitions import define, salt
 from phenorm_spark.features.events.findings import report_on_input, report_on_update
 from phenorm_spark.features.events.kernel.plan import AGE, Plan, Topic, key_of
 from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS, OUTPUT, build_rows, numbered
@@ -26,9 +27,8 @@ from phenorm_spark.features.events.tallies import (
     collect_tallies,
     mention_counts,
 )
-from phenorm_spark.features.events.updates import exclusions_of, tallies_of_everyone, updated_rows
-from phenorm_spark.features.events.word_list import choose_words
 from phenorm_spark.features.expressions import blaming_expressions
+from phenorm_spark.incremental.update import exclusions_of, tallies_of_everyone, updated_rows
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.records import SEPARATOR, Kind
@@ -221,3 +221,21 @@ def _label_sources(config: Config, plan: Plan, tallies: Tallies, known: dict[str
     for name, uses in label_order(config).items():
         sources.setdefault(name, set()).update(*(sources[used] for used in uses))
     return {name: sorted(sources[name]) for name in config.labels}
+
+
+def choose_words(output: DataFrame, settings: Features, needed: Collection[str], journal: Journal) -> set[str]:
+    """The names of the words that the most patients have, and those `needed` by a model however rare they now are.
+
+    Spark adds up the kernel's counts and drops the rare words, so that no rare word reaches the driver.
+    """
+    if not settings.words:
+        return set()
+    counts = output.where(F.col("topic") == str(Topic.WORD)).groupBy("name").agg(F.sum("number").alias("patients"))
+    common = counts.where(F.col("patients") >= settings.min_word_patients).orderBy(F.desc("patients"), "name")
+    names = [row["name"] for row in common.limit(settings.max_words).collect()]
+    if not names:
+        journal.warn(
+            f"features.words is on, but no word occurs in the notes of {settings.min_word_patients:,} patients of the "
+            "cohort (features.min_word_patients)."
+        )
+    return {*names, *needed}

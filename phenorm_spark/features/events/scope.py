@@ -10,11 +10,11 @@ from phenorm_spark.errors import plural
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.features.events.candidates import Candidates, can_narrow, find_candidates
 from phenorm_spark.features.events.planning import Design
+from phenorm_spark.features.provenance import InputState
+from phenorm_spark.incremental.changes import UnknownChanges
+from phenorm_spark.incremental.touched import Touched, touched_patients
 from phenorm_spark.layouts.records import Kind
-from phenorm_spark.layouts.touched import Touched, touched_patients
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.readers.changes import UnknownChanges
-from phenorm_spark.readers.input_state import InputState
 from phenorm_spark.readers.versions import digest_of
 from phenorm_spark.session import materialized, setting
 

@@ -9,7 +9,7 @@ import pytest
 
 from phenorm_spark import Phenotype
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.events.kernel.concepts import plain_name
+from phenorm_spark.features.events.kernel.mentions import plain_name
 from tests.features.events.warehouses import build, configure, save
 from tests.projects import phenorm
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from phenorm_spark import Phenotype
+from phenorm_spark.features.events.kernel.mentions import ChunkWords
 from phenorm_spark.features.events.kernel.plan import WordRules
-from phenorm_spark.features.events.kernel.words import ChunkWords
 from phenorm_spark.text.finder import prepare_note
 from phenorm_spark.text.terms import words_of_terms
 

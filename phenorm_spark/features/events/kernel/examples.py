@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
-from phenorm_spark.features.events.kernel.concepts import MentionReader
-from phenorm_spark.features.events.kernel.eligibility import select_cohort
-from phenorm_spark.features.events.kernel.people import People
+from phenorm_spark.features.events.kernel.cohort import People, select_cohort
+from phenorm_spark.features.events.kernel.mentions import MentionReader
 from phenorm_spark.features.events.kernel.plan import Plan, Tally, key_of
 
 # Characters of the note on each side of a term.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from phenorm_spark.features.events.kernel.chunk import Chunk
-from phenorm_spark.features.events.kernel.concepts import Mentions
+from phenorm_spark.features.events.kernel.mentions import Mentions
 from phenorm_spark.features.events.kernel.plan import Measured, Plan, Reach
 from phenorm_spark.method.hashing import scramble
 

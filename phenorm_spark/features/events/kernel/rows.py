@@ -12,12 +12,10 @@ from scipy import sparse
 from phenorm_spark.features.events.kernel import measures
 from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import NO_COLUMN, Codebook, CodedEvents
-from phenorm_spark.features.events.kernel.concepts import MentionReader, Mentions
-from phenorm_spark.features.events.kernel.eligibility import select_cohort
-from phenorm_spark.features.events.kernel.people import People
+from phenorm_spark.features.events.kernel.cohort import People, select_cohort
+from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
 from phenorm_spark.features.events.kernel.plan import AGE, UNUSABLE, Plan, Reach, Tally, Topic
 from phenorm_spark.features.events.kernel.ranges import starts_run
-from phenorm_spark.features.events.kernel.words import ChunkWords
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, SEPARATOR, Flag, Kind
 
 # A row is one of three things. A new row has all but the last three columns; a row that the last build

@@ -2,19 +2,24 @@
 
 import hashlib
 import json
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
 from phenorm_spark import __version__
 from phenorm_spark.config import Config
-from phenorm_spark.features.dataset import BUILT_IN_RULES, WORDS
+from phenorm_spark.config.events import Features
+from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES, WORDS
 from phenorm_spark.features.events.kernel.plan import Measured, Reach, key_of
 from phenorm_spark.features.events.planning import Design
-from phenorm_spark.features.events.word_list import word_limits
 from phenorm_spark.features.sql_names import canonical_text
+from phenorm_spark.layouts.code_lists import load_code_sets, load_terms
 from phenorm_spark.layouts.records import Kind
+from phenorm_spark.readers.versions import digest_of
 from phenorm_spark.text import load_rules
 from phenorm_spark.text.folding import fold_phrase
+from phenorm_spark.text.terms import plural_of
 
 
 def define(config: Config, design: Design) -> dict[str, str]:
@@ -80,3 +85,59 @@ def _digest(value: Any) -> str:
         return asdict(odd) if is_dataclass(odd) and not isinstance(odd, type) else sorted(odd)
 
     return hashlib.sha256(json.dumps(value, default=plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+_COHORT = f"{ADVISORY}cohort."
+_RIVALS = f"{ADVISORY}rivals."
+
+
+def advisory_definitions(config: Config) -> dict[str, str]:
+    """Digests of who is in the cohort, and of the other concepts' terms that can take a mention from each label."""
+    cohort = config.cohort
+    codes = load_code_sets(config) if cohort.entry or cohort.washout else {}
+
+    def listed(names: Iterable[str]) -> list[tuple[object, ...]]:
+        its = {name: (config.code_sets[name].descendants, *sorted(config.code_sets[name].unit)) for name in names}
+        return sorted({(*code, *options) for name, options in its.items() for code in codes[name]})
+
+    rules: dict[str, object] = {
+        f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude={"window"}).items()
+    }
+    rules["cohort.entry"] = sorted(
+        repr([sorted(rule.settings), *map(listed, [rule.codes, *rule.same_day])]) for rule in cohort.entry
+    )
+    rules["cohort.washout"] = cohort.washout and (cohort.washout.days, listed(cohort.washout.codes))
+    rules["input.where"] = config.input.where and " ".join(config.input.where.split())
+    rules["input.omop"] = config.input.omop.model_dump(exclude_defaults=True) or None
+    definitions = {_COHORT + key: digest_of([value]) for key, value in rules.items()}
+    terms = load_terms(config) if any(label.concepts for label in config.labels.values()) else {}
+    for name, label in config.labels.items():
+        if label.concepts:
+            definitions[_RIVALS + name] = digest_of(rival_terms(terms, label.concepts))
+    return definitions
+
+
+def rival_terms(terms: dict[str, list[str]], concepts: Collection[str]) -> list[str]:
+    """The terms of other concepts that hold a term of these, or share an end with one. Only one of the two is found."""
+    own = {fold_phrase(term) for name in concepts for term in terms.get(name, ())}
+    others = {fold_phrase(term) for name in terms.keys() - set(concepts) for term in terms[name]} - own
+    spellings = {_words(form) for term in own for form in (term, plural_of(term)) if form}
+    starts = {words[:size] for words in spellings for size in range(1, len(words))}
+    ends = {words[size:] for words in spellings for size in range(1, len(words))}
+
+    def is_rival(words: tuple[str, ...]) -> bool:
+        cuts = range(1, len(words))
+        if any(words[cut:] in starts or words[:cut] in ends for cut in cuts):
+            return True
+        return any(words[first:past] in spellings for past in range(1, len(words) + 1) for first in range(past))
+
+    return sorted(term for term in others if is_rival(_words(term)))
+
+
+def _words(term: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"\w+", term))
+
+
+def word_limits(settings: Features) -> str:
+    """How the definition of the words starts. A digest of the words that are left out follows it."""
+    return f"at most {settings.max_words} words of {settings.min_word_patients} patients or more, without"

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
+from phenorm_spark.layouts import omop_vocabulary
 from phenorm_spark.layouts.canonical import (
     Canonical,
     group_values,
@@ -23,10 +24,8 @@ from phenorm_spark.layouts.canonical import (
 )
 from phenorm_spark.layouts.codes import OMOP, SOURCE, Code
 from phenorm_spark.layouts.key_sets import KeySet
-from phenorm_spark.layouts.omop import vocabulary
-from phenorm_spark.layouts.omop.modifiers import mention_flags, modifier_flags
-from phenorm_spark.layouts.omop.visits import VisitSettings
-from phenorm_spark.layouts.omop.vocabulary import Vocabulary, as_numbers, concept_id, ids_in
+from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
+from phenorm_spark.layouts.omop_vocabulary import VisitSettings, Vocabulary, as_numbers, concept_id, ids_in
 from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind, flags, parts, united
 from phenorm_spark.layouts.site import SiteTable
 from phenorm_spark.readers import Reader
@@ -61,7 +60,7 @@ class Omop(Canonical):
         Kind.ENROLLMENT: "observation_period",
     }
     RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = dict.fromkeys(
-        [*TABLES.values(), *_EVENT_TABLES, *vocabulary.TABLES]
+        [*TABLES.values(), *_EVENT_TABLES, *omop_vocabulary.TABLES]
     )
 
     TEXT = "note_text"

@@ -7,12 +7,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, some_of
+from phenorm_spark.features.provenance import InputState
+from phenorm_spark.incremental.changes import ChangedRows, UnknownChanges, changed_rows
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.records import Kind, united
-from phenorm_spark.readers.changes import ChangedRows, UnknownChanges, changed_rows
-from phenorm_spark.readers.input_state import InputState
 from phenorm_spark.session import SPARK_ERRORS, materialized
 
 # Whichever of these a table has, a layout may find its patient by it.

@@ -15,8 +15,7 @@ from phenorm_spark.locations import FRAME
 from phenorm_spark.outcome import Outcome, TextTable
 from phenorm_spark.readers import Reader
 from phenorm_spark.readers.spark_tables import Frames
-from phenorm_spark.store.history import History, read_history
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import History, Run, read_history
 from phenorm_spark.store.tables import Store
 
 

@@ -1,18 +1,20 @@
 """Reading the gold labels for a command, and matching them to the cohort."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from phenorm_spark.config import Config
-from phenorm_spark.errors import InputError
+from phenorm_spark.errors import InputError, some_of
+from phenorm_spark.features.sql_names import referenced_names
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.options import Feature, folded
 from phenorm_spark.readers import Table
 from phenorm_spark.review.gold import read_gold, unread_weights
 from phenorm_spark.review.reviewed import Reviewed, find_reviewed, find_subgroups
 from phenorm_spark.review.sampling import ORDER, SAMPLE_HEADER
 from phenorm_spark.review.strategies import check_plan
-from phenorm_spark.stages.shared.job import Job
-from phenorm_spark.stages.shared.leaks import refuse_gold_covariates
+from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run
 
@@ -71,3 +73,23 @@ def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:
             "high scores, so without its weights every figure is biased. Put it back, or name it in gold.weight."
         )
     return config, None
+
+
+def refuse_gold_covariates(job: Job, features: Iterable[Feature]) -> None:
+    """A build from before [gold] was in the config may have used its columns."""
+    config, gold = job.config, job.config.gold
+    if gold is None or config.input.layout != "wide":
+        return
+    settings, columns = config.input, [name for name in (gold.label, gold.weight, gold.probability) if name]
+    used = [feature.column for feature in features]
+    if gold.source in (None, settings.source):
+        expressions = [settings.where, *(label.expr for label in config.labels.values())]
+        used += [settings.utilization, *(label.column for label in config.labels.values())]
+        used += [name for text in expressions for name in referenced_names(text or "", columns)]
+    else:
+        # Named in full, it is the input's own column of that name.
+        named = set(map(folded, [*settings.counts, *settings.numeric, *settings.categorical]))
+        columns = [name for name in columns if folded(name) not in named]
+    keys = set(map(folded, columns))
+    if leaked := sorted({name for name in used if name and folded(name) in keys}):
+        raise InputError(f"{some_of(leaked)} belongs to [gold], but the last build used it. Run `phenorm run` again.")

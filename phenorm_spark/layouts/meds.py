@@ -23,12 +23,45 @@ from phenorm_spark.layouts.canonical import (
     with_details,
 )
 from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.meds.distinct_codes import RowsByCode, distinct_codes
-from phenorm_spark.layouts.meds.stays import stays_from
+from phenorm_spark.layouts.meds_stays import stays_from
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SEPARATOR, SETTINGS, Flag, Kind, flags, parts
 from phenorm_spark.layouts.site import SiteTable
-from phenorm_spark.readers import Reader
-from phenorm_spark.readers.prefilters import may_start_with
+from phenorm_spark.readers import Reader, cells
+from phenorm_spark.readers.prefilters import Prefilter, may_start_with
+from phenorm_spark.session import materialized
+
+# A longer list of codes is joined to the data, and not handed to its scan.
+MOST_LISTED = 1_000
+
+
+def distinct_codes(data: SiteTable) -> DataFrame:
+    """Every code of the whole table, as it is `stored` and as the text `code` that it is read as."""
+    progress(f"Listing the codes in {data.name}")
+    stored = materialized(data.frame.select(data.raw("code").alias("stored")).distinct())
+    return stored.withColumn("code", F.expr(cells.text("stored", data.type("code"))))
+
+
+class RowsByCode:
+    """Parts the data into the rows that have one of some `distinct_codes`, and the rest."""
+
+    def __init__(self, data: SiteTable, codes: DataFrame) -> None:
+        self._data, self._code, self._stored = data, data.raw("code"), codes.select("stored")
+        listed = sorted(code for (code,) in self._stored.limit(MOST_LISTED + 1).collect())
+        self._is_listed = data.is_stored_as("code", listed) if len(listed) <= MOST_LISTED else None
+
+    def chosen(self) -> SiteTable:
+        return self._joined("left_semi") if self._is_listed is None else self._data.filtered(self._is_listed)
+
+    def rest(self) -> SiteTable:
+        if self._is_listed is None:
+            return self._joined("left_anti")
+        return self._data.filtered(Prefilter(self._code.isNull() | ~self._is_listed.condition))
+
+    def _joined(self, how: str) -> SiteTable:
+        return self._data.narrowed(
+            lambda rows: rows.join(F.broadcast(self._stored), self._code == F.col("stored"), how)
+        )
+
 
 _DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
 # The standard lets an extract add columns. These are the ones that the common ETLs add.

@@ -10,7 +10,7 @@ from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import materialized
-from phenorm_spark.stages.shared.job import Job
+from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
 
 _MOST_ROWS_KEPT = 500_000

@@ -33,6 +33,7 @@ from phenorm_spark.session.file_systems import escape_glob
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
+
 MOST_COMMITS = 2_000
 MOST_CHANGED_FILES = 20_000
 _MOST_COMMIT_BYTES = 100_000_000

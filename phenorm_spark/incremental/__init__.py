@@ -1,0 +1,1 @@
+"""Incremental scoring: what changed in the input, whom that touches, and the merge."""

@@ -1,1 +1,0 @@
-"""What several commands need: the job, the stored model and build, and the checks on them."""
