@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from phenorm_spark.estimators.local import LocalPheNorm
@@ -12,8 +13,6 @@ if TYPE_CHECKING:
     from phenorm_spark.review.accuracy import review_metrics
     from phenorm_spark.session import get_session
 
-# Raise it with each release: an incremental run reuses only what the same version built.
-__version__ = "0.2.0"
 __all__ = ["InputError", "LocalPheNorm", "PheNorm", "PheNormModel", "Phenotype", "get_session", "review_metrics"]
 
 # Loaded on first use, so that executors and pandas users import only what they need.

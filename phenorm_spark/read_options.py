@@ -4,16 +4,16 @@ import codecs
 import string
 from typing import Literal
 
-from pydantic import Field, field_validator
-
-from phenorm_spark.config.base import Section
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape", "utf-7")
 
 
-class ReadOptions(Section):
-    """Mixed into every section that names a file. None means: detect it."""
+class ReadOptions(BaseModel):
+    """The keys that every section of the config that names a file has. A key that is None is detected from the file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     encoding: str | None = None
     delimiter: str | None = None

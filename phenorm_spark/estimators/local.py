@@ -21,7 +21,7 @@ from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.options import BinaryScale, Combine, Corruption, FitOptions, LabelKind, LabelSpec, Solver
-from phenorm_spark.method.refining import Charts, cross_validate, refine_model
+from phenorm_spark.method.refining import Charts, cross_validate, refine_model, shows_gain
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.validation import check_aligned, read_answers
 
@@ -271,7 +271,7 @@ class LocalPheNorm(BaseEstimator):
             roc_auc_score(is_case, scores, sample_weight=weights)
             for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_ranking_[rows])
         )
-        if after <= before:
+        if not shows_gain(before, after):
             message = (
                 f"The charts show no gain: the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined."
             )

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.cohort import Block, Summarize, Sums, add_up
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.session import parallelism
@@ -120,6 +121,11 @@ class SparkCohort:
     width: int
     # Only sizes the tasks, so an upper bound will do.
     row_count: int
+
+    @classmethod
+    def of(cls, dataset: Dataset, labels: Sequence[str], rows: DataFrame | None = None) -> "SparkCohort":
+        """The rows of a build, or the given `rows` from among them, with the named labels."""
+        return cls(dataset.rows if rows is None else rows, labels, len(dataset.vocabulary), dataset.row_count)
 
     def projected(self, *, with_keys: bool) -> DataFrame:
         if not with_keys:

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable
 from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
-from phenorm_spark import __version__
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import Features
 from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES, WORDS
@@ -20,6 +19,7 @@ from phenorm_spark.readers.versions import digest_of
 from phenorm_spark.text import load_rules
 from phenorm_spark.text.folding import fold_phrase
 from phenorm_spark.text.terms import plural_of
+from phenorm_spark.version import __version__
 
 
 def define(config: Config, design: Design) -> dict[str, str]:

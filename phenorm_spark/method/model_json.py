@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from phenorm_spark.compat import format_1
 from phenorm_spark.errors import InputError
 
 FORMAT_VERSION = 2
@@ -32,11 +33,8 @@ def from_json(text: str | bytes, kind: type[Model], origin: str = "The model") -
         raise InputError(f"{origin} is not a model's JSON, as `phenorm export --model` writes it.") from None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{origin} has format_version {version}, from a later release. Upgrade phenorm-spark.")
-    if version == 1 and document.get("kind", "phenorm") == "phenorm":
-        # Format 2 only added fields, whose defaults describe a model of format 1.
-        document["format_version"] = 2
     try:
-        return TypeAdapter(kind).validate_python(document)
+        return TypeAdapter(kind).validate_python(format_1.upgraded_model(document))
     except ValidationError as error:
         fault = error.errors()[0]
         raise InputError(f"{origin} is damaged at {'.'.join(map(str, fault['loc']))}: {fault['msg']}.") from None

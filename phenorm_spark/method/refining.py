@@ -184,3 +184,8 @@ class _Regression:
             dict(zip(self._labels, normalized, strict=True)),
             {name: slope for name, slope in zip(self._features, features, strict=True) if slope},
         )
+
+
+def shows_gain(auc_before: float, auc_after: float) -> bool:
+    """Whether refining raised the cross-validated AUC by enough to show in the three digits that are printed."""
+    return round(auc_after - auc_before, 3) > 0

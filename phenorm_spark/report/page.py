@@ -8,7 +8,6 @@ from importlib import resources
 import jinja2
 import numpy as np
 
-from phenorm_spark import __version__
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
@@ -18,6 +17,7 @@ from phenorm_spark.report.survey import Survey, survey
 from phenorm_spark.review.metrics import auc
 from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, UNREFINED, Evaluation, figure, interval
 from phenorm_spark.text.mention import STATUSES
+from phenorm_spark.version import __version__
 
 TOP_FEATURES = 15
 _LEAST_AGREEMENT = 0.1
@@ -50,9 +50,7 @@ def render_report(
     `describe` gives the words for those features that have any.
     """
     names = [label.name for label in model.labels]
-    found = survey(
-        SparkCohort(dataset.rows, names, len(dataset.vocabulary), dataset.row_count), model, dataset.vocabulary
-    )
+    found = survey(SparkCohort.of(dataset, names), model, dataset.vocabulary)
     sections = [_label_section(model, place, found) for place in range(len(names))]
     for section in sections:
         if section.closest and section.closest[1] < _LEAST_AGREEMENT:

@@ -54,7 +54,7 @@ class Refit:
 class Refitter:
     def __init__(self, dataset: Dataset, labels: Sequence[str]) -> None:
         self._built, self._labels = dataset, list(labels)
-        cohort = SparkCohort(dataset.rows, self._labels, len(dataset.vocabulary), dataset.row_count)
+        cohort = SparkCohort.of(dataset, self._labels)
         self._block = collect_block(cohort) if self._is_small() else None
 
     def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
@@ -65,7 +65,7 @@ class Refitter:
             rows = with_ids(dataset.rows, held_out, "left_anti") if len(held_out) else dataset.rows
             model = fit_rows(rows, dataset.row_count, *arguments)
             scores = collect_scores(with_ids(dataset.rows, scored), model, dataset.vocabulary)[1]
-            return Refit(model, SparkCohort(rows, recipe.names, len(dataset.vocabulary), dataset.row_count), scores)
+            return Refit(model, SparkCohort.of(dataset, recipe.names, rows), scores)
         block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in recipe.names]])
         assert block.id_keys is not None
         training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))

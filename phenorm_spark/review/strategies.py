@@ -72,7 +72,7 @@ class Evaluator:
             for label in model.labels
         ]
         self.recipe = Recipe(labels, model.options, model.seed)
-        self.cohort = SparkCohort(dataset.rows, self.recipe.names, len(dataset.vocabulary), dataset.row_count)
+        self.cohort = SparkCohort.of(dataset, self.recipe.names)
 
     def evaluate(self, topics: DataFrame | None = None) -> Evaluation:
         """`topics` holds sureLDA's scores, which are shown with no split."""

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from phenorm_spark import __version__
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import WORDS, Dataset
@@ -30,6 +29,7 @@ from phenorm_spark.store.builds import Build, write_build
 from phenorm_spark.store.model_table import read_model_json
 from phenorm_spark.store.runs import Provenance, Run
 from phenorm_spark.text.mention import STATUSES
+from phenorm_spark.version import __version__
 
 
 def build(job: Job) -> None:

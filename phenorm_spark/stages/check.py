@@ -20,7 +20,7 @@ def check(job: Job) -> None:
     try:
         build = make_build(job, checking, everyone=True)
         dataset = build.dataset
-        cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
+        cohort = SparkCohort.of(dataset, list(config.labels))
         prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, checking.journal)
     except InputError as fault:
         # A failed command shows only its error, and the code sets often explain an empty cohort or a constant label.

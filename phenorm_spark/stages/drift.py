@@ -91,7 +91,7 @@ def _comparisons(
     dataset = build.dataset
 
     def against_the_fit(rows: DataFrame) -> tuple[int, list[str]]:
-        cohort = SparkCohort(rows, [label.name for label in model.labels], len(dataset.vocabulary), dataset.row_count)
+        cohort = SparkCohort.of(dataset, [label.name for label in model.labels], rows)
         count, spreads = profile(cohort, model, dataset.vocabulary)
         return count, find_drift(model, count, spreads, threshold)
 

@@ -7,7 +7,7 @@ from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import progress
 from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.refining import check_charts, refine_model
+from phenorm_spark.method.refining import check_charts, refine_model, shows_gain
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.calibrator import Method, cross_validated_brier
 from phenorm_spark.review.results import difference, figure, interval
@@ -35,7 +35,7 @@ def refine(
             before = before.with_charts(dataset, model)
             assert before.charts is not None
             labels = [label.name for label in model.labels]
-            cohort = SparkCohort(dataset.rows, labels, len(dataset.vocabulary), dataset.row_count)
+            cohort = SparkCohort.of(dataset, labels)
             refined = refine_model(model, cohort, dataset.vocabulary, before.charts)
             after = before.scored_by(refined, dataset)
             if given.refinement:
@@ -65,7 +65,7 @@ def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, 
     gain = bootstrap.auc_difference(after.ranking, old)
     run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
     job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
-    if round(gain.value, 3) > 0:
+    if shows_gain(aucs[0].value, aucs[1].value):
         doubt = " The interval includes 0, so the charts show no gain beyond chance." * (gain.lower <= 0)
         job.say(f"Gain in AUC: {difference(gain)}.{doubt}")
     else:

@@ -7,12 +7,12 @@ from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Self
 
-from phenorm_spark import __version__
 from phenorm_spark.features.dataset import AttritionStep
 from phenorm_spark.features.provenance import InputState
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.store.tables import Store
+from phenorm_spark.version import __version__
 
 
 @dataclass
