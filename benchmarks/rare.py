@@ -15,10 +15,10 @@ MILLION = 1_000_000
 REPEATS = 3
 
 
-def build(warehouse: Path, *flags: str, like: ColdRun, module: str = "phenorm_spark") -> ColdRun:
+def build(warehouse: Path, *flags: str, like: ColdRun) -> ColdRun:
     """`like` is a run whose cohort must be of the same size."""
     with tempfile.TemporaryDirectory() as out:
-        run = cold_run("build", CONFIG, *flags, *settings(warehouse, Path(out, "built")), module=module)
+        run = cold_run("build", CONFIG, *flags, *settings(warehouse, Path(out, "built")))
     if cohort_size(run) != cohort_size(like):
         raise AssertionError(f"The build has {cohort_size(run)} rows, and the SQL {cohort_size(like)}.")
     return run
@@ -49,11 +49,6 @@ def side_by_side(warehouse: Path, encounters: int) -> tuple[float, float]:
     return statistics.median(build_times), statistics.median(sql_times)
 
 
-def with_spark_scans(warehouse: Path, theirs: ColdRun) -> None:
-    seconds = build(warehouse, like=theirs, module="benchmarks.spark_scans").seconds
-    print(f"Scanned by Spark: build {seconds:.1f} s, {seconds / theirs.seconds:.2f} times the SQL", flush=True)
-
-
 def other_layouts(warehouse: Path, theirs: ColdRun) -> None:
     folder = warehouse.with_name("form")
     for name, write in {"OMOP": as_omop, "MEDS": as_meds}.items():
@@ -69,9 +64,8 @@ def main(folder: Path, small: int = MILLION, large: int = 4 * MILLION) -> None:
     for encounters in (small, large):
         generate(folder, encounters)
         times.append(side_by_side(folder, encounters))
-        with_spark_scans(folder, theirs_again := by_hand(folder))
         if encounters == small:
-            other_layouts(folder, theirs_again)
+            other_layouts(folder, by_hand(folder))
         shutil.rmtree(folder)
     show_ratio(f"build over SQL at {small:,} encounters", times[0][0] / times[0][1], at_most=1.5)
     ours, theirs = ((more - fewer) * MILLION / (large - small) for fewer, more in zip(*times, strict=True))

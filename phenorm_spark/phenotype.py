@@ -323,10 +323,11 @@ def _jobs(phenotypes: Sequence[Phenotype]) -> list["Job"]:
     configs = [phenotype._config for phenotype in phenotypes]
     spark = phenotypes[0]._session(configs)
 
-    from phenorm_spark.stages.job import Inputs, Job
+    from phenorm_spark.stages.job import Job, SharedInput
 
-    shared = Inputs(spark, configs)
-    return [Job(spark, p._config, Inputs(spark, [p._config], p._frames) if p._frames else shared) for p in phenotypes]
+    # DataFrames are known by their names, which mean something else to each phenotype, so they are not shared.
+    shared = SharedInput([phenotype._config for phenotype in phenotypes if not phenotype._frames])
+    return [Job(spark, p._config, None if p._frames else shared, p._frames) for p in phenotypes]
 
 
 def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], object]) -> list[Outcome]:

@@ -3,15 +3,16 @@
 from datetime import date
 from typing import Annotated, Literal, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
+from phenorm_spark.measures import check_measure
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.text.mention import Status
 
 Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
 Setting = Literal["inpatient", "emergency", "outpatient", "other"]
-Measure = Literal["count", "days", "encounters", "notes", "max", "max_over_limit"]
+MeasureName = Annotated[str, AfterValidator(check_measure)]
 Days = Annotated[int, Field(ge=0, le=100_000)]
 Statuses = Annotated[list[Status], BeforeValidator(as_list), Field(min_length=1)]
 ConceptIds = Annotated[list[int], BeforeValidator(lambda ids: ids if isinstance(ids, list) else [ids])]
@@ -26,6 +27,8 @@ class TableSource(ReadOptions):
 
 
 class Omop(Section):
+    """[input.omop]: the settings of the site's own kinds of visit."""
+
     # Setting -> the visit concepts that have it, with their descendants. These come before the built-in ones.
     visit_concepts: dict[Setting, ConceptIds] = Field(default_factory=dict)
     # Setting -> the values of visit_source_value that have it, whatever the visit's concept.
@@ -43,6 +46,8 @@ class Omop(Section):
 
 
 class Meds(Section):
+    """[input.meds]: how to find encounters and domains among the codes."""
+
     # Setting -> the MEDS codes that open an encounter; a trailing * matches a prefix.
     encounter_codes: dict[Setting, Names] = Field(default_factory=dict)
     # Setting -> the codes that close one. An encounter that none closes lasts one day.

@@ -9,7 +9,7 @@ from phenorm_spark.config.events import (
     CodeSet,
     Cohort,
     Features,
-    Measure,
+    MeasureName,
     Meds,
     Notes,
     Omop,
@@ -19,6 +19,7 @@ from phenorm_spark.config.events import (
 )
 from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import suggest
+from phenorm_spark.measures import MEASURES
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
 from phenorm_spark.read_options import ReadOptions
 
@@ -26,6 +27,8 @@ from phenorm_spark.read_options import ReadOptions
 MAX_PHENOTYPE_BYTES = 80
 UTILIZATION_MEASURES = ("notes", "encounters", "days")
 _WIDE_KEYS = ("id", "patient_id", "counts", "numeric", "categorical", "log_scale", "where")
+# The sections of [input] that belong to the layout of the same name.
+_LAYOUT_SECTIONS = ("meds", "omop")
 _EVENT_SECTIONS = ("code_sets", "concepts", "notes", "cohort", "features")
 
 
@@ -49,11 +52,10 @@ class Input(ReadOptions):
     def _keys_suit_layout(self) -> "Input":
         if self.layout == "wide" and not self.id:
             raise ValueError("id is missing: name the column that identifies a row")
-        for key in ("tables", "meds") if self.layout == "wide" else _WIDE_KEYS:
+        foreign = [key for key in _LAYOUT_SECTIONS if key != self.layout]
+        for key in [*foreign, *(["tables"] if self.layout == "wide" else _WIDE_KEYS)]:
             if getattr(self, key) != Input.model_fields[key].get_default(call_default_factory=True):
                 raise ValueError(f'{key} does not apply to layout = "{self.layout}"')
-        if self.layout != "omop" and self.omop != Omop():
-            raise ValueError(f'omop does not apply to layout = "{self.layout}"')
         if self.layout != "wide" and self.utilization not in (None, *UTILIZATION_MEASURES):
             raise ValueError(f"in this layout, utilization must be one of {', '.join(UTILIZATION_MEASURES)}")
         return self
@@ -66,7 +68,7 @@ class Label(Section):
     codes: Names = Field(default_factory=list)
     concepts: Names = Field(default_factory=list)
     statuses: Statuses | None = None
-    measure: Measure = "count"
+    measure: MeasureName = "count"
     above: float | None = None
     window: Window | Literal["encounter"] | None = None
     fill: float | None = Field(default=None, ge=0)
@@ -78,12 +80,12 @@ class Label(Section):
             raise ValueError("give exactly one of column, expr, codes and concepts")
         if (self.column or self.expr) and (self.measure != "count" or self.window is not None):
             raise ValueError("measure and window apply only to codes and concepts")
-        if self.concepts and self.measure in ("max", "max_over_limit"):
+        if self.concepts and MEASURES[self.measure].values:
             raise ValueError(f'measure = "{self.measure}" needs codes: a mention has no value')
         if self.statuses and not self.concepts:
             raise ValueError("statuses applies only to concepts")
-        if self.codes and self.measure == "notes":
-            raise ValueError('measure = "notes" needs concepts')
+        if self.codes and MEASURES[self.measure].needs_concepts:
+            raise ValueError(f'measure = "{self.measure}" needs concepts')
         if self.above is not None and self.kind != "binary":
             raise ValueError('above makes a 0/1 label, so it needs kind = "binary"')
         if self.kind == "binary" and self.alpha is not None:
@@ -151,6 +153,17 @@ class Config(Section):
     @property
     def label_specs(self) -> list[LabelSpec]:
         return [LabelSpec(name, label.kind, label.alpha) for name, label in self.labels.items()]
+
+    @property
+    def list_files(self) -> dict[str, str]:
+        """The files of codes, terms and rules that shape a build, each under the key that names it."""
+        files = {f"code_sets.{name}.file": code_set.file for name, code_set in self.code_sets.items()}
+        files |= {"notes.terms_file": self.notes.terms_file, "notes.rules_file": self.notes.rules_file}
+        return {key: location for key, location in files.items() if location}
+
+    def as_json(self) -> str:
+        """The config as `runs` stores it, without the keys that have their default."""
+        return self.model_dump_json(by_alias=True, exclude_defaults=True)
 
     @property
     def uses_catalog(self) -> bool:

@@ -1,14 +1,11 @@
 """What a build of any layout hands to the later stages."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from pyspark.sql import DataFrame
 
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.method.options import Feature
-
-if TYPE_CHECKING:
-    from phenorm_spark.features.provenance import InputState
 
 # The vocabulary lives on the driver.
 MAX_VOCABULARY = 2_000_000
@@ -37,36 +34,6 @@ class AttritionStep:
     rule: str
     removed: int
     remaining: int
-
-
-@dataclass(frozen=True)
-class Change:
-    """The rows to insert or replace in a stored table, and the keys of those to delete."""
-
-    rows: DataFrame
-    removed: DataFrame
-    is_empty: bool
-
-
-@dataclass(frozen=True)
-class Update:
-    """How a dataset differs from the previous one, whose features keep their indices."""
-
-    rows: Change
-    # None where the previous dataset's are unknown.
-    exclusions: Change | None
-
-
-@dataclass(frozen=True)
-class Basis:
-    """What a later build of only some patients takes over from the last one that read them all."""
-
-    # Of the definition, and of how ids and times are read. Where either differs, any patient's rows may.
-    salt: int
-    digest: str
-    # Whether only the patients who could enter the cohort were read.
-    only_candidates: bool
-    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -100,12 +67,8 @@ class Dataset:
     inputs: dict[str, str] = field(default_factory=dict)
     # Concept -> status -> the mentions in the notes that some row draws on.
     mention_counts: dict[str, dict[str, int]] = field(default_factory=dict)
-    state: "InputState | None" = None
-    # The next four are for incremental builds, and only the event layouts have them.
-    basis: Basis | None = None
-    # As the table of that name.
+    # The rows of the table `exclusions`, which only the event layouts have. None if there are none, or if the dataset
+    # was read from the store.
     exclusions: DataFrame | None = None
     exclusion_count: int = 0
-    update: Update | None = None
-    # Sentences for the summary, on whose records were read and why.
-    scope: list[str] = field(default_factory=list)
+    provenance: Provenance = field(default_factory=Provenance)

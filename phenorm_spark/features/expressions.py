@@ -3,26 +3,30 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.features.sql_names import Token, tokenize
 from phenorm_spark.readers.dialect import column_key
 from phenorm_spark.session import SPARK_ERRORS, analyzed
 
-if TYPE_CHECKING:
-    from phenorm_spark.config import Config
-
-
 MAX_TOKENS = 2000
 _MAX_NESTING = 50
 _LOCAL_DATE = re.compile(r".(\d\d?[-/.]\d\d?[-/.]\d{4}|\d{4}[/.]\d\d?[/.]\d|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})")
 _COMPARISONS = {"<", "<=", ">", ">=", "between", "and"}
+_CAUSES = {
+    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
+    "REMAINDER_BY_ZERO": "divides by zero in some row.",
+    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
+    "_OVERFLOW": "gives too large a number in some row.",
+    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
+    "USER_RAISED_EXCEPTION": "raises an error in some row.",
+}
 
 
 def compile_expression(frame: DataFrame, expr: str, where: str) -> Column:
@@ -33,7 +37,7 @@ def compile_expression(frame: DataFrame, expr: str, where: str) -> Column:
 def compile_tokens(
     frame: DataFrame, tokens: list[Token], where: str, names: list[str], columns: Mapping[int, str] | None = None
 ) -> tuple[Column, T.DataType]:
-    """`columns` gives, by a token's position, the frame's column that stands for it."""
+    """Check and compile a tokenized expression. `columns` gives, by a token's position, the SQL that stands for it."""
     _check_tokens(tokens, where, names)
     sql = " ".join((columns or {}).get(position, token.sql) for position, token in enumerate(tokens))
     try:
@@ -95,19 +99,12 @@ def _explain(error: AnalysisException, names: list[str]) -> str:
     return "must be computed from one row alone, with no aggregate or window function."
 
 
-_CAUSES = {
-    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
-    "REMAINDER_BY_ZERO": "divides by zero in some row.",
-    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
-    "_OVERFLOW": "gives too large a number in some row.",
-    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
-    "USER_RAISED_EXCEPTION": "raises an error in some row.",
-}
-
-
 @contextmanager
-def blaming_expressions(config: "Config") -> Iterator[None]:
-    """Spark's own message is not passed on, as it quotes the cell."""
+def translate_expression_errors(config: Config) -> Iterator[None]:
+    """Turn Spark's error for an expression that fails in some row into an InputError that names the config's key.
+
+    Spark's own message is not passed on, since it quotes the cell.
+    """
     try:
         yield
     except SPARK_ERRORS as error:

@@ -1,48 +1,33 @@
 """The rows that a table gained or lost since an earlier version, found without reading the rest of it."""
 
-import json
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from phenorm_spark.locations import CATALOG, local_path
-from phenorm_spark.readers import storage
+from phenorm_spark.read_options import ReadOptions
+from phenorm_spark.readers import delta_log
 from phenorm_spark.readers.content import InSpark
-from phenorm_spark.readers.delta_log import read_snapshot
 from phenorm_spark.readers.reader import Reader, existing
 from phenorm_spark.readers.storage import format_of
 from phenorm_spark.readers.table import Table
-from phenorm_spark.readers.versions import (
-    MOST_FILES_MARKED,
-    Version,
-    commit_marks,
-    data_files,
-    delta_sql_name,
-    file_mark,
-)
+from phenorm_spark.readers.versions import MOST_FILES_MARKED, Version, data_files, file_mark
 from phenorm_spark.session import SPARK_ERRORS
 from phenorm_spark.session.file_systems import escape_glob
 
-if TYPE_CHECKING:
-    from phenorm_spark.read_options import ReadOptions
-
-
 MOST_COMMITS = 2_000
 MOST_CHANGED_FILES = 20_000
-_MOST_COMMIT_BYTES = 100_000_000
 _FEED_COLUMNS = ("_change_type", "_commit_version", "_commit_timestamp")
 _BALANCE = "phenorm_balance"
 
 
 class UnknownChanges(Exception):
-    """Only reading the whole table could tell. The message says why, as words that follow the table's name."""
+    """What changed cannot be told without reading everything. The message says why, as part of a sentence."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +40,11 @@ class ChangedRows:
     balance: str | None = None
 
 
-def changed_rows(reader: Reader, before: Version, options: "ReadOptions", name: str) -> list[ChangedRows]:
-    """Every row that came, went or changed since `before` is among these. Raises UnknownChanges."""
+def changed_rows(reader: Reader, before: Version, options: ReadOptions, name: str) -> list[ChangedRows]:
+    """Rows among which is every one that came, went or changed since the version `before`.
+
+    Raises UnknownChanges, with a message that is worded to follow the table's name.
+    """
     now = reader.version(before.source)
     if before.mark is None or now.mark is None:
         raise UnknownChanges("has no version to tell its changes by")
@@ -68,7 +56,7 @@ def changed_rows(reader: Reader, before: Version, options: "ReadOptions", name: 
     if before.commit is None or now.commit is None or commits <= 0:
         raise UnknownChanges("was made anew")
     # A few more are asked for, since a writer may have committed since `now`.
-    if commit_marks(spark, before.source, commits + 20).get(before.commit) != before.mark:
+    if delta_log.commit_marks(spark, before.source, commits + 20).get(before.commit) != before.mark:
         raise UnknownChanges("was made anew, or its log no longer reaches back to the last build")
     delta = _DeltaChanges(spark, before.source, before.commit + 1, now.commit, options, name)
     if delta.has_feed:
@@ -78,7 +66,7 @@ def changed_rows(reader: Reader, before: Version, options: "ReadOptions", name: 
     return delta.from_files()
 
 
-def _in_new_files(reader: Reader, before: Version, options: "ReadOptions", name: str) -> list[ChangedRows]:
+def _in_new_files(reader: Reader, before: Version, options: ReadOptions, name: str) -> list[ChangedRows]:
     root = existing(before.source, name)
     if not before.file_marks:
         raise UnknownChanges(
@@ -91,32 +79,18 @@ def _in_new_files(reader: Reader, before: Version, options: "ReadOptions", name:
     added = [file for mark, file in files.items() if mark not in known and file.size]
     if added and format_of(added[0]) not in ("parquet", "text"):
         raise UnknownChanges("is neither Parquet nor text")
-    return [ChangedRows(reader.files_as_table(added, options, name))] if added else []
-
-
-class _Detail(NamedTuple):
-    location: str
-    properties: dict[str, str]
-    partition_columns: list[str]
-
-
-def _describe(spark: SparkSession, source: str, commit: int) -> _Detail:
-    folder = None if source.startswith(CATALOG) else local_path(source)
-    if folder and (snapshot := read_snapshot(folder, commit)):
-        return _Detail(existing(source, "input").url, snapshot.properties, snapshot.partition_columns)
-    detail = spark.sql(f"DESCRIBE DETAIL {delta_sql_name(source)}")
-    return _Detail(*detail.select("location", "properties", "partitionColumns").collect()[0])
+    return [ChangedRows(reader.files_as_table(before.source, added, options, name))] if added else []
 
 
 class _DeltaChanges:
     """The changes that a Delta table's commits from `first` to `last` made."""
 
     def __init__(
-        self, spark: SparkSession, source: str, first: int, last: int, options: "ReadOptions", name: str
+        self, spark: SparkSession, source: str, first: int, last: int, options: ReadOptions, name: str
     ) -> None:
         self._spark, self._first, self._last, self._options, self._name = spark, first, last, options, name
-        self._sql_name = delta_sql_name(source)
-        self._detail = _describe(spark, source, last)
+        self._sql_name = delta_log.delta_sql_name(source)
+        self._source, self._detail = source, delta_log.describe(spark, source, last)
         self.has_feed = self._property("delta.enableChangeDataFeed") == "true"
 
     def from_feed(self) -> list[ChangedRows]:
@@ -125,6 +99,7 @@ class _DeltaChanges:
         return [] if rows.isEmpty() else [ChangedRows(self._table(rows))]
 
     def from_files(self) -> list[ChangedRows]:
+        """The rows of the files that the commits added and removed, for a table with no change data feed."""
         if self._property("delta.columnMapping.mode") not in ("", "none"):
             raise UnknownChanges("maps its columns' names and has no change data feed")
         times_added: Counter[str] = Counter()
@@ -150,6 +125,8 @@ class _DeltaChanges:
         return [*changes, ChangedRows(self._table(self._read(list(unbalanced))))] if unbalanced else changes
 
     def _balanced(self, added: list[str], removed: list[str]) -> ChangedRows:
+        """The rows of these files, each with a hash that is positive if it was added and negative if it was removed."""
+
         def signed(paths: list[str], sign: int) -> DataFrame:
             frame = self._read(paths)
             cells = [frame[f"`{name.replace('`', '``')}`"] for name in frame.columns]
@@ -161,16 +138,14 @@ class _DeltaChanges:
 
         return ChangedRows(self._table(signed(added, 1).union(signed(removed, -1))), _BALANCE)
 
-    def _actions(self) -> Iterator[tuple[str, dict[str, Any]]]:
+    def _actions(self) -> Iterator[tuple[str, delta_log.Action]]:
         """The files that were added and removed, other than by compaction."""
         for commit in range(self._first, self._last + 1):
-            log = storage.stat(f"{self._detail.location}/_delta_log/{commit:020}.json")
-            if log is None or not 0 < log.size <= _MOST_COMMIT_BYTES:
-                raise UnknownChanges("has a commit that cannot be read from its log")
-            for line in storage.read_bytes(log, log.size).splitlines():
-                for kind, action in json.loads(line).items():
-                    if kind in ("add", "remove") and action.get("dataChange", True):
-                        yield kind, action
+            try:
+                actions = delta_log.file_actions(self._detail.location, commit)
+            except delta_log.UnreadableCommit:
+                raise UnknownChanges("has a commit that cannot be read from its log") from None
+            yield from ((kind, action) for kind, action in actions if action.get("dataChange", True))
 
     def _read(self, paths: list[str]) -> DataFrame:
         snapshot = self._spark.read.option("versionAsOf", self._last).table(self._sql_name)
@@ -183,7 +158,7 @@ class _DeltaChanges:
         return reader.parquet(*map(escape_glob, urls))
 
     def _table(self, frame: DataFrame) -> Table:
-        return Table(self._name, f"commits {self._first} to {self._last}", InSpark(frame), self._options)
+        return Table(self._name, self._source, f"commits {self._first} to {self._last}", InSpark(frame), self._options)
 
     def _property(self, key: str) -> str:
         properties: dict[str, str] = {name.lower(): value for name, value in self._detail.properties.items()}

@@ -6,12 +6,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import plural
-from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import materialized
-from phenorm_spark.stages.job import Job
-from phenorm_spark.store.builds import Build
+from phenorm_spark.store.builds import Build, Change
+from phenorm_spark.store.tables import Store
 
 _MOST_ROWS_KEPT = 500_000
 
@@ -27,11 +26,14 @@ class ScoreChanges:
     has_rescored: bool
 
 
-def compare_with_scores(job: Job, model: FittedModel, build: Build) -> ScoreChanges:
-    """It is judged against the scores themselves, not the last build, so a run that was cut short is finished."""
+def compare_with_scores(store: Store, model: FittedModel, build: Build) -> ScoreChanges:
+    """The rows of a build whose stored score is missing or out of date, and the scores of rows that have gone.
+
+    It compares with the scores themselves and not with the last build, so a run that was cut short is finished.
+    """
     progress(f"Comparing {plural(build.dataset.row_count, 'row')} of features with the stored scores")
     now = build.dataset.rows.select("encounter_id", F.col("fingerprint").alias("now"))
-    stored = job.store.read("scores", job.store.latest_version("scores"))
+    stored = store.read("scores", store.latest_version("scores"))
     both = now.join(stored.select("encounter_id", "fingerprint", "model_id", "score"), "encounter_id", "full")
     is_of_model = F.col("model_id").eqNullSafe(model.model_id)
     changes = both.where(~(is_of_model & F.col("now").eqNullSafe(F.col("fingerprint")))).select(
@@ -43,17 +45,17 @@ def compare_with_scores(job: Job, model: FittedModel, build: Build) -> ScoreChan
     changes = materialized(changes)
     totals = changes.select(F.count("*"), F.count_if("is_removed"), F.count_if("is_new"), F.count("was"))
     count, removed, new, rescored = totals.collect()[0]
-    rows = _rows_among(build.dataset, changes.where("NOT is_removed").drop("is_removed"), count - removed)
+    rows = _rows_among(build, changes.where("NOT is_removed").drop("is_removed"), count - removed)
     return ScoreChanges(rows, changes.where("is_removed").select("encounter_id"), not count, new > 0, rescored > 0)
 
 
-def _rows_among(dataset: Dataset, wanted: DataFrame, count: int) -> DataFrame:
-    """Two checks for drift and the merge use these rows, so a few are kept and not picked out three times."""
+def _rows_among(build: Build, wanted: DataFrame, count: int) -> DataFrame:
+    """The build's rows that have one of `count` wanted ids. A few are kept, since two checks and a merge use them."""
     if not 0 < count <= _MOST_ROWS_KEPT:
-        return dataset.rows.join(wanted, "encounter_id")
-    if dataset.update and not dataset.update.rows.is_empty:
+        return build.dataset.rows.join(wanted, "encounter_id")
+    if (new := build.changes.get("features", Change()).rows) is not None:
         # Unless the model is new or a run was cut short, they are the rows that were just built.
-        built = materialized(dataset.update.rows.rows.join(F.broadcast(wanted), "encounter_id"))
+        built = materialized(new.join(F.broadcast(wanted), "encounter_id"))
         if built.count() == count:
             return built
-    return materialized(dataset.rows.join(F.broadcast(wanted), "encounter_id"))
+    return materialized(build.dataset.rows.join(F.broadcast(wanted), "encounter_id"))

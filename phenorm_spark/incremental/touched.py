@@ -7,16 +7,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, some_of
-from phenorm_spark.features.provenance import InputState
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.incremental.changes import ChangedRows, UnknownChanges, changed_rows
 from phenorm_spark.journal import progress
-from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.key_sets import Patients
-from phenorm_spark.layouts.records import Kind, united
+from phenorm_spark.layouts.records import Kind, union_all
+from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.session import SPARK_ERRORS, materialized
-
-# Whichever of these a table has, a layout may find its patient by it.
-_OWNER_COLUMNS = ("patient_id", "person_id", "subject_id", "note_id")
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,19 @@ class Touched:
     rows: dict[str, int]
 
 
-def touched_patients(source: Canonical, before: InputState) -> Touched:
-    """Raises UnknownChanges, whose message is a clause that names the table."""
-    reader = source.site.reader
-    if moved := before.moved(reader):
+def touched_patients(warehouse: Warehouse, before: Provenance) -> Touched:
+    """The patients with a row that changed since a build. Raises UnknownChanges, with a clause that names the table."""
+    reader = warehouse.site.reader
+    if moved := before.moved_tables(reader):
         raise UnknownChanges(f"the table {some_of(moved)} has appeared, gone or moved")
-    names = before.in_doubt(reader)
+    names = before.possibly_changed_tables(reader)
     progress(f"Finding whose records changed in {', '.join(names) or 'the input'}")
     try:
-        owners = [rows for name in names for rows in _owners_of_changes(source, name, before)]
+        owners = [rows for name in names for rows in _owners_of_changes(warehouse, name, before)]
         if not owners:
             return Touched(Patients(reader.spark.range(0).selectExpr("string(id)"), 0), 0, dict.fromkeys(names, 0))
         totals = (
-            united(owners)
+            union_all(owners)
             .groupBy("table", "patient")
             .agg(F.count("*").alias("rows"), F.sum("balance").alias("balance"), F.count("balance").alias("balanced"))
         )
@@ -56,29 +54,30 @@ def touched_patients(source: Canonical, before: InputState) -> Touched:
     return Touched(patients, count, {name: number or 0 for name, number in zip(names, rows, strict=True)})
 
 
-def _owners_of_changes(source: Canonical, name: str, before: InputState) -> Iterator[DataFrame]:
-    """A row for each changed row: its table, its patient's id and its balance."""
-    site = source.site
+def _owners_of_changes(warehouse: Warehouse, name: str, before: Provenance) -> Iterator[DataFrame]:
+    """A row for each changed row: its table, its patient's id and its `ChangedRows.balance`."""
+    site = warehouse.site
     whole = site.table(name)
     try:
-        if not source.patient_column(whole) and name != source.TABLES[Kind.MENTION]:
+        if not warehouse.layout.patient_column(whole) and name != warehouse.layout.TABLES[Kind.MENTION]:
             raise UnknownChanges("has changed, and any patient may depend on it")
         for changed in changed_rows(site.reader, before.tables[name].version, site.options(name), name):
-            yield _owners(source, name, changed).withColumn("table", F.lit(name))
+            yield _owners(warehouse, name, changed).withColumn("table", F.lit(name))
     except UnknownChanges as cause:
         raise UnknownChanges(f"{name} {cause}") from None
     except InputError:
         raise UnknownChanges(f"the new files of {name} cannot be read by themselves") from None
 
 
-def _owners(source: Canonical, name: str, changed: ChangedRows) -> DataFrame:
-    whole, part = source.site.table(name), source.site.table(name).for_rows_of(changed.table)
-    if any(whole.has(column) and not part.has(column) for column in _OWNER_COLUMNS):
+def _owners(warehouse: Warehouse, name: str, changed: ChangedRows) -> DataFrame:
+    whole = warehouse.site.table(name)
+    part = whole.for_rows_of(changed.table)
+    if not part.has(warehouse.layout.patient_column(whole) or "note_id"):
         raise UnknownChanges("has changed files that do not hold their patients' ids")
     balance = (part.number(changed.balance) if changed.balance else F.lit(None)).cast("bigint").alias("balance")
-    if source.patient_column(part):
-        return part.select(source.patient_of(part).alias("patient"), balance)
+    if warehouse.layout.patient_column(part):
+        return part.select(warehouse.layout.patient_id(warehouse.site, part).alias("patient"), balance)
     # OMOP's mentions name only their note. A note that has gone or moved is among the changes to the notes.
     mentions = part.select(part.identifier("note_id").alias("note_id"), balance)
-    notes = source.notes().select("note_id", "patient_id")
+    notes = warehouse.rows(Kind.NOTE, Request((Kind.NOTE,))).select("note_id", "patient_id")
     return mentions.join(notes, "note_id", "left").select(F.col("patient_id").alias("patient"), "balance")

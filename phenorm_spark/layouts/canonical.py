@@ -1,27 +1,15 @@
-"""The canonical tables. The other layouts give the same parts from tables of their own."""
+"""The layout "events": our own six tables, of which only encounters and events are needed."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.config.schema import Input
-from phenorm_spark.errors import InputError
-from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.records import (
-    DETAIL,
-    DOMAINS,
-    PLACEHOLDER_IDS,
-    SEPARATOR,
-    SETTINGS,
-    Flag,
-    Kind,
-    flags,
-    parts,
-)
+from phenorm_spark.layouts.base import Layout, Request, group_values, is_bad_span, lab_columns, spell_sex, text_flags
+from phenorm_spark.layouts.codes import DOMAINS
+from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags, standard_rows
 from phenorm_spark.layouts.site import Site, SiteTable
-from phenorm_spark.readers import Reader
 
 COLUMNS = {
     "encounters": ("encounter_id", "patient_id", "start", "end", "setting"),
@@ -31,8 +19,6 @@ COLUMNS = {
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
-_REQUIRED_OF_EVENTS = ("patient_id", "time", "domain", "system", "code")
-_PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
     0: ("current", "present", "affirmed", "positive", "recent"),
@@ -44,10 +30,8 @@ _STATUS_WORDS = {
 }
 
 
-class Canonical:
-    """Each method that is named for a table gives its rows as `records.parts`."""
-
-    RENAMABLE: ClassVar[Mapping[str, Collection[str] | None]] = COLUMNS
+class Canonical(Layout):
+    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]] = COLUMNS
     TABLES: ClassVar[Mapping[Kind, str]] = {
         Kind.ENCOUNTER: "encounters",
         Kind.EVENT: "events",
@@ -56,228 +40,97 @@ class Canonical:
         Kind.PATIENT: "patients",
         Kind.ENROLLMENT: "enrollment",
     }
-    TEXT = "text"
 
-    def __init__(self, settings: Input, reader: Reader) -> None:
-        self.site = Site(settings, reader, self)
-        # The tables read so far that have no encounter ids.
-        self.linked_by_date: list[str] = []
+    def has_decimal_ids(self, site: Site, column: str) -> bool:
+        return site.table("encounters").has_fraction(column)
 
-    def has(self, kind: Kind) -> bool:
-        return self.site.has(self.TABLES[kind])
-
-    def origin_of(self, kind: Kind) -> str:
-        """The name that encounters, patients or enrollment are counted under."""
-        return self.TABLES[kind]
-
-    def has_column(self, kind: Kind, column: str) -> bool:
-        return self.has(kind) and self.site.table(self.TABLES[kind]).has(column)
-
-    def patient_column(self, table: SiteTable) -> str | None:
-        """None for a table whose rows are no one patient's."""
-        return "patient_id" if table.has("patient_id") else None
-
-    def patient_of(self, table: SiteTable) -> Column:
-        """Whose each row is, as this layout's parts spell it."""
-        return self.identifier(table, self.patient_column(table) or "patient_id")
-
-    def doubts(self, domains: Collection[str]) -> list[str]:
-        """Warnings that only this layout can give. `domains` are those that the build uses."""
-        return []
-
-    def remarks(self) -> dict[str, int]:
-        """Counts for the summary that only this layout can give."""
-        return {}
-
-    def advice_on_settings(self) -> str | None:
-        """A warning for a build whose entry rules name settings, if some encounters may have the wrong one."""
-        return None
-
-    def tables_for(self, codes: Collection[Code]) -> list[str]:
-        """The tables that matching these codes chiefly depends on, whether or not the site has them."""
-        return [self.TABLES[Kind.EVENT]]
-
-    def identifier(self, table: SiteTable, column: str) -> Column:
-        """A patient's or an encounter's id. 11.0 is 11, unless the encounters also have such ids as 11.1."""
-        return table.text(column) if self.takes_as_written(column) else table.identifier(column)
-
-    def takes_as_written(self, column: str) -> bool:
-        return self.site.table("encounters").has_fraction(column)
-
-    def require_text(self) -> None:
-        self.site.table(self.TABLES[Kind.NOTE], self.TEXT)
-
-    def descendants(self, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
-        raise InputError('A code set has descendants = true, which needs layout = "omop".')
-
-    def code_descriptions(self) -> DataFrame | None:
-        """system, code and description, and the domain where it matters; None if the site has no such table."""
-        return None
-
-    def encounters(self, groups: Sequence[str]) -> DataFrame:
-        """Ask for these after the records: an encounter's end matters only if some are linked by date."""
-        table = self.site.table("encounters", "encounter_id", "patient_id", "start", "setting")
-        start, *end = table.times("start", *(["end"] if self.linked_by_date else []))
+    def encounters(self, site: Site, request: Request) -> DataFrame:
+        table = self.table(site, request, "encounters", "encounter_id", "patient_id", "start", "setting")
         setting = F.lower(table.text("setting"))
         is_known = F.coalesce(setting.isin(*SETTINGS), F.lit(False))
         faults = {Flag.BAD_SETTING: ~is_known}
-        if end:
-            faults[Flag.BAD_END] = is_bad_span(table, start, end[0], "end")
-        return parts(
+        if self.tables_without_ids(site, request.kinds):
+            start, end = table.times("start", "end")
+            faults[Flag.BAD_END] = is_bad_span(table, start, end, "end")
+        else:
+            start, end = table.times("start")[0], F.lit(None)
+        return standard_rows(
             table,
-            patient_id=self.identifier(table, "patient_id"),
-            encounter_id=self.identifier(table, "encounter_id"),
+            **self.ids(site, table),
             time=start,
-            end=end[0] if end else F.lit(None),
+            end=end,
             code=F.when(is_known, setting).otherwise("other"),
-            groups=group_values(table, groups),
+            groups=group_values(table, request.groups),
             flags=flags(faults),
-            rest=F.lit(0),
-            origin=table.origin,
+            other_columns=F.lit(0),
+            origin=self.origin(table.name),
         )
 
-    def count_encounters(self, rows_of_table: int) -> int:
-        """All patients' `encounters`, given the number of rows of the table that they come from."""
-        return rows_of_table
-
-    def events(self) -> DataFrame:
-        return self._events(self.site.table("events", *_REQUIRED_OF_EVENTS))
-
-    def events_with(self, codes: Collection[Code]) -> DataFrame:
-        """Those of `events` that go by one of these codes, and perhaps others. A trailing * matches a prefix.
-
-        Only their patient_id, encounter_id and time need be filled.
-        """
-        table = self.site.table("events", *_REQUIRED_OF_EVENTS)
-        return self._events(table.filtered(table.may_start_with("code", {code.code.rstrip("*") for code in codes})))
-
-    def _events(self, table: SiteTable) -> DataFrame:
-        domain = F.lower(table.text("domain"))
-        value, value_faults = lab_number(table, "value", Flag.BAD_VALUE)
-        limit, limit_faults = lab_number(table, "upper_limit", Flag.BAD_LIMIT)
-        bad_domain = F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN))
-        code = joined(F.coalesce(domain, F.lit("")), F.upper(table.text("system")), table.text("code"))
-        return parts(
+    def events(self, site: Site, request: Request) -> DataFrame:
+        table = self.table(site, request, "events", "patient_id", "time", "domain", "system", "code")
+        if request.codes is not None:
+            table = table.where(table.may_start_with("code", {code.code.rstrip("*") for code in request.codes}))
+        domain, system = F.lower(table.text("domain")), F.upper(table.text("system"))
+        lab = lab_columns(table, "value", "upper_limit")
+        lab["flags"] += F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN)) + self.link_flag(table)
+        return standard_rows(
             table,
-            **self._placed(table),
-            code=with_details(code, unit_name=table.text("unit")) if table.has("unit") else code,
-            value=value,
-            upper_limit=limit,
-            flags=value_faults.bitwiseOR(limit_faults) + bad_domain + self.linking(table, "encounter_id"),
-            rest=table.others(COLUMNS["events"]),
+            **self._whose_and_when(site, table),
+            domain=domain,
+            system=system,
+            code=F.when(system.isNotNull(), table.text("code")),
+            **({"unit_name": table.text("unit")} if table.has("unit") else {}),
+            **lab,
+            other_columns=table.hash_of_others(COLUMNS["events"]),
         )
 
-    def notes(self) -> DataFrame:
-        table = self.site.table("notes", "note_id", "patient_id", "time")
-        return parts(
+    def notes(self, site: Site, request: Request) -> DataFrame:
+        table = self.table(site, request, "notes", "note_id", "patient_id", "time")
+        return standard_rows(
             table,
-            **self._placed(table),
+            **self._whose_and_when(site, table),
             note_id=table.identifier("note_id"),
-            text=table.text("text"),
-            flags=text_flags(table, self.TEXT) + self.linking(table, "encounter_id"),
-            rest=table.others(COLUMNS["notes"]),
+            text=table.text(self.TEXT),
+            flags=text_flags(table, self.TEXT) + self.link_flag(table),
+            other_columns=table.hash_of_others(COLUMNS["notes"]),
         )
 
-    def mentions(self) -> DataFrame:
-        """Equal rows are no duplicates here: a note can mention a concept twice."""
-        table = self.site.table("mentions", "note_id", "patient_id", "time", "concept")
+    def mentions(self, site: Site, request: Request) -> DataFrame:
+        """Rows that are equal are all kept, since a note can mention a concept twice."""
+        table = self.table(site, request, "mentions", "note_id", "patient_id", "time", "concept")
         negated = table.flag("negated")
         negation = flags({Flag.NEGATED: negated, Flag.BAD_NEGATION: table.is_unreadable("negated", negated)})
-        return parts(
+        return standard_rows(
             table,
-            **self._placed(table),
+            **self._whose_and_when(site, table),
             note_id=table.identifier("note_id"),
             code=table.text("concept"),
-            flags=negation.bitwiseOR(status_flags(table.text("status"))) + self.linking(table, "encounter_id"),
+            flags=negation.bitwiseOR(_status_flag(table.text("status"))) + self.link_flag(table),
         )
 
-    def patients(self, groups: Sequence[str]) -> DataFrame:
-        table = self.site.table("patients", "patient_id", "birth_date")
-        return parts(
+    def patients(self, site: Site, request: Request) -> DataFrame:
+        table = self.table(site, request, "patients", "patient_id", "birth_date")
+        return standard_rows(
             table,
-            patient_id=self.identifier(table, "patient_id"),
+            patient_id=self.patient_id(site, table),
             time=table.times("birth_date")[0],
             code=spell_sex(table.text("sex")),
-            groups=group_values(table, groups),
-            rest=F.lit(0),
-            origin=table.origin,
+            groups=group_values(table, request.groups),
+            other_columns=F.lit(0),
+            origin=self.origin(table.name),
         )
 
-    def enrollment(self) -> DataFrame:
-        table = self.site.table("enrollment", *COLUMNS["enrollment"])
-        return spans(table, self.identifier(table, "patient_id"), "start", "end")
+    def enrollment(self, site: Site, request: Request) -> DataFrame:
+        return self.spans(site, self.table(site, request, "enrollment", *COLUMNS["enrollment"]), "start", "end")
 
-    def linking(self, table: SiteTable, id_column: str) -> int:
-        """The flag for a table that links no row to an encounter: its column of ids is absent, or holds none."""
-        if table.has_other_than(id_column, _PLACEHOLDER_ID) or not table.has_rows():
-            return 0
-        self.linked_by_date.append(table.name)
-        return int(Flag.LINK_BY_DATE)
-
-    def _placed(self, table: SiteTable) -> dict[str, Column]:
-        ids = {name: self.identifier(table, name) for name in ("patient_id", "encounter_id")}
-        return ids | {"time": table.times("time")[0], "origin": table.origin}
+    def _whose_and_when(self, site: Site, table: SiteTable) -> dict[str, Column]:
+        return self.ids(site, table) | {"time": table.times("time")[0], "origin": self.origin(table.name)}
 
 
-def joined(*pieces: Column) -> Column:
-    """Null if any piece is."""
-    return F.concat(*[part for piece in pieces for part in (F.lit(SEPARATOR), piece)][1:])
-
-
-def with_details(
-    code: Column,
-    *,
-    source_concept: Column | None = None,
-    unit_concept: Column | None = None,
-    unit_name: Column | None = None,
-) -> Column:
-    """The text that `codes.EventCode` reads. It is null if the code is."""
-    details = [F.lit(None) if given is None else given for given in (source_concept, unit_concept, unit_name)]
-    return F.concat(code, *(part for detail in details for part in (F.lit(DETAIL), F.coalesce(detail, F.lit("")))))
-
-
-def text_flags(table: SiteTable, column: str) -> Column:
-    return flags({Flag.NO_TEXT: table.text(column).isNull()} if table.has(column) else {})
-
-
-def status_flags(status: Column) -> Column:
-    """The flag of a mention's status. One that is left empty is current."""
+def _status_flag(status: Column) -> Column:
+    """The flag of a mention's status. A status that is left empty is current."""
     word = F.translate(F.lower(status), "_-", "  ")
     flag = F.when(status.isNull(), 0)
     for meaning, words in _STATUS_WORDS.items():
         flag = flag.when(word.isin(*words), int(meaning))
     return flag.otherwise(int(Flag.UNKNOWN_STATUS))
-
-
-def group_values(table: SiteTable, groups: Sequence[str]) -> Column:
-    return F.array(*map(table.text, groups))
-
-
-def spell_sex(text: Column) -> Column:
-    sex = F.upper(text)
-    return F.when(sex == "FEMALE", "F").when(sex == "MALE", "M").otherwise(sex)
-
-
-def lab_number(table: SiteTable, column: str, unreadable: Flag) -> tuple[Column, Column]:
-    """The number, read from a bound where need be, and the flags that say how that went."""
-    plain, bound = table.number(column), table.bound(column)
-    faults = F.when(bound.isNotNull(), int(Flag.BOUND)).otherwise(int(unreadable))
-    is_odd = table.is_unreadable(column, plain)
-    return F.when(is_odd, bound).otherwise(plain), F.when(is_odd, faults).otherwise(0)
-
-
-def is_bad_span(table: SiteTable, start: Column, end: Column, end_column: str) -> Column:
-    return table.is_unreadable(end_column, end) | (end.cast("date") < start.cast("date"))
-
-
-def spans(table: SiteTable, patient_id: Column, start_column: str, end_column: str) -> DataFrame:
-    start, end = table.times(start_column, end_column)
-    return parts(
-        table,
-        patient_id=patient_id,
-        time=start,
-        end=end,
-        flags=flags({Flag.BAD_SPAN: is_bad_span(table, start, end, end_column)}),
-        rest=F.lit(0),
-        origin=table.origin,
-    )

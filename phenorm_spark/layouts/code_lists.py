@@ -7,8 +7,7 @@ from pathlib import Path
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import CodeSet
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.layouts.codes import Code, spell
-from phenorm_spark.layouts.records import DOMAINS
+from phenorm_spark.layouts.codes import DOMAINS, Code, spell
 from phenorm_spark.locations import local_path
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import read_list
@@ -21,7 +20,7 @@ def load_code_sets(config: Config) -> dict[str, list[Code]]:
 
 
 def load_terms(config: Config) -> dict[str, list[str]]:
-    """Concept -> its terms. A concept of the list joins one of the config that differs only in letter case."""
+    """Each concept's terms, from [concepts] and the terms file. Names that differ only in case are one concept."""
     terms = {concept: set(listed) for concept, listed in config.concepts.items()}
     spellings = {concept.casefold(): concept for concept in terms}
     if config.notes.terms_file:

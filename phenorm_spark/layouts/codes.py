@@ -4,10 +4,11 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from phenorm_spark.layouts.records import DETAIL, DOMAINS, SEPARATOR
-
+DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 # The systems of OMOP's concept ids, and of the source values that hold a site's own codes.
 OMOP, SOURCE = "OMOP", "SOURCE"
+# OMOP's id for "no matching concept".
+NO_CONCEPT = "0"
 # OMOP files ICD-9-CM's procedures under a vocabulary of their own; here the domain tells them apart.
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
 _ICD9_PROCEDURE = re.compile(r"[0-9]{2}[.]")
@@ -42,7 +43,7 @@ def spell_unit(unit: str) -> str:
 
 
 class Unit(NamedTuple):
-    """Either part may be empty."""
+    """A unit of measure: its OMOP concept id and its name, either of which may be empty."""
 
     concept: str
     name: str
@@ -55,36 +56,48 @@ class Unit(NamedTuple):
 
 
 class EventCode(NamedTuple):
-    """What an event's `code` says.
+    """How an event or a mention is coded. Each field is a column of the records, and is empty where that is null."""
 
-    Its text is the domain, then a system and a code for each name that the record goes by, all joined by SEPARATOR.
-    Three details may follow, each after a DETAIL: the source concept, the unit's concept and the unit's name.
-    """
+    code: str = ""
+    system: str = ""
+    domain: str = ""
+    unit_name: str = ""
+    # Only OMOP has the rest. Its `code` is the id of the standard concept. Either id is NO_CONCEPT where there is none.
+    source_concept: str = ""
+    # The vocabulary and the code that the table `concept` gives each of the two concepts.
+    standard_system: str = ""
+    standard_code: str = ""
+    source_system: str = ""
+    source_code: str = ""
+    # The site's own code for an event, or the words of a mention.
+    source_value: str = ""
+    unit_concept: str = ""
 
-    # Each name, the chief one first, with the domains that a code set may list it under.
-    names: dict[Code, tuple[str, ...]]
-    # OMOP only: the source concept that was mapped to the row's standard concept, or "0".
-    source_concept: str
-    unit: Unit
+    @property
+    def unit(self) -> Unit:
+        return Unit(self.unit_concept, self.unit_name)
 
-    @classmethod
-    def read(cls, text: str) -> "EventCode":
-        head, source_concept, unit_concept, unit_name, *_ = [*text.split(DETAIL), "", "", ""]
-        domain, *rest = head.split(SEPARATOR)
-        names = {
-            spell(domain, system, code): _omop_domains(domain, system, code) if source_concept else (domain,)
-            for system, code in zip(rest[::2], rest[1::2], strict=False)
+    def names(self) -> dict[Code, tuple[str, ...]]:
+        """Each code that the event goes by, the main one first, with the domains that a code set may list it under."""
+        if not self.source_concept:
+            return {spell(self.domain, self.system, self.code): (self.domain,)}
+        concepts = [concept for concept in (self.code, self.source_concept) if concept != NO_CONCEPT]
+        names = [(OMOP, concept) for concept in concepts]
+        names += [(self.source_system, self.source_code), (self.standard_system, self.standard_code)]
+        names += [(SOURCE, self.source_value), *([] if concepts else [(OMOP, NO_CONCEPT)])]
+        return {
+            spell(self.domain, system, code): _omop_domains(self.domain, system, code) for system, code in names if code
         }
-        return cls(names, source_concept, Unit(unit_concept, unit_name))
 
 
 def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
-    """OMOP picks a row's table by its standard concept, so the table says nothing of what a code means.
+    """The domains under which a code set may list a code that was found in the OMOP table of the domain `table`.
 
-    There are two exceptions. A site's own codes are unique only within a table. And without their dots, ICD-9-CM's
-    diagnoses and procedures look alike, so each is kept from the other's domain.
+    That is any domain, since OMOP picks a row's table by its standard concept and not by this code. There are two
+    exceptions. A site's own codes are unique only within a table. And without their dots, ICD-9-CM's diagnoses and
+    procedures look alike, so each is kept from the other's domain.
     """
-    if vocabulary == SOURCE or (vocabulary, code) == (OMOP, "0"):
+    if vocabulary == SOURCE or (vocabulary, code) == (OMOP, NO_CONCEPT):
         return (table,)
     if spell_system(vocabulary) != "ICD9CM":
         return DOMAINS
@@ -101,7 +114,7 @@ class CodeMatcher:
     def __init__(
         self, code_sets: Mapping[str, Iterable[Code]], units: Mapping[str, Collection[str]] | None = None
     ) -> None:
-        """`units` has the spelled units of those sets that are limited to some."""
+        """`units` has, for each set that is limited to one unit, the spellings of that unit."""
         self._units = units or {}
         self._sets: dict[tuple[str, str, str], set[str]] = {}
         self._prefix_lengths: dict[tuple[str, str], set[int]] = {}
@@ -118,10 +131,10 @@ class CodeMatcher:
             code: frozenset().union(
                 *(self.sets_of(Code(domain, *code[1:])) for domain in domains if (domain, code.system) in self._systems)
             )
-            for code, domains in event.names.items()
+            for code, domains in event.names().items()
         }
 
-    def sets_refusing(self, unit: Unit) -> frozenset[str]:
+    def sets_in_other_units(self, unit: Unit) -> frozenset[str]:
         """The sets that are limited to other units."""
         return frozenset(name for name, spellings in self._units.items() if not unit.is_among(spellings))
 

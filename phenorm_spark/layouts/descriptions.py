@@ -7,9 +7,8 @@ from pyspark.sql import functions as F
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
-from phenorm_spark.layouts.codes import Code, spell
-from phenorm_spark.layouts.records import DOMAINS
-from phenorm_spark.layouts.warehouse import LAYOUTS
+from phenorm_spark.layouts.codes import DOMAINS, Code, spell
+from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.method.options import folded
 from phenorm_spark.readers import Reader, read_list
 
@@ -32,7 +31,7 @@ def describe_features(features: Collection[str], config: Config, reader: Reader,
 
 
 def listed_descriptions(config: Config) -> dict[str, str]:
-    """The config's list, under the keys that `_keys` gives."""
+    """The descriptions in the list that the config names, each under one of the keys that `_keys` gives."""
     if config.report.descriptions is None:
         return {}
     table = read_list(config.report.descriptions, config.report, _KEY)
@@ -52,7 +51,7 @@ def listed_descriptions(config: Config) -> dict[str, str]:
 
 
 def _code_of(feature: str) -> Code | None:
-    """A feature that rolls codes up is described as the code that they start with."""
+    """The code that a feature is named for, if any. For codes that are rolled up, it is their common start."""
     parts = feature.removesuffix("*").split(":", 2)
     return spell(*parts) if len(parts) == 3 and parts[0].lower() in DOMAINS else None
 
@@ -72,7 +71,8 @@ def _undotted(code: str) -> str:
 
 
 def _look_up(codes: Collection[Code], config: Config, reader: Reader) -> dict[Code, str]:
-    table = LAYOUTS[config.input.layout](config.input, reader).code_descriptions()
+    warehouse = Warehouse(config.input, reader)
+    table = warehouse.layout.code_descriptions(warehouse.site)
     if table is None:
         return {}
     # A loose filter keeps all but a few rows on the executors; the exact spelling is settled here.

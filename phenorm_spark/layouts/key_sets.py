@@ -5,18 +5,17 @@ from functools import cached_property
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.readers.sieves import CellTest, naming_one_of
-
-# Keys of 8 bytes, which Spark holds on the driver and on each executor.
+# The most keys that are broadcast as they are. Spark holds them, 8 bytes each, on the driver and on each executor.
 MOST_BROADCAST = 2_000_000
-# Ids, which this process holds to sift files on its own machine.
-MOST_LISTED = 200_000
 # A set too large to broadcast is sent as this many words of 64 bits, whatever its size.
 BITMAP_WORDS = 1 << 21
 
 
 class KeySet:
-    """A set too large to broadcast becomes a bitmap, which also holds a few other keys: always the same ones."""
+    """Filters rows by whether their key is in a set.
+
+    A set that is too large to broadcast is sent as a bitmap. That lets a few other keys through, always the same ones.
+    """
 
     def __init__(self, keys: DataFrame, at_most: int) -> None:
         """`keys` has one column, and may repeat a key. `at_most` bounds its number of rows."""
@@ -50,22 +49,14 @@ class KeySet:
 
 
 class Patients:
-    """Some patients. A missing id stands for the rows that name none."""
+    """A set of patients. A null id in it stands for the rows that name no patient."""
 
     def __init__(self, ids: DataFrame, at_most: int) -> None:
         """`ids` has one column, and may repeat an id. `at_most` bounds its number of rows."""
-        self._ids, self._at_most = ids.toDF("id"), at_most
-        self.keys = KeySet(self._ids.select(F.xxhash64("id")), at_most)
+        self.keys = KeySet(ids.toDF("id").select(F.xxhash64("id")), at_most)
 
     def keep(self, frame: DataFrame, patient_id: Column) -> DataFrame:
         return self.keys.keep(frame, F.xxhash64(patient_id))
-
-    @cached_property
-    def test(self) -> CellTest | None:
-        """For a sieve. None where they are too many to list, or `keep` lets others through."""
-        if self._at_most > min(MOST_LISTED, MOST_BROADCAST):
-            return None
-        return naming_one_of({patient for (patient,) in self._ids.collect()})
 
 
 def _word(key: Column) -> Column:

@@ -26,7 +26,7 @@ def stays_from(marks: DataFrame) -> DataFrame:
 
 
 def _paired_by_id(marks: DataFrame) -> DataFrame:
-    """Adds `is_loose`: whether the mark is still to be paired."""
+    """The marks, with `end` filled from an end code of the same id, and `is_loose` for those still to be paired."""
     stay_id, opens, time = F.get("ids", 0), F.col("opens"), F.col("time")
     same_id = Window.partitionBy("patient_id", "setting", stay_id)
     closed = F.when(stay_id.isNotNull(), F.max(F.when(~opens, time)).over(same_id))
@@ -36,6 +36,7 @@ def _paired_by_id(marks: DataFrame) -> DataFrame:
 
 
 def _by_moment(marks: DataFrame) -> DataFrame:
+    """One row for each patient, setting and moment. It `rises` or `falls` if a loose mark opens or ends a stay."""
     opens, is_loose, end = F.col("opens"), F.col("is_loose"), F.col("end")
     return marks.groupBy("patient_id", "setting", "time").agg(
         F.max(opens).alias("opens"),
@@ -50,7 +51,7 @@ def _by_moment(marks: DataFrame) -> DataFrame:
 
 
 def _paired_in_order(moments: DataFrame) -> DataFrame:
-    """Openings and ends pair as brackets do: an end closes the latest stay that is still open.
+    """The moments, with the ends of the remaining stays. As with brackets, an end closes the latest that is open.
 
     A moment that has both is a transfer if a stay was left open before it, and either the moment has a time of day
     or a lone end is still to come. Otherwise it is a visit of its own.

@@ -24,7 +24,7 @@ def _pair(keys: str, values: str) -> str:
 
 
 def _said(switches: str, words: str) -> str:
-    """One of `switches` is true, or one of `words` stands alone or is a status key's value."""
+    """A pattern for a key among `switches` that is true, or one of `words` alone or as the value of a status key."""
     return f"{_pair(switches, _TRUE)}|{_pair(_STATUS_KEYS, words)}|{_ITEM_START}(?:{words}){_ITEM_END}"
 
 
@@ -67,14 +67,17 @@ _NOT_THE_PATIENTS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL
 
 
 def modifier_flags(modifiers: Column, temporal: Column) -> Column:
-    """Every status that the two texts state."""
+    """The flags of every status that term_modifiers and term_temporal state."""
     text = F.regexp_replace(F.lower(F.concat_ws(";", modifiers, temporal)), r"""(?:[\s_"']|-(?!1))+""", " ")
     stated = flags({flag: text.rlike("|".join(patterns)) for flag, patterns in _PATTERNS.items()})
     return F.when(modifiers.isNull() & temporal.isNull(), 0).otherwise(stated)
 
 
 def mention_flags(exists: Column, is_unreadable: Column, stated: Column) -> Column:
-    """`exists` settles whether the patient has or had the term. The `stated` flags say more, or stand in for it."""
+    """A mention's flags, from term_exists and the `stated` flags of its modifiers.
+
+    term_exists decides whether the patient has or had the term. The modifiers add detail, and decide where it is empty.
+    """
     is_denied = stated.bitwiseAND(int(_NOT_THE_PATIENTS)) != 0
     return (
         F.when(exists, stated.bitwiseAND(int(Flag.HISTORICAL | Flag.UNCERTAIN)))

@@ -1,114 +1,207 @@
-"""OMOP's `concept` and `concept_ancestor`. They have millions of rows, so each question takes only the few it needs."""
+"""What OMOP's concepts mean: their codes, names and descendants, and the setting of each visit.
+
+`concept` and `concept_ancestor` have millions of rows, so each question takes only the few that it needs.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
-from phenorm_spark.layouts.codes import Code, CodeMatcher, spell
-from phenorm_spark.layouts.records import SETTINGS, united
+from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, Code, CodeMatcher, spell
+from phenorm_spark.layouts.records import SETTINGS, union_all
 from phenorm_spark.layouts.site import Site, SiteTable
 from phenorm_spark.readers import cells
-from phenorm_spark.session import materialized
 
 # Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
-TABLES = ("concept", "concept_cpt4", "concept_ancestor")
+VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor")
 MAX_DESCENDANTS = 1_000_000
 _MOST_CANDIDATES = 300_000
+_BUILT_IN_VISITS = {
+    "inpatient": (9201, 262, 8717, 32037),
+    "emergency": (9203, 8870),
+    "outpatient": (9202, 8756, 581477),
+}
+# The vocabularies have a few hundred kinds of visit.
+_MOST_VISIT_CONCEPTS = 10_000
+_MOST_VISIT_CONCEPTS_NAMED = 5
 
 
-class Vocabulary:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-
-    @property
-    def has_concepts(self) -> bool:
-        return self._site.has("concept")
-
-    def codes_of(self, ids: DataFrame) -> DataFrame:
-        """The id, vocabulary and code of each concept in the column `id`: few enough to send to every task."""
-        concepts = united(map(_codes, self._concept_tables()))
-        used = concepts.join(F.broadcast(ids.dropna().distinct()), "id", "left_semi").dropna()
-        chosen = used.groupBy("id").agg(F.min(F.struct("vocabulary", "code")).alias("name"))
-        return materialized(chosen.select("id", "name.*"), eager=False)
-
-    def ids_of(self, codes: Collection[Code]) -> list[str] | None:
-        """The concepts that have these codes, whatever their domain. None if they are too many to list."""
-        if not codes or not self.has_concepts:
-            return []
-        prefixes, systems = {code.code.rstrip("*") for code in codes}, {code.system for code in codes}
-        near = united(
-            _codes(table.filtered(table.may_start_with("concept_code", prefixes))) for table in self._concept_tables()
-        )
-        systems |= {"ICD9PROC"} if "ICD9CM" in systems else set()
-        progress("Looking up the entry rules' codes in concept")
-        rows = near.dropna().where(F.upper("vocabulary").isin(*systems)).limit(_MOST_CANDIDATES + 1).collect()
-        if len(rows) > _MOST_CANDIDATES:
-            return None
-        matcher = CodeMatcher({"wanted": [code._replace(domain="") for code in codes]})
-        return [row.id for row in rows if matcher.sets_of(spell("", row.vocabulary, row.code))]
-
-    def names_of(self, ids: Collection[str]) -> dict[str, str]:
-        if not ids or not self.has_concepts or not (table := self._site.table("concept")).has("concept_name"):
-            return {}
-        table = having(table, "concept_id", ids)
-        return dict(sorted(table.select(table.identifier("concept_id"), table.text("concept_name")).dropna().collect()))
-
-    def descriptions(self) -> DataFrame | None:
-        """Each concept twice: by its id, and by its own vocabulary and code."""
-        if not self.has_concepts or not (table := self._site.table("concept")).has("concept_name"):
-            return None
-        names = [
-            (F.lit("OMOP"), table.identifier("concept_id")),
-            (table.text("vocabulary_id"), table.text("concept_code")),
-        ]
-        structs = [F.struct(system.alias("system"), code.alias("code")) for system, code in names]
-        return table.select(F.inline(F.array(*structs)), table.text("concept_name").alias("description"))
-
-    def lineage(self, ancestors: Collection[str]) -> list[tuple[str, str, float]]:
-        """Each of these concepts with each of its descendants, and how many levels part them (0 if not stated)."""
-        table = self._site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")
-        table = having(table, "ancestor_concept_id", ancestors)
-        pairs = table.select(
-            table.identifier("ancestor_concept_id").alias("ancestor"),
-            table.identifier("descendant_concept_id").alias("descendant"),
-            F.coalesce(table.number("min_levels_of_separation"), F.lit(0.0)).alias("levels"),
-        )
-        progress("Looking up descendants in concept_ancestor")
-        found = pairs.dropna().distinct().limit(MAX_DESCENDANTS + 1).collect()
-        if len(found) > MAX_DESCENDANTS:
-            raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} descendants. Name narrower concepts.")
-        return [(row.ancestor, row.descendant, row.levels) for row in found]
-
-    def _concept_tables(self) -> list[SiteTable]:
-        names = ["concept", *filter(self._site.has_content, ["concept_cpt4"])]
-        return [self._site.table(name, "concept_id", "vocabulary_id", "concept_code") for name in names]
+class Descent(NamedTuple):
+    ancestor: str
+    descendant: str
+    # How many levels lie between the two, or 0 where the table does not say.
+    levels: float
 
 
 def concept_id(table: SiteTable, column: str) -> Column:
-    """Null where the column holds 0, which is OMOP's concept for none."""
-    return F.nullif(table.identifier(column), F.lit("0"))
+    """A column of concept ids, with null in place of OMOP's 0."""
+    return F.nullif(table.identifier(column), F.lit(NO_CONCEPT))
 
 
-def ids_in(table: SiteTable, columns: Sequence[str]) -> DataFrame:
-    """Every `id` in these columns of the whole table. Repeats are dropped first, so that few cells are parsed."""
-    stored = table.frame.select(*(table.raw(column).alias(column) for column in columns)).distinct()
+def as_numbers(ids: Iterable[str]) -> set[int]:
+    """The texts that can be a concept's id, as numbers."""
+    return {int(text) for text in ids if re.fullmatch(r"-?(0|[1-9][0-9]{0,17})", text)}
+
+
+def distinct_ids(table: SiteTable, columns: Sequence[str]) -> DataFrame:
+    """Every id in these columns of the whole table, as the column `id`. Repeats go first, so few cells are parsed."""
+    stored = table.stored.frame.select(*(table.raw(column).alias(column) for column in columns)).distinct()
     ids = [F.expr(cells.identifier(column, table.type(column))) for column in columns]
     return stored.select(F.explode(F.array(*ids)).alias("id"))
 
 
-def as_numbers(ids: Iterable[str]) -> set[int]:
-    """Those of these that can be a concept's id."""
-    return {int(text) for text in ids if re.fullmatch(r"-?(0|[1-9][0-9]{0,17})", text)}
+def codes_of(site: Site, ids: DataFrame) -> DataFrame:
+    """The id, vocabulary and code of each concept in the column `id`. They are few enough to send to every task."""
+    concepts = union_all(map(_codes, _concept_tables(site)))
+    used = concepts.join(F.broadcast(ids.dropna().distinct()), "id", "left_semi").dropna()
+    return used.groupBy("id").agg(F.min(F.struct("vocabulary", "code")).alias("name")).select("id", "name.*")
 
 
-def having(table: SiteTable, column: str, ids: Iterable[str]) -> SiteTable:
-    return table.filtered(table.is_among(column, as_numbers(ids)))
+def ids_of(site: Site, codes: Collection[Code]) -> list[str] | None:
+    """The ids of the concepts that have these codes, whatever their domain; or None if they are too many to list."""
+    if not codes or not site.has("concept"):
+        return []
+    prefixes, systems = {code.code.rstrip("*") for code in codes}, {code.system for code in codes}
+    near = union_all(
+        _codes(table.where(table.may_start_with("concept_code", prefixes))) for table in _concept_tables(site)
+    )
+    systems |= {"ICD9PROC"} if "ICD9CM" in systems else set()
+    progress("Looking up the entry rules' codes in concept")
+    rows = near.dropna().where(F.upper("vocabulary").isin(*systems)).limit(_MOST_CANDIDATES + 1).collect()
+    if len(rows) > _MOST_CANDIDATES:
+        return None
+    matcher = CodeMatcher({"wanted": [code._replace(domain="") for code in codes]})
+    return [row.id for row in rows if matcher.sets_of(spell("", row.vocabulary, row.code))]
+
+
+def descriptions(site: Site) -> DataFrame | None:
+    """Each concept's name twice: under its id, and under its own vocabulary and code."""
+    table = _named_concepts(site)
+    if table is None:
+        return None
+    names = [(F.lit(OMOP), table.identifier("concept_id")), (table.text("vocabulary_id"), table.text("concept_code"))]
+    structs = [F.struct(system.alias("system"), code.alias("code")) for system, code in names]
+    return table.select(F.inline(F.array(*structs)), table.text("concept_name").alias("description"))
+
+
+def descents(site: Site, ancestors: Collection[str]) -> list[Descent]:
+    """Each of these concepts with each of its descendants."""
+    table = site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")
+    table = _with_ids(table, "ancestor_concept_id", ancestors)
+    pairs = table.select(
+        table.identifier("ancestor_concept_id").alias("ancestor"),
+        table.identifier("descendant_concept_id").alias("descendant"),
+        F.coalesce(table.number("min_levels_of_separation"), F.lit(0.0)).alias("levels"),
+    )
+
+    def look_up() -> list[Descent]:
+        progress("Looking up descendants in concept_ancestor")
+        return [Descent(*row) for row in pairs.dropna().distinct().limit(MAX_DESCENDANTS + 1).collect()]
+
+    found = site.once(("descendants", frozenset(ancestors)), look_up)
+    if len(found) > MAX_DESCENDANTS:
+        raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} descendants. Name narrower concepts.")
+    return found
+
+
+def visit_setting(site: Site, visits: SiteTable) -> Column:
+    """Each visit's setting, or null where nothing gives it one.
+
+    The config decides first, then the built-in concepts, then the nearest ancestor that either of them names.
+    """
+    settings, concept = _settings_of_concepts(site), _visit_concept(visits)
+    by_concept = [
+        F.when(concept.isin(*concepts), setting)
+        for setting in SETTINGS
+        if (concepts := sorted(listed for listed, its in settings.items() if its == setting))
+    ]
+    return F.coalesce(_setting_of_source_value(site, visits), *by_concept)
+
+
+def visits_without_setting(site: Site) -> dict[str, int]:
+    """The commonest visit concepts that have no setting, in words, each with its number of visits."""
+    visits, settings = _visits_by_concept(site), _settings_of_concepts(site)
+    unknown = [concept for concept in visits if concept not in settings][:_MOST_VISIT_CONCEPTS_NAMED]
+    names = _names_of(site, set(unknown) - {NO_CONCEPT})
+    return {
+        f"the concept {concept}" + (f" ({names[concept]})" if concept in names else ""): visits[concept]
+        for concept in unknown
+    }
+
+
+def _visit_concept(visits: SiteTable) -> Column:
+    concepts = (concept_id(visits, column) for column in ("visit_concept_id", "visit_source_concept_id"))
+    return F.coalesce(*concepts, F.lit(NO_CONCEPT))
+
+
+def _setting_of_source_value(site: Site, visits: SiteTable) -> Column:
+    setting = F.lit(None).cast("string")
+    for name, values in site.settings.omop.visit_source_values.items():
+        visits.require("visit_source_value")
+        is_listed = F.lower(visits.text("visit_source_value")).isin([value.strip().lower() for value in values])
+        setting = F.when(is_listed, name).otherwise(setting)
+    return setting
+
+
+def _visits_by_concept(site: Site) -> dict[str, int]:
+    """How many of all patients' visits take their setting from each concept, the commonest first."""
+    visits = site.table("visit_occurrence", "visit_concept_id")
+
+    def count() -> dict[str, int]:
+        is_undecided = _setting_of_source_value(site, visits).isNull()
+        counts = visits.select(_visit_concept(visits).alias("concept"), where=is_undecided).groupBy("concept").count()
+        return dict(counts.orderBy(F.desc("count"), "concept").limit(_MOST_VISIT_CONCEPTS).collect())
+
+    return site.once("visits by concept", count)
+
+
+def _settings_of_concepts(site: Site) -> dict[str, str]:
+    named = {
+        str(concept): setting
+        for by_setting in (_BUILT_IN_VISITS, site.settings.omop.visit_concepts)
+        for setting, concepts in by_setting.items()
+        for concept in concepts
+    }
+    unknown = set(_visits_by_concept(site)) - {NO_CONCEPT, *named}
+    if not unknown or not site.has_content("concept_ancestor"):
+        return named
+    lineage = descents(site, named)
+    depth = Counter(descendant for ancestor, descendant, _ in lineage if ancestor != descendant)
+    # Where the levels tie or are not stated, an ancestor that lies below another wins, then the more acute setting.
+    ranked = sorted(
+        (levels, -depth[ancestor], SETTINGS.index(named[ancestor]), descendant)
+        for ancestor, descendant, levels in lineage
+        if descendant in unknown
+    )
+    return {descendant: SETTINGS[setting] for *_, setting, descendant in reversed(ranked)} | named
+
+
+def _names_of(site: Site, ids: Collection[str]) -> dict[str, str]:
+    table = _named_concepts(site) if ids else None
+    if table is None:
+        return {}
+    table = _with_ids(table, "concept_id", ids)
+    names = table.select(table.identifier("concept_id"), table.text("concept_name")).dropna()
+    return site.once(("names", frozenset(ids)), lambda: dict(sorted(names.collect())))
+
+
+def _named_concepts(site: Site) -> SiteTable | None:
+    return site.table("concept") if site.has("concept") and site.table("concept").has("concept_name") else None
+
+
+def _concept_tables(site: Site) -> list[SiteTable]:
+    names = ["concept", *filter(site.has_content, ["concept_cpt4"])]
+    return [site.table(name, "concept_id", "vocabulary_id", "concept_code") for name in names]
+
+
+def _with_ids(table: SiteTable, column: str, ids: Iterable[str]) -> SiteTable:
+    return table.where(table.is_among(column, as_numbers(ids)))
 
 
 def _codes(table: SiteTable) -> DataFrame:
@@ -117,84 +210,3 @@ def _codes(table: SiteTable) -> DataFrame:
         table.text("vocabulary_id").alias("vocabulary"),
         table.text("concept_code").alias("code"),
     )
-
-
-_BUILT_IN = {
-    "inpatient": (9201, 262, 8717, 32037),
-    "emergency": (9203, 8870),
-    "outpatient": (9202, 8756, 581477),
-}
-# The vocabularies have a few hundred kinds of visit.
-_MOST_CONCEPTS = 10_000
-_MOST_LISTED = 5
-
-
-class VisitSettings:
-    """The config decides first, then the built-in concepts, then the nearest ancestor that either of them names."""
-
-    def __init__(self, site: Site, vocabulary: Vocabulary) -> None:
-        self._site, self._vocabulary, self._config = site, vocabulary, site.settings.omop
-        self._named = {
-            str(concept): setting
-            for by_setting in (_BUILT_IN, self._config.visit_concepts)
-            for setting, concepts in by_setting.items()
-            for concept in concepts
-        }
-
-    def setting(self) -> Column:
-        """A column of visit_occurrence, which is null where nothing gives the visit a setting."""
-        by_concept = [
-            F.when(self._concept().isin(*concepts), setting)
-            for setting in SETTINGS
-            if (concepts := sorted(concept for concept, its in self._settings.items() if its == setting))
-        ]
-        return F.coalesce(self._by_source_value(), *by_concept)
-
-    @cached_property
-    def commonest_unknown(self) -> dict[str, int]:
-        """The concepts that have no setting, in words, each with its number of visits."""
-        unknown = [concept for concept in self._visits if concept not in self._settings][:_MOST_LISTED]
-        names = self._vocabulary.names_of(set(unknown) - {"0"})
-        return {
-            f"the concept {concept}" + (f" ({names[concept]})" if concept in names else ""): self._visits[concept]
-            for concept in unknown
-        }
-
-    @property
-    def _table(self) -> SiteTable:
-        return self._site.table("visit_occurrence", "visit_concept_id")
-
-    def _concept(self) -> Column:
-        concepts = (concept_id(self._table, column) for column in ("visit_concept_id", "visit_source_concept_id"))
-        return F.coalesce(*concepts, F.lit("0"))
-
-    def _by_source_value(self) -> Column:
-        setting = F.lit(None).cast("string")
-        for name, values in self._config.visit_source_values.items():
-            self._table.require("visit_source_value")
-            is_listed = F.lower(self._table.text("visit_source_value")).isin([v.strip().lower() for v in values])
-            setting = F.when(is_listed, name).otherwise(setting)
-        return setting
-
-    @cached_property
-    def _visits(self) -> dict[str, int]:
-        """How many visits each concept decides, the commonest first."""
-        with self._site.limited():
-            concepts = self._table.select(self._concept().alias("concept"), where=self._by_source_value().isNull())
-        counts = concepts.groupBy("concept").count().orderBy(F.desc("count"), "concept")
-        return dict(counts.limit(_MOST_CONCEPTS).collect())
-
-    @cached_property
-    def _settings(self) -> dict[str, str]:
-        unknown = set(self._visits) - {"0", *self._named}
-        if not unknown or not self._site.has_content("concept_ancestor"):
-            return self._named
-        lineage = self._vocabulary.lineage(self._named)
-        depth = Counter(descendant for ancestor, descendant, _ in lineage if ancestor != descendant)
-        # Where the levels tie or are not stated, an ancestor that lies below another wins, then the more acute setting.
-        ranked = sorted(
-            (levels, -depth[ancestor], SETTINGS.index(self._named[ancestor]), descendant)
-            for ancestor, descendant, levels in lineage
-            if descendant in unknown
-        )
-        return {descendant: SETTINGS[setting] for *_, setting, descendant in reversed(ranked)} | self._named

@@ -1,4 +1,7 @@
-"""The one shape that every row of every warehouse table takes. Executors import this module."""
+"""The one shape that every row of every warehouse table takes. Executors import this module.
+
+A layout gives each of its tables as `standard_rows`. `as_records` then readies them for the kernel.
+"""
 
 from collections.abc import Iterable
 from enum import IntEnum, IntFlag
@@ -8,15 +11,12 @@ from typing import TYPE_CHECKING
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from phenorm_spark.layouts.codes import EventCode
+
 if TYPE_CHECKING:
     from phenorm_spark.layouts.site import SiteTable
 
-# Joins a domain, a system and a code, and any further systems and codes that the same record goes by.
-SEPARATOR = "\x1f"
-# Sets off the details that may follow an event's codes; see `codes.EventCode`.
-DETAIL = "\x1e"
 SECONDS_A_DAY = 86_400
-DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 SETTINGS = ("inpatient", "emergency", "outpatient", "other")
 # What ETLs write in place of an encounter id where a record has none.
 PLACEHOLDER_IDS = ("0", "-1")
@@ -27,17 +27,21 @@ _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
 
 
 class Kind(IntEnum):
+    """What a record is."""
+
     ENCOUNTER = 0
     EVENT = 1
     NOTE = 2
     MENTION = 3
     PATIENT = 4
     ENROLLMENT = 5
-    # A row of the last build: only its fingerprint, in `digest`.
-    PREVIOUS = 6
+    # The fingerprint, in `digest`, of a row of the cohort that need not be computed because the caller has it.
+    KNOWN_ROW = 6
 
 
 class Flag(IntFlag):
+    """What is wrong with a record, and what else the kernel has to know of it."""
+
     NO_PATIENT = 1
     NO_ID = 2
     NO_TIME = 4
@@ -54,6 +58,7 @@ class Flag(IntFlag):
     NO_TEXT = 8192
     # The rest are no faults.
     NEGATED = 16384
+    # Its table has no encounter ids, so it goes to the encounter that is under way on its day.
     LINK_BY_DATE = 32768
     # Unless its id names a stay, the record goes to the stay that is under way at its time of day.
     LINK_BY_TIME = 1 << 16
@@ -66,7 +71,7 @@ class Flag(IntFlag):
     # The patient's month of birth is unknown.
     YEAR_OF_BIRTH_ONLY = 1 << 20
     # A note that is too far from any candidate encounter for its text to be needed.
-    TEXT_LEFT_BEHIND = 1 << 23
+    TEXT_DROPPED = 1 << 23
     # What else an outside system says of a mention. It may have several; with none of them it is current.
     FAMILY = 1 << 24
     HYPOTHETICAL = 1 << 25
@@ -78,7 +83,7 @@ class Flag(IntFlag):
 STATUS_FLAGS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL | Flag.HISTORICAL | Flag.UNCERTAIN | Flag.UNKNOWN_STATUS
 
 
-# A row with several of these is counted under the first.
+# The faults for which a row is left out, in words. A row that has several is counted under the first.
 LEFT_OUT = {
     Flag.NO_PATIENT: "with no patient",
     Flag.NO_ID: "with no encounter id",
@@ -90,6 +95,7 @@ LEFT_OUT = {
 }
 REPEATED = "that repeat another exactly"
 UNKNOWN_PATIENT = "of unknown patients (with no encounter)"
+# The faults with which a row is kept.
 KEPT = {
     Flag.BOUND: "with a bound such as >600, read as its number",
     Flag.BAD_VALUE: "with an unreadable value, kept without it",
@@ -100,7 +106,7 @@ KEPT = {
     Flag.NO_TEXT: "with no text, kept",
 }
 
-_PARTS = {
+_COLUMNS = {
     "patient_id": "string",
     "encounter_id": "string",
     "note_id": "string",
@@ -115,32 +121,37 @@ _PARTS = {
     "text": "string",
     "groups": "array<string>",
     "flags": "int",
-    # What else tells two rows apart. Where it is null, no row is a duplicate.
-    "rest": "bigint",
-    # The row's table, as a position in Site.names.
+    # A hash of whatever else tells two rows apart. A row in which it is null is never taken for a duplicate.
+    "other_columns": "bigint",
+    # The row's table, as a position in `Layout.origins`.
     "origin": "int",
 }
 
 
 def flags(conditions: dict[Flag, Column]) -> Column:
+    """A column that has each flag set in the rows that meet its condition."""
     return sum((F.when(holds, int(flag)).otherwise(0) for flag, holds in conditions.items()), F.lit(0))
 
 
-def parts(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
-    """The columns that `as_records` takes; those not given are null."""
-    columns = (
+def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
+    """A table's rows under the standard names and types. A standard column that is not given is null.
+
+    The other fields of an `EventCode` may be given too. They are columns only where given, as each costs time to send.
+    """
+    columns = [
         given[name].cast(kind).alias(name) if name in given else F.expr(f"CAST(NULL AS {kind}) AS `{name}`")
-        for name, kind in _PARTS.items()
-    )
-    return table.select(*columns)
+        for name, kind in _COLUMNS.items()
+    ]
+    return table.select(*columns, *(given[name].cast("string").alias(name) for name in given if name not in _COLUMNS))
 
 
-def united(tables: Iterable[DataFrame]) -> DataFrame:
+def union_all(tables: Iterable[DataFrame]) -> DataFrame:
+    """The rows of all the tables. A column that a table lacks is null in its rows."""
     return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), tables)
 
 
 def as_records(table: DataFrame, kind: Kind) -> DataFrame:
-    """Ids become hashes, times become seconds, and each row gains a digest of its content."""
+    """Standard rows as the kernel takes them: ids become hashes, times become seconds, and each row gains a digest."""
     faults = {Flag.NO_PATIENT: "patient_id IS NULL"}
     faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_day('time')} IS NULL"
     if kind == Kind.ENCOUNTER:
@@ -149,10 +160,13 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         faults[Flag.PLACEHOLDER_ID] = f"encounter_id IN {PLACEHOLDER_IDS}"
     if kind in (Kind.EVENT, Kind.MENTION):
         faults[Flag.NO_CODE] = "code IS NULL"
+    code_columns = [name for name in EventCode._fields if name in table.columns]
     # Spark's hash skips nulls, and would not tell a value with no limit from a limit with no value.
-    content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", "code", "text")]
+    code_parts = ", ".join(f"coalesce({name}, '')" for name in code_columns)
+    table = table.selectExpr("*", f"xxhash64({kind:d}, {code_parts}) AS code_key")
+    content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", "text")]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
-    content += ["`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
+    content += ["code_key", "`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
     meaning = f"coalesce(flags, 0) & {STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY:d}"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content)}) AS digest")
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
@@ -171,19 +185,26 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         f"{_seconds('time')} AS `time`",
         f"{_seconds('end')} AS `end`",
         "digest",
-        "if(rest IS NULL, NULL, xxhash64(digest, rest, flags, origin)) AS `identity`",
-        *("code", "value", "upper_limit", "text"),
+        "if(other_columns IS NULL, NULL, xxhash64(digest, other_columns, flags, origin)) AS duplicate_key",
+        *("code_key", *code_columns, "value", "upper_limit", "text"),
         f"CAST({strings} AS array<string>) AS strings",
     )
 
 
-def previous_records(rows: DataFrame) -> DataFrame:
-    """`united` fills the columns that these lack."""
+def known_row_records(rows: DataFrame) -> DataFrame:
+    """A record for each of some rows of the cohort, with only its patient and its fingerprint."""
     return rows.select(
         F.xxhash64("patient_id").alias("patient"),
-        F.lit(int(Kind.PREVIOUS)).cast("tinyint").alias("kind"),
+        F.lit(int(Kind.KNOWN_ROW)).cast("tinyint").alias("kind"),
         F.col("fingerprint").alias("digest"),
     )
+
+
+def by_patient(records: DataFrame) -> DataFrame:
+    """The records, with each patient's together in one partition."""
+    # Spark 4.2 sizes an Arrow batch after each row, and each time walks back over a whole run of null lists.
+    no_null_lists = {name: F.expr(f"coalesce({name}, array())") for name in ("aliases", "strings")}
+    return records.repartition("patient").sortWithinPartitions("patient").withColumns(no_null_lists)
 
 
 def _seconds(name: str) -> str:

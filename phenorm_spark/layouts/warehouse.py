@@ -1,69 +1,85 @@
-"""A warehouse of any event layout, as one frame of records."""
+"""A phenotype's warehouse, in whichever layout: a request goes in, and records come out with their findings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Input
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.base import Layout, Request
 from phenorm_spark.layouts.canonical import Canonical
 from phenorm_spark.layouts.meds import Meds
 from phenorm_spark.layouts.omop import Omop
-from phenorm_spark.layouts.records import Kind, as_records, previous_records, united
+from phenorm_spark.layouts.records import Flag, Kind, as_records, by_patient, union_all
+from phenorm_spark.layouts.site import Site
 from phenorm_spark.readers import Reader
 from phenorm_spark.session import materialized
 
-LAYOUTS = {"events": Canonical, "omop": Omop, "meds": Meds}
+# By the name that input.layout gives.
+LAYOUTS: dict[str, Layout] = {"events": Canonical(), "omop": Omop(), "meds": Meds()}
+
+
+@dataclass(frozen=True)
+class Records:
+    """The answer to a request."""
+
+    by_kind: dict[Kind, DataFrame]
+    # The tables that have no encounter ids, whose rows are given to encounters by their date or time.
+    tables_without_ids: list[str]
+    findings: Journal
 
 
 class Warehouse:
-    def __init__(self, settings: Input, reader: Reader, *, users: int = 1) -> None:
-        """Where several phenotypes use it, everyone's records are read and brought together once."""
-        self.source, self.users = LAYOUTS[settings.layout](settings, reader), users
-        self._gathered: dict[tuple[object, ...], DataFrame] = {}
+    """A layout, and the site whose tables it reads. Each phenotype has its own.
 
-    def records(
-        self,
-        kinds: Sequence[Kind],
-        groups: Sequence[str],
-        *,
-        with_text: bool,
-        previous: DataFrame | None = None,
-        narrow_notes: Callable[[DataFrame], DataFrame] | None = None,
-    ) -> DataFrame:
-        """Each patient's records are together, in one partition. `previous` holds the last build's rows.
+    Phenotypes with the same [input] may pass the same `shared`, which holds the results of queries and nothing else.
+    """
 
-        While the site is limited, these are only some patients' records, and `narrow_notes` may blank some texts.
-        """
-        key, is_shared = (tuple(kinds), tuple(groups), with_text), self.users > 1 and not self.source.site.is_limited
-        records = self._gathered.get(key) if is_shared else None
-        if records is None:
-            by_kind = {kind: as_records(self._parts(kind, groups), kind) for kind in kinds}
-            if narrow_notes and with_text:
-                by_kind[Kind.NOTE] = narrow_notes(by_kind[Kind.NOTE])
-            records = united(by_kind.values())
-            if not with_text:
-                records = records.withColumn("text", F.lit(None).cast("string"))
-            if is_shared:
-                records = self._gathered[key] = materialized(_by_patient(records))
-        if previous is not None:
-            return _by_patient(united([records, previous_records(previous)]))
-        return records if is_shared else _by_patient(records)
+    def __init__(self, settings: Input, reader: Reader, shared: dict[Hashable, Any] | None = None) -> None:
+        self.layout = LAYOUTS[settings.layout]
+        self.site: Site = self.layout.open(settings, reader, shared)
+        self._is_shared = shared is not None
 
-    def _parts(self, kind: Kind, groups: Sequence[str]) -> DataFrame:
-        source = self.source
+    def has(self, kind: Kind) -> bool:
+        return self.layout.has(self.site, kind)
+
+    def has_column(self, kind: Kind, column: str) -> bool:
+        return self.has(kind) and self.site.table(self.layout.TABLES[kind]).has(column)
+
+    def rows(self, kind: Kind, request: Request) -> DataFrame:
+        """The standard rows of one of the kinds that a request names."""
+        layout = self.layout
         readers = {
-            Kind.ENCOUNTER: lambda: source.encounters(groups),
-            Kind.EVENT: source.events,
-            Kind.NOTE: source.notes,
-            Kind.MENTION: source.mentions,
-            Kind.PATIENT: lambda: source.patients(groups),
-            Kind.ENROLLMENT: source.enrollment,
+            Kind.ENCOUNTER: layout.encounters,
+            Kind.EVENT: layout.events,
+            Kind.NOTE: layout.notes,
+            Kind.MENTION: layout.mentions,
+            Kind.PATIENT: layout.patients,
+            Kind.ENROLLMENT: layout.enrollment,
         }
-        return readers[kind]()
+        return readers[kind](self.site, request)
 
+    def read(self, request: Request) -> Records:
+        by_kind = {kind: as_records(self.rows(kind, request), kind) for kind in request.kinds}
+        if Kind.NOTE in by_kind and not request.with_text:
+            by_kind[Kind.NOTE] = by_kind[Kind.NOTE].withColumn("text", F.lit(None).cast("string"))
+        findings = self.layout.findings(self.site, request)
+        without_ids = self.layout.tables_without_ids(self.site, request.kinds)
+        if without_ids and self.layout.LINK_WITHOUT_IDS == Flag.LINK_BY_DATE:
+            findings.warn(
+                f"With no encounter ids, rows of {' and '.join(without_ids)} were given to encounters by date."
+            )
+        return Records(by_kind, without_ids, findings)
 
-def _by_patient(records: DataFrame) -> DataFrame:
-    """Spark 4.2 sizes an Arrow batch after each row, and each time walks back over a whole run of null lists."""
-    no_null_lists = {name: F.expr(f"coalesce({name}, array())") for name in ("aliases", "strings")}
-    return records.repartition("patient").sortWithinPartitions("patient").withColumns(no_null_lists)
+    def shuffle(self, request: Request, tables: Iterable[DataFrame]) -> DataFrame:
+        """The records that were read for a request, as one frame in which each patient's are together.
+
+        Phenotypes that ask for the same records of all patients share one shuffle.
+        """
+        records = by_patient(union_all(tables))
+        if not self._is_shared or request.patients:
+            return records
+        return self.site.once((request.kinds, request.groups, request.with_text), lambda: materialized(records))

@@ -1,6 +1,6 @@
 """The one reader of users' files and tables.
 
-Executors import this package, so its modules name the config's types only for type checking.
+Executors import this package, so its modules import `ReadOptions`, which needs pydantic, only for type checking.
 """
 
 from phenorm_spark.readers.lists import read_list

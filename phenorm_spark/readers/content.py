@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
+from phenorm_spark.journal import Journal
 from phenorm_spark.readers import arrays, spellings
-from phenorm_spark.readers.local_parquet import LocalParquet
 from phenorm_spark.session import arrow_schema, materialized
 
 # From some columns of a batch of rows, to the columns of the result.
@@ -23,7 +24,7 @@ _MOST_LOCAL_ROWS = 2_000
 
 
 def alias(position: int) -> str:
-    """Users' names never reach Spark, so none can break a query."""
+    """The name under which Spark knows the column at this position. A user's own name could break a query."""
     return f"_c{position}"
 
 
@@ -41,6 +42,8 @@ def as_batch(columns: list[pa.Array], schema: pa.Schema) -> pa.RecordBatch:
 
 
 class Content(ABC):
+    """The cells of one source. It is opened once for a command, and shared by every phenotype that reads it."""
+
     names: list[str]
     types: list[T.DataType]
     # For each column of a delimited file, what `arrays.decimal_signs` found.
@@ -50,27 +53,25 @@ class Content(ABC):
     header_advice = ""
 
     @cached_property
-    def frame(self) -> DataFrame:
-        return self._whole_frame()
+    def findings(self) -> Journal:
+        """The warnings and counts from opening the source. Each text is worded to follow the table's name."""
+        return Journal()
 
     @cached_property
-    def local_files(self) -> LocalParquet | None:
-        return None
+    def answers(self) -> dict[Hashable, Any]:
+        """The results of queries over the whole table, kept so that none is run twice."""
+        return {}
 
-    @property
-    def row_count(self) -> int | None:
-        """Where it is known without a query."""
-        return self.local_files.row_count if self.local_files else None
-
-    def cells(self, position: int) -> Iterator[pa.Array] | None:
-        """A column in parts. None where it takes Spark to read it."""
-        return self.local_files.cells(position) if self.local_files else None
+    @cached_property
+    def frame(self) -> DataFrame:
+        return self._whole_frame()
 
     @abstractmethod
     def _whole_frame(self) -> DataFrame: ...
 
     @abstractmethod
-    def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame: ...
+    def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
+        """The frame that `function` makes, a batch of rows at a time, from the columns at these positions."""
 
 
 class InMemory(Content):
@@ -79,13 +80,6 @@ class InMemory(Content):
     def __init__(self, spark: SparkSession, table: pa.Table) -> None:
         self.spark, self.table = spark, table
         self.names, self.types = table.column_names, [T.StringType()] * table.num_columns
-
-    @property
-    def row_count(self) -> int:
-        return len(self.table)
-
-    def cells(self, position: int) -> Iterator[pa.Array]:
-        return iter(self.table.column(position).chunks)
 
     def _whole_frame(self) -> DataFrame:
         schema = text_schema(len(self.names))
@@ -113,19 +107,14 @@ def to_spark(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Data
 class InSpark(Content):
     """A table that Spark reads itself, with its own types."""
 
-    def __init__(self, frame: DataFrame, root: str | None = None, commit: int | None = None) -> None:
-        """`root` is the file or folder, if the frame is a plain reading of Parquet, or of Delta at that `commit`."""
+    def __init__(self, frame: DataFrame) -> None:
         fields = frame.schema.fields
         self.names = [field.name.strip(spellings.SPACES) for field in fields]
         self.types = [
             T.StringType() if isinstance(field.dataType, T.CharType | T.VarcharType) else field.dataType
             for field in fields
         ]
-        self._named, self._root, self._commit = frame, root, commit
-
-    @cached_property
-    def local_files(self) -> LocalParquet | None:
-        return LocalParquet.behind(self._named, self._root, self._commit) if self._root else None
+        self._named = frame
 
     def _whole_frame(self) -> DataFrame:
         return self._named.toDF(*map(alias, range(len(self.names))))

@@ -8,7 +8,6 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.journal import Journal
 from phenorm_spark.readers import arrays, storage
 from phenorm_spark.readers.content import Content, InMemory
 from phenorm_spark.readers.dialect import SAMPLE_BYTES, Dialect, column_key, detect
@@ -23,9 +22,7 @@ if TYPE_CHECKING:
 DRIVER_BYTES = 32_000_000
 
 
-def read_delimited(
-    spark: SparkSession, files: Sequence[Entry], options: "ReadOptions", name: str, journal: Journal
-) -> Content:
+def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOptions", name: str) -> Content:
     dialects: dict[Entry, Dialect] = {}
     contents: list[bytes] = []
     room = DRIVER_BYTES if sum(file.size for file in files) <= DRIVER_BYTES else -1
@@ -55,10 +52,10 @@ def read_delimited(
     read.delimiters = frozenset(dialect.delimiter for dialect in dialects.values())
     read.header_advice = " If its header was misread, set header_row or delimiter."
     if any(dialect.has_row_names for dialect in dialects.values()):
-        journal.warn(f"{name}: the header is one field short, so the first column was left out as R's row names.")
-    journal.count(f"{name}: empty rows skipped", empty_rows)
+        read.findings.warn(": the header is one field short, so the first column was left out as R's row names.")
+    read.findings.count(": empty rows skipped", empty_rows)
     if legacy:
-        journal.warn(f"{name} is not UTF-8, so it was read as Windows-1252. If it is something else, set encoding.")
+        read.findings.warn(" is not UTF-8, so it was read as Windows-1252. If it is something else, set encoding.")
     return read
 
 

@@ -1,65 +1,152 @@
-"""The files of a Delta table on this machine's disk, from its log and without Spark. Nothing here writes.
+"""The one reader of Delta's transaction log. Nothing here writes.
 
-Only the plain part of Delta's protocol is read, and the result must agree with Delta's own checksum of that version.
+A log on this machine's disk is read directly where it is plain, because a Spark that has just started takes seconds to
+do so. Whatever is unusual is left to Delta itself.
 """
 
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
+from phenorm_spark.hashes import digest_of
+from phenorm_spark.locations import CATALOG, local_path
+from phenorm_spark.readers import storage
+from phenorm_spark.readers.spark_tables import quoted_name
+from phenorm_spark.readers.storage import Entry
+
+# One line of a commit, such as {"add": {"path": ...}}, or what stands under its key.
 Action = dict[str, Any]
 
-MOST_FILES = 5_000
+_LOG = "_delta_log"
+_MOST_FILES = 5_000
 _MOST_COMMITS_REPLAYED = 1_000
+_MOST_COMMIT_BYTES = 100_000_000
+# A commit starts with its time and the id of its transaction, which tell it from any other.
+_COMMIT_BYTES_MARKED = 4096
 # The other features may hide rows, rename or retype columns, or keep commits elsewhere.
 _PLAIN_FEATURES = {"timestampNtz", "vacuumProtocolCheck"}
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    # Each file, with the values of the columns that the table is partitioned by.
-    files: dict[str, dict[str, str | None]]
+class UnreadableCommit(ValueError):
+    """A commit is no longer in the log, or is too large to read on the driver."""
+
+
+class Detail(NamedTuple):
+    """The part of DESCRIBE DETAIL that tells how to read a table's files."""
+
+    location: str
     properties: dict[str, str]
     partition_columns: list[str]
 
 
-def read_snapshot(folder: Path, version: int) -> Snapshot | None:
-    """None where only Delta itself should say what the table holds."""
+class Snapshot(NamedTuple):
+    detail: Detail
+    # Each file's path, with the values of the columns that the table is partitioned by.
+    files: dict[str, dict[str, str | None]]
+
+
+def is_delta(root: Entry) -> bool:
+    return root.is_folder and storage.stat(f"{root.location}/{_LOG}") is not None
+
+
+def delta_sql_name(source: str) -> str:
+    """How SQL names the Delta table at a location of the config."""
+    if source.startswith(CATALOG):
+        return quoted_name(source.removeprefix(CATALOG))
+    return f"delta.`{Entry(source, True, 0, 0).url.replace('`', '``')}`"
+
+
+def local_versions(folder: Path) -> list[int]:
+    """The versions whose commits are in the log of a table on this machine, newest first."""
+    return sorted((int(path.stem) for path in (folder / _LOG).glob(f"{'[0-9]' * 20}.json")), reverse=True)
+
+
+def commit_marks(spark: SparkSession, source: str, most: int) -> dict[int, str]:
+    """A Delta table's newest versions, each with a digest of its commit. It is empty for any other kind of table.
+
+    The digest tells a table from another that was later made in the same place.
+    """
+    if (folder := _local_folder(source)) and (folder / _LOG).is_dir():
+        return {version: _mark_of(Path(_log_file(folder, version))) for version in local_versions(folder)[:most]}
     try:
-        checksum = json.loads((folder / "_delta_log" / f"{version:020}.crc").read_bytes())
-        if not _is_plain(checksum["protocol"]) or checksum["numFiles"] > MOST_FILES:
+        history = spark.sql(f"DESCRIBE HISTORY {delta_sql_name(source)} LIMIT {most:d}")
+        rows = history.select("version", F.unix_micros("timestamp"), "operation").collect()
+    except AnalysisException:
+        return {}
+    return {row[0]: digest_of(row) for row in sorted(rows, reverse=True)}
+
+
+def describe(spark: SparkSession, source: str, version: int) -> Detail:
+    if (folder := _local_folder(source)) and (snapshot := read_snapshot(folder, version)):
+        return snapshot.detail
+    detail = spark.sql(f"DESCRIBE DETAIL {delta_sql_name(source)}")
+    return Detail(*detail.select("location", "properties", "partitionColumns").collect()[0])
+
+
+def file_actions(table: Path | str, version: int) -> list[tuple[str, Action]]:
+    """Each file that a commit added or removed, after "add" or "remove". The table may be at a path or a URL."""
+    commit = storage.stat(_log_file(table, version))
+    if commit is None or not 0 < commit.size <= _MOST_COMMIT_BYTES:
+        raise UnreadableCommit
+    lines = map(json.loads, storage.read_bytes(commit, commit.size).splitlines())
+    return [(kind, action) for line in lines for kind, action in line.items() if kind in ("add", "remove")]
+
+
+def partition_values(file: Action) -> dict[str, str | None]:
+    """A file's values of the partition columns. To Delta, an empty text is null."""
+    return {name: value or None for name, value in dict(file.get("partitionValues") or {}).items()}
+
+
+def read_snapshot(folder: Path, version: int) -> Snapshot | None:
+    """The files of one version of a table on this machine.
+
+    It is None unless the table uses only the plain part of Delta's protocol, and Delta's own checksum of that version
+    agrees with the result.
+    """
+    try:
+        checksum = json.loads(Path(_log_file(folder, version, "crc")).read_bytes())
+        if not _is_plain(checksum["protocol"]) or checksum["numFiles"] > _MOST_FILES:
             return None
         files: dict[str, Action] = {}
-        for action in _replay(folder, version):
-            if added := action.get("add"):
-                files[added["path"]] = added
-            if removed := action.get("remove"):
-                files.pop(removed["path"], None)
+        for kind, file in _replay(folder, version):
+            if kind == "add":
+                files[file["path"]] = file
+            else:
+                files.pop(file["path"], None)
         totals = len(files), sum(file["size"] for file in files.values())
         # A clone's paths lead to another table's folder.
         if totals != (checksum["numFiles"], checksum["tableSizeBytes"]) or any(re.match("/|.*:", p) for p in files):
             return None
-        located = {str(folder / unquote(path)): partition_values(file) for path, file in files.items()}
-        return Snapshot(located, checksum["metadata"]["configuration"], checksum["metadata"]["partitionColumns"])
+        metadata = checksum["metadata"]
+        return Snapshot(
+            Detail(f"file:{folder}", metadata["configuration"], metadata["partitionColumns"]),
+            {str(folder / unquote(path)): partition_values(file) for path, file in files.items()},
+        )
     except (OSError, KeyError, ValueError, pa.ArrowException):
         return None
 
 
-def commit_actions(folder: Path, version: int) -> list[Action]:
-    with (folder / "_delta_log" / f"{version:020}.json").open(encoding="utf-8") as lines:
-        return list(map(json.loads, lines))
-
-
-def partition_values(file: Action) -> dict[str, str | None]:
-    """To Delta, an empty text is null."""
-    return {name: value or None for name, value in dict(file.get("partitionValues") or {}).items()}
+def _replay(folder: Path, version: int) -> Iterator[tuple[str, Action]]:
+    """The files of the last checkpoint that is one file, and then those that each later commit added or removed."""
+    checkpoints = [int(path.name[:20]) for path in (folder / _LOG).glob(f"{'[0-9]' * 20}.checkpoint.parquet")]
+    start = max((number for number in checkpoints if number <= version), default=-1)
+    if version - start > _MOST_COMMITS_REPLAYED:
+        raise ValueError("The log has no recent checkpoint.")
+    if start in checkpoints:
+        with pq.ParquetFile(_log_file(folder, start, "checkpoint.parquet")) as file:
+            rows = file.read(["add.path", "add.size", "add.partitionValues"], use_threads=False).to_pylist()
+        yield from (("add", row["add"]) for row in rows if row["add"])
+    for later in range(start + 1, version + 1):
+        yield from file_actions(folder, later)
 
 
 def _is_plain(protocol: Action) -> bool:
@@ -67,14 +154,14 @@ def _is_plain(protocol: Action) -> bool:
     return reader == 1 or (reader == 3 and set(protocol["readerFeatures"]) <= _PLAIN_FEATURES)
 
 
-def _replay(folder: Path, version: int) -> Iterator[Action]:
-    """The last checkpoint that is one file, then each later commit."""
-    checkpoints = {int(path.name[:20]): path for path in folder.glob(f"_delta_log/{'[0-9]' * 20}.checkpoint.parquet")}
-    start = max((number for number in checkpoints if number <= version), default=-1)
-    if version - start > _MOST_COMMITS_REPLAYED:
-        raise ValueError("The log has no recent checkpoint.")
-    if start in checkpoints:
-        with pq.ParquetFile(checkpoints[start]) as file:
-            yield from file.read(["add.path", "add.size", "add.partitionValues"], use_threads=False).to_pylist()
-    for later in range(start + 1, version + 1):
-        yield from commit_actions(folder, later)
+def _local_folder(source: str) -> Path | None:
+    return None if source.startswith(CATALOG) else local_path(source)
+
+
+def _log_file(table: Path | str, version: int, extension: str = "json") -> str:
+    return f"{table}/{_LOG}/{version:020}.{extension}"
+
+
+def _mark_of(commit: Path) -> str:
+    with commit.open("rb") as file:
+        return digest_of([commit.name, file.read(_COMMIT_BYTES_MARKED)])

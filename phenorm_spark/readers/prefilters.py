@@ -2,35 +2,15 @@
 
 import operator
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import reduce
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from phenorm_spark.readers import spellings
-from phenorm_spark.readers.sieves import Sieve
 
 # Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
 _MOST_PREFIXES = 400
-
-
-@dataclass(frozen=True)
-class Prefilter:
-    """A condition on a table's stored columns and, if Arrow can test for them too, a sieve for the wanted rows."""
-
-    condition: Column
-    sieve: Sieve | None = None
-
-    def __or__(self, other: "Prefilter") -> "Prefilter":
-        # A sieve has one test for each column.
-        if self.sieve is None or other.sieve is None or self.sieve.keys() & other.sieve.keys():
-            return Prefilter(self.condition | other.condition)
-        return Prefilter(self.condition | other.condition, {**self.sieve, **other.sieve})
-
-
-def plain_prefixes(prefixes: Collection[str]) -> set[str]:
-    return {prefix.strip().replace(".", "").upper() for prefix in prefixes}
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
@@ -38,7 +18,7 @@ def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
 
     It is also true for some others, such as any text that starts with an unusual character.
     """
-    wanted = plain_prefixes(prefixes)
+    wanted = {prefix.strip().replace(".", "").upper() for prefix in prefixes}
     if not wanted or "" in wanted:
         return F.lit(bool(wanted))
     length = max(map(len, wanted))
@@ -57,7 +37,7 @@ def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
 
 
 def _starts_oddly(cell: Column) -> Column:
-    """With a space, a control character or anything beyond ASCII."""
+    """Whether a text starts with a space, a control character or anything beyond ASCII."""
     return (cell < "!") | (cell > "\x7f")
 
 

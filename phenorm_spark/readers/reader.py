@@ -1,7 +1,8 @@
 """From a location in the config to a Table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 from pyspark.sql import SparkSession
 
@@ -11,6 +12,7 @@ from phenorm_spark.locations import CATALOG, FRAME
 from phenorm_spark.readers import spark_tables, storage, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.delimited import read_delimited
+from phenorm_spark.readers.delta_log import is_delta
 from phenorm_spark.readers.dialect import check_header
 from phenorm_spark.readers.spark_tables import Frames
 from phenorm_spark.readers.storage import Entry, format_of, split_name
@@ -24,53 +26,71 @@ if TYPE_CHECKING:
 _SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
 
 
-class Reader:
-    """Reads each source once, so that every use of it in a run sees the same version."""
+class _Opened(NamedTuple):
+    content: Content
+    version: str
+    # The files that Spark will scan. There are none for a table that has versions of its own, or is in memory.
+    files: Sequence[Entry] = ()
 
-    def __init__(self, spark: SparkSession, journal: Journal, frames: Frames | None = None) -> None:
+
+@dataclass
+class SourceCache:
+    """The sources that a command has opened. Readers that share this open each source once, at one version."""
+
+    opened: dict[tuple[object, ...], _Opened] = field(default_factory=dict)
+    # A folder or a schema -> the name and the location of each of its tables.
+    listings: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    versions: dict[str, Version] = field(default_factory=dict)
+
+
+class Reader:
+    """Opens the tables of one phenotype, and tells its journal whatever was odd about each."""
+
+    def __init__(
+        self, spark: SparkSession, journal: Journal, frames: Frames | None = None, cache: SourceCache | None = None
+    ) -> None:
         self.spark, self.journal, self.frames = spark, journal, frames or Frames()
-        self._read: dict[tuple[object, ...], tuple[Content, str]] = {}
-        self._listings: dict[str, list[tuple[str, str]]] = {}
-        self._files: dict[str, list[Entry]] = {}
-        self._versions: dict[str, Version] = {}
-        # A table's name and version -> its source and the table.
-        self.opened: dict[tuple[str, str], tuple[str, Table]] = {}
+        self._cache = cache or SourceCache()
+        self._own: dict[tuple[object, ...], _Opened] = {}
         # A folder and a name -> what `find` answered.
         self.lookups: dict[tuple[str, str], str | None] = {}
         self.empty_files: set[str] = set()
 
     def table(self, source: str, options: "ReadOptions", name: str) -> Table:
+        """The table at a location. `name` is what messages call it."""
         key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
-        if key not in self._read:
+        if key not in self._cache.opened:
             progress(f"Opening {name}: {source}")
-            self._read[key] = self._open(source, options, name)
-        content, version = self._read[key]
-        check_header(content.names, name)
-        table = Table(name, f"{source} ({version})", content, options)
-        self.opened[name, table.version] = source, table
-        return table
+            self._cache.opened[key] = self._open(source, options, name)
+        opened = self._cache.opened[key]
+        if key not in self._own:
+            self._own[key] = opened
+            self.journal.include(opened.content.findings, prefix=name)
+        check_header(opened.content.names, name)
+        return Table(name, source, opened.version, opened.content, options)
 
     def version(self, source: str) -> Version:
-        """What the source held when this reader first looked. No row is read."""
-        if source not in self._versions:
-            self._versions[source] = version_of(self.spark, source)
-        return self._versions[source]
+        """The version that the source had when the command first looked at it. No row is read."""
+        if source not in self._cache.versions:
+            self._cache.versions[source] = version_of(self.spark, source)
+        return self._cache.versions[source]
 
-    def files_as_table(self, files: Sequence[Entry], options: "ReadOptions", name: str) -> Table:
+    def files_as_table(self, source: str, files: Sequence[Entry], options: "ReadOptions", name: str) -> Table:
         """Some of a folder's Parquet or text files, without the columns that subfolders' names give."""
         content: Content
         if format_of(files[0]) == "parquet":
             reader = self.spark.read.options(mergeSchema=len(files) > 1, ignoreCorruptFiles=False)
             content = InSpark(reader.parquet(*(file.pattern for file in files)))
         else:
-            content = read_delimited(self.spark, files, options, name, Journal())
-        return Table(name, plural(len(files), "file"), content, options)
+            content = read_delimited(self.spark, files, options, name)
+        return Table(name, source, plural(len(files), "file"), content, options)
 
     def find(self, folder: str, name: str) -> str | None:
         """The location of the table of this name, in any letter case and format, in a folder or a schema."""
-        if folder not in self._listings:
-            self._listings[folder] = self._list(folder)
-        found = [location for stem, location in self._listings[folder] if stem.strip().lower() == name.lower()]
+        listings = self._cache.listings
+        if folder not in listings:
+            listings[folder] = self._list(folder)
+        found = [location for stem, location in listings[folder] if stem.strip().lower() == name.lower()]
         if len(found) > 1:
             names = some_of(location.rpartition("/")[2] for location in found)
             raise InputError(f"{folder} holds {name} more than once: {names}. Remove one, or name the table's source.")
@@ -92,11 +112,10 @@ class Reader:
         """Raise if a file was replaced since it was read. Files have no versions, and a cluster may read one twice."""
         if is_one_machine(self.spark):
             return
-        for source in {str(key[0]) for key, (content, _) in self._read.items() if not isinstance(content, InMemory)}:
-            if source in self._files:
-                root = storage.stat(source)
-                if root is None or not set(self._files[source]) <= set(storage.files_under(root)):
-                    raise InputError(f"{source} changed while it was being read. Run the command again.")
+        for source, files in {(str(key[0]), tuple(its.files)) for key, its in self._own.items() if its.files}:
+            root = storage.stat(source)
+            if root is None or not set(files) <= set(storage.files_under(root)):
+                raise InputError(f"{source} changed while it was being read. Run the command again.")
 
     def _list(self, folder: str) -> list[tuple[str, str]]:
         if folder == FRAME:
@@ -112,44 +131,54 @@ class Reader:
             if child.is_folder or split_name(child.name)[1]
         ]
 
-    def _open(self, source: str, options: "ReadOptions", name: str) -> tuple[Content, str]:
+    def _open(self, source: str, options: "ReadOptions", name: str) -> _Opened:
         if source.startswith(FRAME):
-            return self.frames.open(self.spark, source), self.frames.version
+            return _Opened(self.frames.open(self.spark, source), self.frames.version)
         # Taken first: if files change meanwhile, the next run then sees a change and not a match.
         now = self.version(source)
         if source.startswith(CATALOG):
-            return InSpark(spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG), now.commit)), now.label
+            frame = spark_tables.read_catalog(self.spark, source.removeprefix(CATALOG), now.commit)
+            return _Opened(InSpark(frame), now.label)
         root = existing(source, name)
-        if root.is_folder and storage.stat(f"{root.location}/_delta_log"):
-            return InSpark(spark_tables.read_delta(self.spark, root, now.commit), root.location, now.commit), now.label
-        files = self._data_files(root, name)
-        self._files.setdefault(source, files)
-        version, kind = describe_files(files), format_of(files[0])
+        if is_delta(root):
+            return _Opened(InSpark(spark_tables.read_delta(self.spark, root, now.commit)), now.label)
+        files, left_out = _data_files(root, name)
+        content = self._read_files(root, files, options, name)
+        if left_out:
+            content.findings.warn(f": left out {some_of(left_out)}, which by name are not data files.")
+        return _Opened(content, describe_files(files), () if isinstance(content, InMemory) else files)
+
+    def _read_files(self, root: Entry, files: Sequence[Entry], options: "ReadOptions", name: str) -> Content:
+        kind = format_of(files[0])
         if kind == "parquet":
-            return InSpark(spark_tables.read_parquet(self.spark, root, files), root.location), version
+            return InSpark(spark_tables.read_parquet(self.spark, root, files))
         if kind == "text":
-            return read_delimited(self.spark, files, options, name, self.journal), version
+            return read_delimited(self.spark, files, options, name)
         if len(files) > 1:
-            raise InputError(f"{name}: {source} holds {plural(len(files), 'workbook or SAS file')}. Name one of them.")
+            held = plural(len(files), "workbook or SAS file")
+            raise InputError(f"{name}: {root.location} holds {held}. Name one of them.")
         if kind == "sas":
-            return InMemory(self.spark, workbooks.read_sas(files[0], options)), version
+            return InMemory(self.spark, workbooks.read_sas(files[0], options))
         sheet = InMemory(self.spark, workbooks.read_workbook(files[0], options)[0])
         sheet.header_advice = " If its header was misread, set header_row or sheet."
-        return sheet, version
+        return sheet
 
-    def _data_files(self, root: Entry, name: str) -> list[Entry]:
-        kinds = {file: split_name(file.name)[1] for file in storage.files_under(root)}
-        if not kinds:
-            raise InputError(f"{name}: the folder {root.location} holds no file.")
-        named = {kind for kind in kinds.values() if kind}
-        if len(named) > 1:
-            raise InputError(f"{name}: {root.location} mixes {' and '.join(sorted(named))} files. Name one table.")
-        if named and (others := [file.name for file, kind in kinds.items() if not kind]):
-            self.journal.warn(f"{name}: left out {some_of(others)}, which by name are not data files.")
-        return [file for file, kind in kinds.items() if kind or not named]
+
+def _data_files(root: Entry, name: str) -> tuple[list[Entry], list[str]]:
+    """The files of one format that make up a table, and the names of the other files beside them."""
+    kinds = {file: split_name(file.name)[1] for file in storage.files_under(root)}
+    if not kinds:
+        raise InputError(f"{name}: the folder {root.location} holds no file.")
+    named = {kind for kind in kinds.values() if kind}
+    if len(named) > 1:
+        raise InputError(f"{name}: {root.location} mixes {' and '.join(sorted(named))} files. Name one table.")
+    if not named:
+        return list(kinds), []
+    return [file for file, kind in kinds.items() if kind], [file.name for file, kind in kinds.items() if not kind]
 
 
 def existing(location: str, name: str) -> Entry:
+    """The file or folder at a location. If there is none, the error suggests a name from beside it."""
     entry = storage.stat(location)
     if entry is None:
         parent, _, missing = location.rpartition("/")

@@ -2,12 +2,10 @@
 
 import copy
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
-import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -18,25 +16,28 @@ from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
 from phenorm_spark.readers.prefilters import may_be_decimal
-from phenorm_spark.readers.sieves import Sieve
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
 _FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
 
+Answer = TypeVar("Answer")
+
 
 class Table:
-    """The frame's own column names are positional: reach a column through `raw`, `text` and the like."""
+    """One source, under the name that messages give it. Columns are found in any letter case.
 
-    def __init__(self, name: str, version: str, content: Content, options: "ReadOptions") -> None:
-        self.name, self.version, self.columns = name, version, list(content.names)
+    The columns of `frame` are named by position, so reach one through `raw`, `text`, `number`, `flag` or `times`.
+    """
+
+    def __init__(self, name: str, source: str, version: str, content: Content, options: "ReadOptions") -> None:
+        self.name, self.source, self.version, self.columns = name, source, f"{source} ({version})", list(content.names)
         self._content, self._options = content, options
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
-        # The positions of the columns that any expression has named.
-        self._used: set[int] = set()
-        # What the whole table has settled so far about how a row is read. New rows can overturn any of it.
+        # How the table as a whole has been taken to be written: its columns, date order and decimal marks. New rows
+        # can overturn any of these, so an incremental run compares them with those of the last build.
         self.choices = {
             "the columns": repr([(n, t.simpleString()) for n, t in zip(self.columns, content.types, strict=True)])
         }
@@ -75,30 +76,10 @@ class Table:
         listed = ", ".join(f"'{number:d}'" for number in sorted(numbers))
         return F.expr(f"{cells.identifier(column, kind)} IN ({listed})")
 
-    def can_test(self, name: str) -> bool:
-        """Whether the column can be in a sieve."""
-        return isinstance(self.type(name), T.StringType | T.IntegralType)
-
-    def can_sift(self) -> bool:
-        return bool(self._content.local_files and self._content.local_files.can_sift(self._used))
-
-    def sifted(self, sieves: Sequence[Sieve]) -> DataFrame:
-        """The rows of `frame` that pass every sieve, with only the columns that have been asked for so far.
-
-        Unless `can_sift`, it is the whole frame.
-        """
-        files, positions = self._content.local_files, sorted(self._used)
-        if not (files and sieves and self.can_sift()):
-            return self.frame
-        stored = files.frame.columns
-        by_stored_name = [{stored[self._position(name)]: test for name, test in sieve.items()} for sieve in sieves]
-        return files.sifted([stored[position] for position in positions], by_stored_name).toDF(*map(alias, positions))
-
     def has_rows(self) -> bool:
-        return not self.frame.isEmpty() if self._content.row_count is None else self._content.row_count > 0
-
-    def count_rows(self) -> int:
-        return count_rows({self.name: self})[self.name]
+        if isinstance(self._content, InMemory):
+            return len(self._content.table) > 0
+        return self._once("has rows", lambda: not self._content.frame.isEmpty())
 
     def has_other_than(self, name: str, pattern: str) -> bool:
         """Whether any cell is neither missing nor a match for the pattern."""
@@ -110,14 +91,23 @@ class Table:
         return is_text and self._has_cell(name, _FRACTION, matching=True, sign=may_be_decimal(self.raw(name)))
 
     def _has_cell(self, name: str, pattern: str, *, matching: bool, sign: Column) -> bool:
-        """Missing cells aside. Every such cell has the `sign`, which Spark can hand to the scan."""
-        parts = self._content.cells(self._position(name)) if self.can_test(name) else None
-        if parts is not None:
-            # Arrow refuses text that is not UTF-8, and Spark does not.
-            with suppress(pa.ArrowInvalid):
-                texts = (arrays.text(part).drop_null() for part in parts)
-                return any(arrays.count_matches(some, pattern) != (0 if matching else len(some)) for some in texts)
-        return not self.frame.where(sign & (self.text(name).rlike(pattern) == matching)).isEmpty()
+        """Whether some cell that is not missing matches the pattern or, without `matching`, fails to.
+
+        `sign` is a cheaper condition that every such cell meets, and that Spark can hand to the scan.
+        """
+        position = self._position(name)
+        if isinstance(self._content, InMemory):
+            texts = (arrays.text(part).drop_null() for part in self._content.table.column(position).chunks)
+            return any(arrays.count_matches(some, pattern) != (0 if matching else len(some)) for some in texts)
+        is_such = sign & (self.text(name).rlike(pattern) == matching)
+        return self._once((position, pattern, matching), lambda: not self._content.frame.where(is_such).isEmpty())
+
+    def _once(self, question: Hashable, query: Callable[[], Answer]) -> Answer:
+        """The answer to a query over the whole source, which is run only the first time that it is asked."""
+        answers = self._content.answers
+        if question not in answers:
+            answers[question] = query()
+        return answers[question]
 
     def number(self, name: str) -> Column:
         return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))
@@ -132,9 +122,10 @@ class Table:
         return F.expr(cells.flag(self._sql(name), self.type(name)))
 
     def times(self, *names: str) -> dict[str, Column]:
-        """The columns share their evidence on whether the day or the month comes first."""
+        """Each column as a time. Whether the day or the month comes first is judged from all of them together."""
         written = [name for name in names if not dates.is_time(self.type(name))]
-        styles = dates.settle(self._date_signs(written), self._options, self.name) if written else {}
+        signs = self._once(("dates", *written), lambda: self._date_signs(written)) if written else {}
+        styles = dates.settle(signs, self._options, self.name) if written else {}
         self.choices |= {f"the dates in {name!r}": repr((s.order, s.serials)) for name, s in styles.items()}
         return {
             name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
@@ -169,7 +160,7 @@ class Table:
         return table
 
     def decimal_mark(self, name: str) -> str | None:
-        """None where nothing shows it: points are then decimal, and 1,234 is unreadable."""
+        """The column's decimal mark, or None if nothing shows it. Points are then decimal, and 1,234 is unreadable."""
         mark = self._decimal_mark(name)
         self.choices[f"the decimal mark of {name!r}"] = mark or ""
         return mark
@@ -208,8 +199,7 @@ class Table:
         return self._positions[column_key(name)]
 
     def _sql(self, name: str) -> str:
-        self._used.add(position := self._position(name))
-        return alias(position)
+        return alias(self._position(name))
 
     def _text_sql(self, name: str) -> str:
         return cells.text(self._sql(name), self.type(name))
@@ -236,8 +226,8 @@ class Table:
 
 
 def count_rows(tables: Mapping[str, Table]) -> dict[str, int]:
-    """In one query, which Parquet and Delta answer from their files' own counts."""
-    counts = {name: rows for name, table in tables.items() if (rows := table._content.row_count) is not None}
+    """Each table's number of rows, in one query, which Parquet and Delta answer from their files' own counts."""
+    counts = {name: len(table._content.table) for name, table in tables.items() if isinstance(table._content, InMemory)}
     totals = [
         table.frame.agg(F.count("*")).select(F.lit(name), "*") for name, table in tables.items() if name not in counts
     ]

@@ -1,4 +1,4 @@
-"""`calibrate`: learn a probability and a cutoff from the gold labels."""
+"""`calibrate`: learn a probability and a cutoff from the gold labels. `refine` ends with the same steps."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from phenorm_spark.review.results import METRIC_TITLES, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
 from phenorm_spark.stages.gold_labels import read_reviewed, require_gold
 from phenorm_spark.stages.job import Job
-from phenorm_spark.stages.models import default_model, store_model, warn_of_new_default
+from phenorm_spark.stages.models import default_model, find_default_changes, store_model
 from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.model_table import Origin, new_model_id
 from phenorm_spark.store.runs import Run
@@ -24,6 +24,19 @@ from phenorm_spark.store.runs import Run
 Target = tuple[str, float]
 _LEAST_CHARTS, _LEAST_OF_A_CLASS = 10, 2
 _FEW_TO_CALIBRATE = {"platt": 10, "isotonic": 50}
+
+
+def calibrate(
+    job: Job, wanted_model: str | None = None, method: Method = "platt", target: Target | None = None
+) -> None:
+    require_gold(job)
+    with job.writing():
+        run = job.begin("calibrate")
+        model, build = model_and_build(job, wanted_model, run)
+        reviewed = read_reviewed(job, model, build, run)
+        with run:
+            calibrated = with_cutoff(job, model, reviewed, learn_calibration(job, model, reviewed, method, run), target)
+        store_learned(job, calibrated, "calibrate", run)
 
 
 def learn_calibration(
@@ -72,9 +85,9 @@ def with_cutoff(
         found = reviewed.bootstrap(job.config).estimates(scores, cutoff)
         rows = [(METRIC_TITLES[name], figure(found[name].value), interval(found[name])) for name in THRESHOLD_METRICS]
         is_chosen = target is not None or calibration.method != "refined"
-        caveats = ["cross-validated"] * bool(model.refinement) + [
-            "on the rows that chose it (so optimistic)"
-        ] * is_chosen
+        caveats = ["cross-validated"] if model.refinement else []
+        if is_chosen:
+            caveats.append("on the rows that chose it (so optimistic)")
         job.say(f"Cutoff for {aim}: a score of {cutoff:.6g} or more.")
         job.say(TextTable(", ".join(["At that cutoff", *caveats]), ("metric", "value", "95% CI"), rows))
     return replace(model, calibration=replace(calibration, cutoff=cutoff))
@@ -84,7 +97,7 @@ def store_learned(job: Job, model: FittedModel, origin: Origin, run: Run) -> Non
     """Store `model`, which still has the id of the one that it was made from, as a new model."""
     new = replace(model, model_id=new_model_id(), phenotype=job.config.phenotype, derived_from=model.fit_id)
     with run:
-        warn_of_new_default(default_model(job), new, origin, run)
+        run.journal.report(find_default_changes(default_model(job), new, origin))
     store_model(job, new, origin, run)
     run.model_id, run.details[f"{origin}d"] = new.model_id, model.model_id
     job.record(run)
@@ -94,16 +107,3 @@ def store_learned(job: Job, model: FittedModel, origin: Origin, run: Run) -> Non
         f"Stored model {new.model_id}: {model.model_id or 'the given model'}, {origin}d. It is the default, so "
         f"`phenorm score` now writes {written}."
     )
-
-
-def calibrate(
-    job: Job, wanted_model: str | None = None, method: Method = "platt", target: Target | None = None
-) -> None:
-    require_gold(job)
-    with job.writing():
-        run = job.begin("calibrate")
-        model, build = model_and_build(job, wanted_model, run)
-        reviewed = read_reviewed(job, model, build, run)
-        with run:
-            calibrated = with_cutoff(job, model, reviewed, learn_calibration(job, model, reviewed, method, run), target)
-        store_learned(job, calibrated, "calibrate", run)

@@ -11,7 +11,7 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.review.results import METRIC_TITLES, Evaluation, ResultTable, figure, interval, with_interval
 from phenorm_spark.review.strategies import Evaluator
-from phenorm_spark.stages.gold_labels import read_reviewed, refuse_gold_covariates, require_gold
+from phenorm_spark.stages.gold_labels import find_gold_covariates, read_reviewed, require_gold
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import names_a_file, read_topics
 from phenorm_spark.stages.stored_build import model_and_build
@@ -40,12 +40,12 @@ def make_evaluation(
     settings: Evaluate | None = None,
     topics: DataFrame | None = None,
 ) -> Evaluation:
-    """Writes nothing. `settings` stand in for the config's."""
+    """Evaluate a model, and write nothing. `settings` take the place of the config's [evaluate]."""
     config = job.config if settings is None else job.config.model_copy(update={"evaluate": settings})
     reviewed = read_reviewed(job, model, build, run)
     with run:
         if config.evaluate.refits:
-            refuse_gold_covariates(job, build.dataset.vocabulary)
+            run.journal.report(find_gold_covariates(job, build.dataset.vocabulary))
             if model.rows != build.dataset.row_count:
                 run.journal.warn(
                     f"Model {model.model_id} was fitted on {model.rows:,} rows, but the refits use the present "
@@ -85,7 +85,7 @@ def _at_cutoff(evaluation: Evaluation) -> TextTable:
 
 
 def _for_terminal(table: ResultTable) -> TextTable:
-    """Only the AUC has its interval here; the metrics table and the report have them all."""
+    """A table of results that fits a terminal: only the AUC has its interval. The report has them all."""
     rows = []
     for name, result in table.rows:
         auc, *others = (figure(result.estimates[metric].value) for metric in METRIC_TITLES)
@@ -98,7 +98,7 @@ def _for_terminal(table: ResultTable) -> TextTable:
 def settings_for(
     job: Job, model: FittedModel, wanted_model: str | None, run: Run, strategies: Sequence[Strategy] = ()
 ) -> Evaluate:
-    """A model from a file is evaluated as it is: a refit here would be another model."""
+    """The [evaluate] to use. A model from a file gets none that needs a refit, since that would be another model."""
     settings = job.config.evaluate.model_copy(update={"strategy": list(strategies)} if strategies else {})
     if not settings.refits or not _is_from_file(job, model, wanted_model):
         return settings
@@ -112,5 +112,5 @@ def settings_for(
 
 
 def _is_from_file(job: Job, model: FittedModel, wanted_model: str | None) -> bool:
-    """Stored or calibrated since, it still names a build that was not made here."""
+    """Whether a model came from a file. If it has since been stored or calibrated, its build is still unknown here."""
     return names_a_file(wanted_model) or config_of(job.store, model.build_id) is None

@@ -1,4 +1,4 @@
-"""The definitions and settings that ship with the package."""
+"""The examples that ship with the package: `init` copies one, and `demo` points them at a synthetic warehouse."""
 
 import tomllib
 from collections.abc import Iterator
@@ -18,6 +18,9 @@ from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.simulate.warehouse import synthetic_warehouse
 from phenorm_spark.writers.files import check_destination, replacing
 
+PHENOTYPES = ("pancreatitis", "anaphylaxis")
+_MARKER = "SYNTHETIC.txt"
+_GOLD = '\n[gold]\nsource = "warehouse/gold_{}"\nweight = "weight"\n'
 _SPARK = ("spark-defaults.conf", "phenorm_job.py")
 
 
@@ -39,7 +42,7 @@ def example_files(name: str) -> dict[str, bytes]:
 
 
 def _shipped() -> Traversable:
-    """A wheel carries conf/ inside the package, and a checkout has it alongside."""
+    """The folder conf/, which a wheel carries inside the package and a checkout has beside it."""
     inside = resources.files("phenorm_spark").joinpath("conf")
     return inside if inside.is_dir() else Path(__file__).parents[2] / "conf"
 
@@ -82,7 +85,7 @@ def _starter(layout: str) -> dict[str, bytes]:
 
 
 def _place(to: FileLocation | None, name: str) -> str:
-    """In a folder, the file keeps its own name."""
+    """Where the main file goes: at `to`, or under its own name if `to` is a folder or is not given."""
     if to is None:
         return name
     path = local_path(to)
@@ -90,11 +93,6 @@ def _place(to: FileLocation | None, name: str) -> str:
         return str(path / name if path.is_dir() else path)
     entry = storage.stat(str(to))
     return within(to, name) if entry and entry.is_folder else str(to)
-
-
-PHENOTYPES = ("pancreatitis", "anaphylaxis")
-_MARKER = "SYNTHETIC.txt"
-_GOLD = '\n[gold]\nsource = "warehouse/gold_{}"\nweight = "weight"\n'
 
 
 def prepare_demo(spark: SparkSession, to: FileLocation, encounters: int, seed: int, **shape: int) -> list[Path]:

@@ -6,9 +6,9 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.stages.gold_labels import refuse_gold_covariates
+from phenorm_spark.stages.gold_labels import find_gold_covariates
 from phenorm_spark.stages.job import Job
-from phenorm_spark.stages.models import default_model, store_model, warn_of_new_default, warn_of_outdated_topics
+from phenorm_spark.stages.models import default_model, find_default_changes, find_outdated_topics, store_model
 from phenorm_spark.stages.stored_build import published_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id
@@ -26,7 +26,7 @@ def fit(job: Job) -> None:
 
 def make_model(job: Job, build: Build, run: Run) -> FittedModel:
     config, dataset = job.config, build.dataset
-    refuse_gold_covariates(job, dataset.vocabulary)
+    run.journal.report(find_gold_covariates(job, dataset.vocabulary))
     with run:
         model = fit_rows(
             dataset.rows,
@@ -51,8 +51,7 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
     )
     run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, dataset.inputs
     with run:
-        warn_of_new_default(default_model(job), model, "fit", run)
-        warn_of_outdated_topics(job, run)
+        run.journal.report([*find_default_changes(default_model(job), model, "fit"), *find_outdated_topics(job)])
     labels = [
         (
             label.name,

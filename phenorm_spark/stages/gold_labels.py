@@ -1,12 +1,12 @@
 """Reading the gold labels for a command, and matching them to the cohort."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.features.sql_names import referenced_names
-from phenorm_spark.journal import progress
+from phenorm_spark.journal import Finding, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature, folded
 from phenorm_spark.readers import Table
@@ -40,7 +40,7 @@ def read_reviewed(job: Job, model: FittedModel | None, build: Build, run: Run) -
     progress("Reading the gold labels")
     with run:
         if model is not None:
-            refuse_gold_covariates(job, model.vocabulary)
+            run.journal.report(find_gold_covariates(job, model.vocabulary))
             run.model_id, run.build_id = model.model_id, build.build_id
         config, sheet = _with_sample_weights(job, run)
         gold = read_gold(config, job.reader(run), run.journal)
@@ -51,7 +51,10 @@ def read_reviewed(job: Job, model: FittedModel | None, build: Build, run: Run) -
 
 
 def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:
-    """A file from `phenorm sample` is read with its weights, unless the config names others. It is then returned."""
+    """The config to read the gold labels by, and their table if it is a file from `phenorm sample`.
+
+    Such a file is read with its own weights, unless the config names others.
+    """
     config, gold = job.config, job.config.gold
     assert gold is not None
     if gold.source in (None, config.input.source):
@@ -75,8 +78,8 @@ def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:
     return config, None
 
 
-def refuse_gold_covariates(job: Job, features: Iterable[Feature]) -> None:
-    """A build from before [gold] was in the config may have used its columns."""
+def find_gold_covariates(job: Job, features: Iterable[Feature]) -> Iterator[Finding]:
+    """A refusal if a build used a column of [gold], as one from before [gold] was in the config may have."""
     config, gold = job.config, job.config.gold
     if gold is None or config.input.layout != "wide":
         return
@@ -92,4 +95,5 @@ def refuse_gold_covariates(job: Job, features: Iterable[Feature]) -> None:
         columns = [name for name in columns if folded(name) not in named]
     keys = set(map(folded, columns))
     if leaked := sorted({name for name in used if name and folded(name) in keys}):
-        raise InputError(f"{some_of(leaked)} belongs to [gold], but the last build used it. Run `phenorm run` again.")
+        message = f"{some_of(leaked)} belongs to [gold], but the last build used it. Run `phenorm run` again."
+        yield Finding(message, is_refusal=True)

@@ -1,37 +1,43 @@
 """The state of one command on one phenotype: its config, inputs, store and results."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import SparkSession
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.locations import FRAME
 from phenorm_spark.outcome import Outcome, TextTable
 from phenorm_spark.readers import Reader
+from phenorm_spark.readers.reader import SourceCache
 from phenorm_spark.readers.spark_tables import Frames
+from phenorm_spark.session import setting
 from phenorm_spark.store.runs import History, Run, read_history
 from phenorm_spark.store.tables import Store
 
 
-class Inputs:
-    """What the jobs of one command read. Whatever they share is read once."""
+class SharedInput:
+    """What the jobs of one command share, so that it is read once: opened sources, and the results of queries.
 
-    def __init__(self, spark: SparkSession, configs: Sequence[Config], frames: Frames | None = None) -> None:
-        self.reader = Reader(spark, Journal(), frames)
-        self._users = Counter(map(self._key, configs))
-        self._warehouses: dict[str, Warehouse] = {}
+    It holds nothing that depends on which job came first. Each job has its own reader, warehouse and findings.
+    """
 
-    def warehouse(self, config: Config) -> Warehouse:
-        key = self._key(config)
-        if key not in self._warehouses:
-            self._warehouses[key] = Warehouse(config.input, self.reader, users=self._users[key])
-        return self._warehouses[key]
+    def __init__(self, configs: Sequence[Config]) -> None:
+        self.sources = SourceCache()
+        users = Counter(map(self._key, configs))
+        self._results: dict[str, dict[Hashable, Any]] = {key: {} for key, count in users.items() if count > 1}
+
+    def results_for(self, config: Config) -> dict[Hashable, Any] | None:
+        """The results of queries on a config's warehouse, or None if no other job reads that warehouse."""
+        return self._results.get(self._key(config))
 
     @staticmethod
     def _key(config: Config) -> str:
@@ -41,11 +47,14 @@ class Inputs:
 class Job:
     """One command on one phenotype. A stage reads and writes through it, and leaves its results in it."""
 
-    def __init__(self, spark: SparkSession, config: Config, inputs: Inputs | None = None) -> None:
-        self.spark, self.config = spark, config
-        self.config_json = config.model_dump_json(by_alias=True, exclude_defaults=True)
+    def __init__(
+        self, spark: SparkSession, config: Config, shared: SharedInput | None = None, frames: Frames | None = None
+    ) -> None:
+        self.spark, self.config, self.config_json = spark, config, config.as_json()
         self.store = Store(spark, config.output, config.phenotype)
-        self._inputs = inputs or Inputs(spark, [config])
+        self._shared = shared or SharedInput([config])
+        self._reader = Reader(spark, Journal(), frames, self._shared.sources)
+        self._warehouse: Warehouse | None = None
         # What the command prints, in order.
         self.results: list[str | TextTable] = []
         # What it returns to a program; see Outcome.
@@ -58,9 +67,14 @@ class Job:
 
     @property
     def history(self) -> History:
-        """It is read anew after this job has waited for its turn, or has recorded a run."""
+        """The newest build and scoring. They are read anew after this job has waited for its turn or recorded a run."""
         self._history = self._history or read_history(self.store)
         return self._history
+
+    @cached_property
+    def settings(self) -> Provenance:
+        """The digests of the config and its lists. Take them before a build, so a later edit counts as a change."""
+        return Provenance.of_settings(self.config, setting(self.spark, "spark.sql.session.timeZone"))
 
     def begin(self, stage: str) -> Run:
         run = Run(stage, self.config_json)
@@ -68,12 +82,14 @@ class Job:
         return run
 
     def reader(self, run: Run) -> Reader:
-        self._inputs.reader.journal = run.journal
-        return self._inputs.reader
+        """The job's reader, which from now on tells this run of whatever is odd about a table that it opens."""
+        self._reader.journal = run.journal
+        return self._reader
 
     def warehouse(self, run: Run) -> Warehouse:
-        self._inputs.reader.journal = run.journal
-        return self._inputs.warehouse(self.config)
+        reader = self.reader(run)
+        self._warehouse = self._warehouse or Warehouse(self.config.input, reader, self._shared.results_for(self.config))
+        return self._warehouse
 
     def say(self, result: str | TextTable) -> None:
         self.results.append(result)
@@ -93,19 +109,19 @@ class Job:
 
     def has_other_frames(self, inputs: Mapping[str, str]) -> bool:
         """Whether a build with these input versions read DataFrames other than this job's."""
-        ours = self._inputs.reader.frames.version
+        ours = self._reader.frames.version
         return any(version.startswith(FRAME) and ours not in version for version in inputs.values())
 
     def record(self, *runs: Run) -> None:
         """Add finished stages to the runs table, in one commit. This is what publishes a build."""
         if any(run.status == "succeeded" for run in runs):
-            self._inputs.reader.check_unchanged()
+            self._reader.check_unchanged()
         self.store.append("runs", [run.as_row() for run in runs])
         self._history = None
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Wraps a command that writes: runs of one phenotype take turns, and a crash leaves a record."""
+        """Wrap a command that writes, so that runs of one phenotype take turns and a crash leaves a record."""
         self.store.place.check()
         with self.store.locks.turn():
             self._history = None

@@ -11,7 +11,7 @@ MAX_MENTIONS = 10_000
 
 
 def mentions(job: Job, to: str | None, size: int) -> None:
-    """It needs no build and no model, and writes nothing under the output root."""
+    """Draw the sample, and write it to `to`. It needs no build or model, and writes no table."""
     if to is not None:
         check_destination(to, ".csv")
         _refuse_other_file(to)
@@ -36,7 +36,7 @@ def mentions(job: Job, to: str | None, size: int) -> None:
 
 
 def _refuse_other_file(to: str) -> None:
-    """An earlier sample is replaced. One that a person has added a column to is not, nor is any other file."""
+    """Raise unless the file is absent or an earlier sample, to which no one has added a column."""
     header = ",".join(COLUMNS).encode() + b"\r\n"
     if exists(to) and read_start(to, len(header)) not in (b"", header):
         raise InputError(f"{to} exists already and is not as `mentions` wrote it, so it was left alone.")

@@ -1,5 +1,6 @@
-"""`models`: list the stored models."""
+"""The stored models: `models` lists them, and the other commands choose and store theirs here."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.journal import Finding
 from phenorm_spark.locations import is_url
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
@@ -17,15 +19,20 @@ from phenorm_spark.stages.job import Job
 from phenorm_spark.store.model_table import Origin, list_models, read_model_json, write_model
 from phenorm_spark.store.runs import Run, last_of_stages
 
+MAX_MODEL_BYTES = 200_000_000
+# The columns of `scores` that only a model that has learned from gold labels fills.
+_LEARNED = ["probability", "is_case"]
+_OUTDATED = Finding(
+    "topic_scores holds sureLDA's scores from a model or a build that has since been replaced. "
+    "Run `phenorm surelda` to bring them up to date."
+)
+
 
 def models(job: Job) -> None:
     rows = list_models(job.store)
     header = ("model_id", "created (UTC)", "origin", "fitted on")
     job.table = pd.DataFrame(rows, columns=["model_id", "created_at", "origin", "summary"])
     job.say(TextTable("Models, newest first", header, rows) if rows else "No models yet.")
-
-
-MAX_MODEL_BYTES = 200_000_000
 
 
 def store_model(job: Job, model: FittedModel, origin: Origin, run: Run) -> None:
@@ -68,81 +75,53 @@ def keep_model_from_file(job: Job, model: FittedModel, wanted: str | None, run: 
         store_model(job, model, "file", run)
         # It takes over only where every stored model came from a file.
         if previous and default_model(job) != previous:
-            warn_of_new_default(previous, model, "file", run)
+            run.journal.report(find_default_changes(previous, model, "file"))
     elif from_json(stored, FittedModel) != model:
         raise InputError(f"{wanted} differs from the stored model {model.model_id}. Give it another model_id.")
 
 
 def default_model(job: Job) -> FittedModel | None:
-    text = read_model_json(job.store)
-    try:
-        return None if text is None else from_json(text, FittedModel)
-    except InputError:  # A model that cannot be read must not stand in the way of a new one.
-        return None
+    """The model that `score` would take, or None if there is none that can be read."""
+    return _readable_model(job, None)
 
 
-def warn_of_new_default(previous: FittedModel | None, model: FittedModel, origin: Origin, run: Run) -> None:
-    """Warn where the scores of `model` will differ from those of `previous` in a way that was not asked for."""
+def find_default_changes(previous: FittedModel | None, model: FittedModel, origin: Origin) -> Iterator[Finding]:
+    """Warnings that a new default model's scores will differ from the previous one's in a way that was not asked for.
+
+    The newest model is the default, so storing one can change what a scheduled job writes.
+    """
     if previous is None:
         return
-    pin = f"To keep the earlier scores, run `phenorm score --model {previous.model_id}`."
-    if lost := [column for column in filled_columns(previous) if column not in filled_columns(model)]:
-        command = "refine" if previous.refinement else "calibrate"
-        remedy = f"run `phenorm {command}`" + " with a target that can be reached" * bool(model.calibration)
-        run.journal.warn(
-            f"Model {model.model_id} is now the default, and leaves {' and '.join(lost)} null, which "
-            f"{previous.model_id} filled in. To get {'them' if lost[1:] else 'it'} back, {remedy} and then "
-            f"`phenorm score`. {pin}"
-        )
+    yield from _lost_columns(model, previous.model_id, _filled_columns(previous), was_refined=bool(previous.refinement))
     has_other_fit = origin != "fit" and previous.fit_id != model.fit_id
     has_other_refinement = origin in ("calibrate", "file") and previous.refinement != model.refinement
     if has_other_fit or has_other_refinement:
-        run.journal.warn(
+        yield Finding(
             f"Model {model.model_id} is now the default for `phenorm score`. It does not come from "
-            f"{previous.model_id}, the default until now, so the next scores can change. {pin}"
+            f"{previous.model_id}, the default until now, so the next scores can change. "
+            + _how_to_keep(previous.model_id)
         )
 
 
-_LEARNED = ["probability", "is_case"]
+def find_lost_columns(job: Job, model: FittedModel) -> Iterator[Finding]:
+    """A warning if the stored scores have a probability or a yes or no, and this model's will not.
 
-
-def filled_columns(model: FittedModel) -> list[str]:
-    """Which of the columns that come from gold labels this model writes."""
-    if model.calibration is None:
-        return []
-    return _LEARNED[:1] if model.calibration.cutoff is None else _LEARNED
-
-
-def warn_of_lost_columns(job: Job, model: FittedModel, run: Run) -> None:
-    """Call it before the scores are written. Whoever reads this run's log may never have seen the fit's warning."""
-    unfilled = [column for column in _LEARNED if column not in filled_columns(model)]
-    if not unfilled or not job.store.place.exists("scores"):
+    It repeats what the fit said, since whoever reads the log of a scheduled run may never have seen that.
+    """
+    if _filled_columns(model) == _LEARNED or not job.store.place.exists("scores"):
         return
     # One model wrote all of a phenotype's scores, so any row will do.
-    stored = job.store.read("scores").select("model_id", *unfilled).first()
-    if stored is None or not (lost := [column for column in unfilled if stored[column] is not None]):
-        return
-    pin = f"`phenorm score --model {stored.model_id}`"
-    if not any(pin in warning for warning in job.outcome().warnings):
-        run.journal.warn(
-            f"Model {model.model_id} leaves {' and '.join(lost)} null, which the last scores had. To get "
-            f"{'them' if lost[1:] else 'it'} back, run `phenorm calibrate` or `phenorm refine` and then "
-            f"`phenorm score`, or run {pin}."
-        )
+    stored = job.store.read("scores").select("model_id", *_LEARNED).first()
+    if stored is not None and (filled := [column for column in _LEARNED if stored[column] is not None]):
+        previous = _readable_model(job, stored.model_id)
+        yield from _lost_columns(model, stored.model_id, filled, was_refined=bool(previous and previous.refinement))
 
 
-_OUTDATED = (
-    "topic_scores holds sureLDA's scores from a model or a build that has since been replaced. "
-    "Run `phenorm surelda` to bring them up to date."
-)
-
-
-def warn_of_outdated_topics(job: Job, run: Run) -> None:
-    """For a stage that replaces the model or the build, unless it does so on sureLDA's behalf."""
-    if any(other.stage == "surelda" for other in job.runs) or not job.store.place.exists("topic_scores"):
-        return
-    if not job.store.read("topic_scores").isEmpty():
-        run.journal.warn(_OUTDATED)
+def find_outdated_topics(job: Job) -> Iterator[Finding]:
+    """A warning for a stage that replaces the model or the build that sureLDA scored, unless sureLDA asked it to."""
+    is_for_surelda = any(run.stage == "surelda" for run in job.runs)
+    if not is_for_surelda and job.store.place.exists("topic_scores") and not job.store.read("topic_scores").isEmpty():
+        yield _OUTDATED
 
 
 def read_topics(job: Job, model: FittedModel, run: Run) -> tuple[DataFrame, TopicModel] | None:
@@ -160,5 +139,33 @@ def read_topics(job: Job, model: FittedModel, run: Run) -> tuple[DataFrame, Topi
         return None
     # A build is published before sureLDA scores it, so a later build is one that it has not seen.
     if last_of_stages(job.store, "build", "surelda") == "build":
-        run.journal.warn(_OUTDATED)
+        run.journal.report([_OUTDATED])
     return scores, topics
+
+
+def _readable_model(job: Job, model_id: str | None) -> FittedModel | None:
+    text = read_model_json(job.store, model_id)
+    try:
+        return None if text is None else from_json(text, FittedModel)
+    except InputError:  # A model that cannot be read must not stand in the way of a new one.
+        return None
+
+
+def _filled_columns(model: FittedModel) -> list[str]:
+    if model.calibration is None:
+        return []
+    return _LEARNED[:1] if model.calibration.cutoff is None else _LEARNED
+
+
+def _lost_columns(model: FittedModel, previous_id: str, filled: list[str], *, was_refined: bool) -> Iterator[Finding]:
+    if lost := [column for column in filled if column not in _filled_columns(model)]:
+        target = " with a target that can be reached" if model.calibration else ""
+        yield Finding(
+            f"Model {model.model_id} leaves {' and '.join(lost)} null, which {previous_id} filled in. To get "
+            f"{'them' if lost[1:] else 'it'} back, run `phenorm {'refine' if was_refined else 'calibrate'}`{target} "
+            f"and then `phenorm score`. {_how_to_keep(previous_id)}"
+        )
+
+
+def _how_to_keep(model_id: str) -> str:
+    return f"To keep the earlier scores, run `phenorm score --model {model_id}`."

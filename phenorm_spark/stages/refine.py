@@ -22,7 +22,7 @@ from phenorm_spark.store.runs import Run
 def refine(
     job: Job, wanted_model: str | None = None, method: Method | None = None, target: Target | None = None
 ) -> None:
-    """With a `method`, the refined probability is calibrated once more, on its cross-validated values."""
+    """Store a refined model. With a `method`, its cross-validated probability is calibrated once more."""
     require_gold(job)
     with job.writing():
         run = job.begin("refine")

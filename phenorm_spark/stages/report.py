@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import tempfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
 from phenorm_spark.session import is_connect
-from phenorm_spark.session.file_systems import file_system
 from phenorm_spark.stages.evaluate import make_evaluation, settings_for
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import read_topics
@@ -26,7 +24,7 @@ from phenorm_spark.writers.files import check_destination, write_text
 
 
 def report(job: Job, wanted_model: str | None = None, to: FileLocation | None = None) -> None:
-    """Its figures are computed afresh, so they are never those of gold labels that have since changed."""
+    """Write the report. Its figures are computed afresh, so they are never those of gold labels that have changed."""
     if to is not None:
         check_destination(to, ".html", ".htm")
     with job.writing():
@@ -55,7 +53,7 @@ def make_report(
     topic_features: Mapping[str, Ranking] | None = None,
     fit_counts: dict[str, int] | None = None,
 ) -> str:
-    """Writes nothing. It shows the warnings and counts of the build, the model and the job's stages so far."""
+    """The report's HTML, with the warnings and counts of the build, the model and the job's stages so far."""
     progress("Making the report")
     run.model_id, run.build_id = model.model_id, build.build_id
     earlier = [build.journal, Journal(model.warnings, fit_counts or {}), *(stage.journal for stage in job.runs)]
@@ -78,7 +76,7 @@ def store_report(job: Job, html: str, run: Run, to: FileLocation | None = None) 
 
 
 def file_name(phenotype: str) -> str:
-    """Distinct for distinct names, even on a disk that ignores letter case."""
+    """The name of a phenotype's report. No two phenotypes share one, even on a disk that ignores letter case."""
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", phenotype):
         return f"{phenotype}.html"
     readable = re.sub(r"[^A-Za-z0-9]+", "_", phenotype).strip("_") or "phenotype"
@@ -86,17 +84,10 @@ def file_name(phenotype: str) -> str:
 
 
 def report_place(store: Store, output: Output) -> Path | str:
-    """Under the root, or else in the working folder: no file can be put in a catalog, nor through Spark Connect."""
+    """Where a report goes: under the root, or in the working folder, as a catalog and Spark Connect take no file."""
     name = file_name(store.phenotype)
     if output.root is not None and store.place.local_folder is not None:
         return store.place.local_folder / "reports" / name
     if output.root is None or is_connect(store.spark):
         return Path.cwd() / "reports" / name
     return f"{output.root.rstrip('/')}/reports/{name}"
-
-
-def write_to_url(url: str, text: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, "draft")
-        draft.write_text(text, encoding="utf-8")
-        file_system().upload(draft, url)

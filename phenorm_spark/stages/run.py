@@ -3,11 +3,11 @@
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.review.reviewed import NothingReviewed
 from phenorm_spark.stages.build import make_build, publish_build
-from phenorm_spark.stages.drift import check_shrinkage
+from phenorm_spark.stages.drift import find_shrinkage
 from phenorm_spark.stages.evaluate import make_evaluation, store_evaluation
 from phenorm_spark.stages.fit import make_model
 from phenorm_spark.stages.job import Job
-from phenorm_spark.stages.models import store_model, warn_of_lost_columns
+from phenorm_spark.stages.models import find_lost_columns, store_model
 from phenorm_spark.stages.report import make_report, store_report
 from phenorm_spark.stages.score import store_scores
 from phenorm_spark.store.builds import Build
@@ -19,15 +19,15 @@ _BETTER_METHOD = (
 
 
 def run(job: Job) -> tuple[FittedModel, Build]:
-    """Whatever the input could make fail comes before the first write."""
+    """Build, fit, score, evaluate and report. Whatever the input could make fail comes before the first write."""
     with job.writing():
         building = job.begin("build")
         build = make_build(job, building)
-        check_shrinkage(job, build, building)
+        building.journal.report(find_shrinkage(job, build))
         fitting = job.begin("fit")
         model = make_model(job, build, fitting)
         scoring, evaluating, reporting = map(job.begin, ("score", "evaluate", "report"))
-        warn_of_lost_columns(job, model, scoring)
+        scoring.journal.report(find_lost_columns(job, model))
         evaluation = None
         try:
             if job.config.gold:

@@ -1,6 +1,5 @@
 """`sample`: draw charts to review, or add some to an earlier sample."""
 
-import json
 from pathlib import Path
 
 import pandas as pd
@@ -28,7 +27,7 @@ from phenorm_spark.review.sampling import (
 )
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.stored_build import model_and_build
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Run, sample_configs
 from phenorm_spark.writers.files import check_destination, replacing, write_csv
 
 
@@ -107,8 +106,7 @@ def _read_earlier(job: Job, add_to: str | pd.DataFrame, size: int, run: Run) -> 
 
 def _seeds(job: Job) -> list[int]:
     """The config's seed, and that of every sample that was drawn here."""
-    configs = job.store.read("runs").where("stage = 'sample'").select("config").distinct().collect()
-    used = {json.loads(row.config).get("seed", Config.model_fields["seed"].default) for row in configs}
+    used = {config.get("seed", Config.model_fields["seed"].default) for config in sample_configs(job.store)}
     return list(dict.fromkeys([job.config.seed, *sorted(used)]))
 
 

@@ -1,7 +1,6 @@
 """`score`, in full or only where something changed."""
 
 import json
-from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
 from pyspark.sql import DataFrame
@@ -9,43 +8,51 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
-from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.hashes import digest_of
 from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import to_json
-from phenorm_spark.readers.versions import digest_of
-from phenorm_spark.stages.build import make_build, publish_build, words_of
-from phenorm_spark.stages.drift import check_drift, check_shrinkage, input_rows, scored_rows, watches_drift
+from phenorm_spark.stages.build import publish_build
+from phenorm_spark.stages.drift import (
+    find_drift_in_changes,
+    find_drift_in_cohort,
+    find_shrinkage,
+    scored_rows,
+    watches_drift,
+)
 from phenorm_spark.stages.job import Job
-from phenorm_spark.stages.model_checks import match_model, refuse_other_labels, warn_of_new_rules
-from phenorm_spark.stages.models import choose_model, keep_model_from_file, warn_of_lost_columns
-from phenorm_spark.stages.stored_build import changed_settings, is_current, lacks_words, warn_if_stale
-from phenorm_spark.store.builds import Build, read_build, read_exclusions
+from phenorm_spark.stages.model_checks import find_new_note_rules
+from phenorm_spark.stages.models import choose_model, find_lost_columns, keep_model_from_file
+from phenorm_spark.stages.stored_build import NOTHING_CHANGED, build_to_score
+from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run
 from phenorm_spark.store.tables import Merged
 
-_NOTHING_CHANGED = "Nothing has changed in the input since the last build, so none of its rows was read."
-
 
 def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> None:
-    """Every check comes before the first write."""
+    """Score a build with a stored model. Every check comes before the first write."""
     with job.writing():
         run = job.begin("score")
         progress("Reading the model")
         model = choose_model(job, wanted_model)
-        if incremental and _stands(job, model, run):
+        if incremental and _keep_current_scores(job, model, run):
             job.record(run)
             return
-        build, building = current_build(job, model, run, reread=incremental)
+        build, building = build_to_score(job, model, run, reread=incremental)
         with run:
-            run.details["standing_warnings"] = list(run.journal.warnings)
-            warn_of_new_rules(job, model, build, run)
+            of_model = list(run.journal.warnings)
+            run.journal.report(find_new_note_rules(job, model, build, run))
             needs_changes = (incremental or watches_drift(job, model, build)) and job.store.place.exists("scores")
-            changes = compare_with_scores(job, model, build) if needs_changes else None
-            run.details["standing_warnings"] += _check_for_drift(job, model, build, changes, run)
+            changes = compare_with_scores(job.store, model, build) if needs_changes else None
+            of_cohort = find_drift_in_cohort(job, model, build)
+            # A refusal gives both the rows that were lost and the values that moved, since either may name the cause.
+            drift = of_cohort or find_drift_in_changes(job, model, build, changes)
+            run.journal.report([*find_shrinkage(job, build), *drift])
+            # These still hold on a later run that finds no change, and are given again then.
+            run.details["standing_warnings"] = of_model + [finding.message for finding in of_cohort]
         keep_model_from_file(job, model, wanted_model, run)
-        warn_of_lost_columns(job, model, run)
+        run.journal.report(find_lost_columns(job, model))
         if building:
             publish_build(job, build, building)
         if incremental and changes is not None:
@@ -55,21 +62,8 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
         job.record(run)
 
 
-def _check_for_drift(job: Job, model: FittedModel, build: Build, changes: ScoreChanges | None, run: Run) -> list[str]:
-    """A refusal gives both the rows that were lost and the values that moved, since either may name the cause."""
-    try:
-        check_shrinkage(job, build, run)
-    except InputError as shrank:
-        try:
-            check_drift(job, model, build, changes, run)
-        except InputError as moved:
-            raise InputError(f"{shrank}\n{moved}") from None
-        raise
-    return check_drift(job, model, build, changes, run)
-
-
-def _stands(job: Job, model: FittedModel, run: Run) -> bool:
-    """Whether the stored scores are sure to be right. If so, `run` says it, and no row of input or scores was read."""
+def _keep_current_scores(job: Job, model: FittedModel, run: Run) -> bool:
+    """If the stored scores are sure to be current, say so in the run and return True. No row is read to find out."""
     built, scored = job.history.build, job.history.score
     if not (built and scored and scored.build_id == built.build_id and scored.details.get("model") == _digest(model)):
         return False
@@ -81,7 +75,7 @@ def _stands(job: Job, model: FittedModel, run: Run) -> bool:
         return False
     progress("Looking for changes in the input")
     with run:
-        if not is_current(job, job.history.provenance, run):
+        if not job.history.provenance.is_current(job.settings, job.reader(run)):
             return False
         if not job.store.is_untouched_since("scores", *scored.details["scores"]):
             return False
@@ -89,43 +83,9 @@ def _stands(job: Job, model: FittedModel, run: Run) -> bool:
     run.model_id, run.build_id, run.input_versions = model.model_id, built.build_id, built.input_versions
     for warning in scored.details.get("standing_warnings", ()):
         run.journal.warn(warning)
-    job.say(_NOTHING_CHANGED)
+    job.say(NOTHING_CHANGED)
     _say_merged(job, model, run, Merged(0, 0, 0, 0), scored_rows(scored))
     return True
-
-
-def current_build(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tuple[Build, Run | None]:
-    """A build that the model can score and, if it is yet to be stored, the run that made it."""
-    refuse_other_labels(job, model)
-    with run:
-        stored = read_build(job.store, job.history)
-    if stored is not None and (changed_settings(job, stored) or lacks_words(job, stored, model)):
-        if reread:
-            job.say("All rows are built anew, because the last build was made for another config or other words.")
-        stored = None
-    building: Run | None = None
-    if stored is not None and not reread:
-        build = stored
-        warn_if_stale(job, stored, run)
-    elif stored is not None and is_current(job, stored.provenance, run):
-        build = stored
-        job.say(_NOTHING_CHANGED)
-    else:
-        building = job.begin("build")
-        build = make_build(job, building, _to_update(job, stored), words_of(model))
-    with run:
-        if building and stored and _is_same(build.dataset, stored.dataset):
-            run.details["inputs_checked"] = build.dataset.inputs
-            build, building = replace(stored, provenance=build.provenance, is_rechecked=True), None
-        match_model(job, model, build, run)
-    return build, building
-
-
-def _to_update(job: Job, stored: Build | None) -> Dataset | None:
-    if stored is None or job.history.build is None:
-        return None
-    exclusions = read_exclusions(job.store, job.history.build) if stored.dataset.basis else None
-    return replace(stored.dataset, exclusions=exclusions)
 
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
@@ -143,19 +103,19 @@ def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
 
 
 def _note_origin(job: Job, model: FittedModel, build: Build, run: Run) -> None:
-    """What the next run needs, to tell that these scores still stand or that the input has shrunk."""
+    """Keep in the run what the next one needs to tell that these scores are current, or that the input has shrunk."""
     version = run.table_versions["scores"] if "scores" in run.table_versions else job.store.latest_version("scores")
     run.details |= {
         "model": _digest(model),
         "scores": job.store.mark("scores", version),
-        "input_rows": input_rows(build),
+        "input_rows": build.dataset.provenance.row_counts,
     }
     if build.is_rechecked:
-        run.details |= asdict(build.provenance)
+        run.details |= build.dataset.provenance.as_details()
 
 
 def _digest(model: FittedModel) -> str:
-    """A model's file can be edited and keep its id."""
+    """A hash of the whole model, since a model's file can be edited and keep its id."""
     return digest_of([json.dumps(json.loads(to_json(model)), sort_keys=True)])
 
 
@@ -168,16 +128,6 @@ def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> Data
         "scored_at": datetime.now(UTC),
     }
     return scores.withColumns({name: F.lit(value) for name, value in trace.items()})
-
-
-def _is_same(dataset: Dataset, stored: Dataset) -> bool:
-    for part in ("row_count", "vocabulary", "attrition", "definitions", "basis"):
-        if getattr(dataset, part) != getattr(stored, part):
-            return False
-    if dataset.basis:
-        update = dataset.update
-        return bool(update and update.rows.is_empty and update.exclusions and update.exclusions.is_empty)
-    return dataset.rows.join(stored.rows, ["encounter_id", "fingerprint"], "left_anti").isEmpty()
 
 
 def _merge_scores(job: Job, model: FittedModel, build: Build, changes: ScoreChanges, run: Run) -> None:

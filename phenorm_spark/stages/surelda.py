@@ -16,11 +16,11 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.topic_model import TopicModel, TopicPhenotype, feature_weights, fit_topics
 from phenorm_spark.stages.build import publish_build
-from phenorm_spark.stages.drift import check_drift, check_shrinkage
+from phenorm_spark.stages.drift import find_drift_in_cohort, find_shrinkage
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import choose_model
 from phenorm_spark.stages.run import run as run_every_stage
-from phenorm_spark.stages.score import current_build
+from phenorm_spark.stages.stored_build import build_to_score
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id, read_model_json, write_model
 from phenorm_spark.store.runs import Run
@@ -109,9 +109,8 @@ def _bring_up_to_date(job: Job, model_id: str | None, run: Run) -> tuple[FittedM
         return run_every_stage(job)
     with job.writing():
         model = choose_model(job, model_id)
-        build, building = current_build(job, model, run, reread=True)
-        check_shrinkage(job, build, run)
-        check_drift(job, model, build, None, run)
+        build, building = build_to_score(job, model, run, reread=True)
+        run.journal.report([*find_shrinkage(job, build), *find_drift_in_cohort(job, model, build)])
         if building:
             publish_build(job, build, building)
     return model, build

@@ -1,6 +1,7 @@
 """A build's tables: written one at a time, published together, and read as one."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -9,14 +10,26 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.dataset import Basis, Change, Dataset
+from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
 from phenorm_spark.session import analyzed
-from phenorm_spark.store.runs import History, PastRun, Provenance, Run, read_history
+from phenorm_spark.store.runs import History, PastRun, Run, are_recorded, read_history
 from phenorm_spark.store.tables import Store
 
 BUILD_TABLES = ("silver_labels", "features", "vocabulary", "exclusions")
+
+
+@dataclass(frozen=True)
+class Change:
+    """The rows to insert or replace in a stored table, and the keys of those to delete. Without them, no change."""
+
+    rows: DataFrame | None = None
+    removed: DataFrame | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return self.rows is None
 
 
 @dataclass(frozen=True)
@@ -24,86 +37,79 @@ class Build:
     # The id of the run that made it.
     build_id: str
     dataset: Dataset
-    # The config that it was made with, as JSON holds it.
+    # The config that it was made with, in the form of JSON.
     config: dict[str, Any]
     journal: Journal
-    provenance: Provenance = field(default_factory=Provenance)
-    # Whether a later input than its own was read, and gave the same build. `provenance` is then of that input.
+    # For a build that is yet to be written: how its tables differ from the last build's, where that is known.
+    changes: Mapping[str, Change] = field(default_factory=dict)
+    # Whether a later input than its own was read, and gave the same build. The provenance is then of that input.
     is_rechecked: bool = False
 
 
 def write_build(store: Store, build: Build, run: Run, parent: PastRun | None = None) -> None:
-    """Write the tables. Later stages see them only once `run` is in the runs table.
+    """Write a build's tables. Later stages see them only once `run` is in the table `runs`.
 
-    `parent` is the newest published build. Where the dataset says how it differs from that, only this is written.
+    `parent` is the newest published build. A table that still holds it takes only its change, if the build has one.
     """
-    dataset, update = build.dataset, build.dataset.update
-    contents: dict[str, tuple[DataFrame, int, Change | None]] = {
-        "silver_labels": (dataset.rows, dataset.row_count, update.rows if update else None),
-        "features": (dataset.rows, dataset.row_count, update.rows if update else None),
+    dataset = build.dataset
+    contents = {
+        "silver_labels": (dataset.rows, dataset.row_count),
+        "features": (dataset.rows, dataset.row_count),
+        "vocabulary": (_vocabulary_rows(store, dataset.vocabulary), len(dataset.vocabulary)),
     }
-    names = _vocabulary_rows(store, dataset.vocabulary)
-    is_same = update and parent and _rows_of(parent, "vocabulary") == len(dataset.vocabulary)
-    contents["vocabulary"] = (names, len(dataset.vocabulary), Change(names, names, is_empty=True) if is_same else None)
-    had_exclusions = parent and _rows_of(parent, "exclusions")
-    if dataset.exclusions is not None and (dataset.exclusion_count or had_exclusions):
-        change = update.exclusions if update and had_exclusions else None
-        contents["exclusions"] = (dataset.exclusions, dataset.exclusion_count, change)
+    if dataset.exclusion_count or (parent and parent.size_of("exclusions")):
+        exclusions = store.frame("exclusions", []) if dataset.exclusions is None else dataset.exclusions
+        contents["exclusions"] = (exclusions, dataset.exclusion_count)
 
-    for table, (rows, count, change) in contents.items():
-        if change and parent and _is_intact(store, table, parent):
-            held = _rows_of(parent, table) + _merge(store, table, change, build.build_id, run)
+    for table, (rows, count) in contents.items():
+        if table in build.changes and parent and _is_intact(store, table, parent):
+            held = parent.size_of(table) + _merge(store, table, build.changes[table], build.build_id, run)
         else:
-            version = run.table_versions[table] = store.replace(
-                table, rows.withColumn("build_id", F.lit(build.build_id))
-            )
-            held = run.row_counts[table] = store.rows_written(table, version)
+            version = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
+            held = store.rows_written(table, version)
+            run.table_versions[table], run.row_counts[table] = version, held
         if held != count:
             raise InputError(
                 f"The input changed during the build: {count:,} rows were checked and {held:,} were "
                 f"written to {table}. The last build still stands. Run the command again."
             )
-    run.details |= asdict(build.provenance) | {
-        "rows": {table: count for table, (_, count, _) in contents.items()},
+    run.details |= dataset.provenance.as_details() | {
+        "rows": {table: count for table, (_, count) in contents.items()},
         "definitions": dataset.definitions,
         "label_sources": dataset.label_sources,
         "mention_counts": dataset.mention_counts,
-        "basis": dataset.basis and asdict(dataset.basis),
     }
 
 
 def read_build(store: Store, history: History | None = None) -> Build | None:
     """The newest build that was published. A later one that was cut short is not seen."""
     history = history or read_history(store)
-    run, provenance = history.build, history.provenance
+    run = history.build
     if run is None:
         return None
     progress("Opening the last build's vocabulary and features")
     names = _as_published(store, "vocabulary", run).select("index", "name", "kind", "source_column").collect()
-    if len(names) != _rows_of(run, "vocabulary"):
+    if len(names) != run.size_of("vocabulary"):
         raise _gone("vocabulary")
     dataset = Dataset(
         rows=_as_published(store, "features", run).drop("build_id"),
-        row_count=_rows_of(run, "features"),
+        row_count=run.size_of("features"),
         vocabulary=[Feature(*name[1:]) for name in sorted(names)],
         label_sources=run.details["label_sources"],
         definitions=run.details["definitions"],
         attrition=run.attrition,
         inputs=run.input_versions,
         mention_counts=run.details.get("mention_counts", {}),
-        state=provenance.input,
-        basis=Basis(**run.details["basis"]) if run.details.get("basis") else None,
-        exclusion_count=_rows_of(run, "exclusions"),
+        exclusion_count=run.size_of("exclusions"),
+        provenance=history.provenance,
     )
     counts = {what: number for what, number in run.row_counts.items() if not what.startswith(BUILD_TABLES)}
-    return Build(
-        run.build_id, dataset, run.config, Journal(list(run.warnings), counts), provenance, history.is_rechecked
-    )
+    return Build(run.build_id, dataset, run.config, Journal(list(run.warnings), counts), {}, history.is_rechecked)
 
 
 def read_exclusions(store: Store, run: PastRun) -> DataFrame | None:
-    """Only an incremental build needs these, and it can do without: None if the table no longer holds them."""
-    if not _rows_of(run, "exclusions"):
+    """A build's rows of `exclusions`, or None if the table no longer holds them. A caller can do without them."""
+    if not run.size_of("exclusions"):
         return store.frame("exclusions", []).drop("build_id")
     try:
         return _as_published(store, "exclusions", run).drop("build_id")
@@ -121,20 +127,14 @@ def _vocabulary_rows(store: Store, features: list[Feature]) -> DataFrame:
 
 
 def _merge(store: Store, table: str, change: Change, build_id: str, run: Run) -> int:
-    """Returns how many rows the table gained."""
-    if change.is_empty:
+    """Apply a change to a table, and return how many rows the table gained."""
+    if change.rows is None or change.removed is None:
         run.table_versions[table], run.row_counts[table] = store.latest_version(table), 0
         return 0
     merged = store.merge(table, change.rows.withColumn("build_id", F.lit(build_id)), change.removed)
     run.table_versions[table], run.row_counts[table] = merged.version, merged.inserted + merged.updated
     run.row_counts[f"{table} removed"] = merged.deleted
     return merged.inserted - merged.deleted
-
-
-def _rows_of(run: PastRun, table: str) -> int:
-    """In format 1, every build wrote all of its rows."""
-    rows: dict[str, int] = run.details.get("rows", run.row_counts)
-    return rows.get(table, 0)
 
 
 def _as_published(store: Store, table: str, run: PastRun) -> DataFrame:
@@ -147,7 +147,7 @@ def _as_published(store: Store, table: str, run: PastRun) -> DataFrame:
     published, latest = run.table_versions[table], store.latest_version(table)
     if published == latest:
         rows = store.read(table, latest)
-        return rows.where(F.col("build_id") == run.build_id) if run.row_counts[table] == _rows_of(run, table) else rows
+        return rows.where(F.col("build_id") == run.build_id) if run.row_counts[table] == run.size_of(table) else rows
     for version in (latest, published):
         if _holds(store, table, version, run):
             return store.read(table, version)
@@ -163,16 +163,18 @@ def _is_intact(store: Store, table: str, run: PastRun) -> bool:
 
 
 def _holds(store: Store, table: str, version: int, run: PastRun) -> bool:
-    """Each row names the build that last wrote it. A later build leaves rows under its own name, or fewer rows."""
+    """Whether a version of a table holds exactly the rows of a build.
+
+    Each row names the build that last wrote it, so a later build shows as rows under its own name, or as fewer rows.
+    """
     try:
         rows = analyzed(store.read(table, version))
     except AnalysisException:
         return False
     writers: dict[str, int] = dict(rows.groupBy("build_id").count().collect())
-    if sum(writers.values()) != _rows_of(run, table) or writers.pop(run.build_id, 0) != run.row_counts[table]:
+    if sum(writers.values()) != run.size_of(table) or writers.pop(run.build_id, 0) != run.row_counts[table]:
         return False
-    published = store.read("runs").where(F.col("run_id").isin(list(writers))) if writers else None
-    return published is None or published.select("run_id").distinct().count() == len(writers)
+    return are_recorded(store, writers)
 
 
 def _gone(table: str) -> InputError:

@@ -1,6 +1,7 @@
 """Questions about an output table on this machine's disk, answered without Spark.
 
-A cold Spark takes longer to look one row up than to start, and that is most of the work of a night with no change.
+A cold Spark takes longer to look one row up than to start, and that is most of the work of an incremental run that
+finds no change.
 """
 
 import json
@@ -11,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from phenorm_spark.readers.delta_log import Action, commit_actions, partition_values, read_snapshot
+from phenorm_spark.readers.delta_log import Action, UnreadableCommit, file_actions, partition_values, read_snapshot
 
 
 class NeedsSpark(Exception):
@@ -19,18 +20,26 @@ class NeedsSpark(Exception):
 
 
 class LocalTable:
-    """One phenotype's partition."""
+    """One phenotype's partition of an output table."""
 
     def __init__(self, folder: Path, phenotype: str) -> None:
         self._folder, self._phenotype = folder, phenotype
 
     def may_change_rows(self, version: int) -> bool:
-        files = self._files_named(version, "add", "remove")
+        """Whether a commit may have changed this phenotype's rows. A compaction does not, nor another's commit."""
+        try:
+            files = [file for _, file in file_actions(self._folder, version)]
+        except UnreadableCommit:
+            return True
         return any(file.get("dataChange", True) and _phenotype_of(file) in (None, self._phenotype) for file in files)
 
     def rows_added(self, version: int) -> int | None:
-        """None where Delta kept no statistics."""
-        ours = [file for file in self._files_named(version, "add") if _phenotype_of(file) == self._phenotype]
+        """How many of this phenotype's rows a commit wrote, or None if the log does not say."""
+        try:
+            added = [file for kind, file in file_actions(self._folder, version) if kind == "add"]
+        except UnreadableCommit:
+            return None
+        ours = [file for file in added if _phenotype_of(file) == self._phenotype]
         counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in ours]
         return None if None in counts else sum(counts)
 
@@ -39,7 +48,7 @@ class LocalTable:
     ) -> dict[str, Any] | None:
         """As `Store.newest`, by the column `time`. Raises NeedsSpark, also for a file that cannot be read."""
         snapshot = read_snapshot(self._folder, version)
-        if snapshot is None or snapshot.partition_columns != ["phenotype"]:
+        if snapshot is None or snapshot.detail.partition_columns != ["phenotype"]:
             raise NeedsSpark
         try:
             matches = []
@@ -56,9 +65,6 @@ class LocalTable:
             return _as_dict(_read(path, columns).slice(place, 1))
         except (OSError, KeyError, pa.ArrowException):
             raise NeedsSpark from None
-
-    def _files_named(self, version: int, *kinds: str) -> list[Action]:
-        return [action[kind] for action in commit_actions(self._folder, version) for kind in kinds if kind in action]
 
 
 def _phenotype_of(file: Action) -> str | None:

@@ -18,7 +18,7 @@ def write_model(store: Store, model: Any, origin: Origin, summary: str) -> int:
 
 
 def read_model_json(store: Store, model_id: str | None = None, *, topics: bool = False) -> str | None:
-    """One model by its id, or else the newest, where a model from a file yields to any that was made here."""
+    """The model with this id, or else the newest. A model from a file is the newest only if none was made here."""
     named = {} if model_id is None else {"model_id": [model_id]}
     for origins in [["surelda"]] if topics else [["fit", "calibrate", "refine"], ["file"]]:
         if newest := store.newest("models", ["model"], origin=origins, **named):

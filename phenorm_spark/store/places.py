@@ -1,4 +1,4 @@
-"""Where the tables are: folders under a root, or tables in a catalog's schema."""
+"""Where the tables are, under a root or in a catalog's schema, and the locks that guard those on a local disk."""
 
 import hashlib
 import os
@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
 from phenorm_spark.locations import CATALOG, local_path
+from phenorm_spark.readers.delta_log import local_versions
 from phenorm_spark.session import SPARK_ERRORS, analyzed, first_line, is_connect, setting
 from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.store.schemas import ddl
@@ -87,7 +88,7 @@ class Root:
 
     def exists(self, table: str) -> bool:
         if self.local_folder is not None:
-            return any((self.local_folder / table / "_delta_log").glob("[0-9]*.json"))
+            return bool(local_versions(self.local_folder / table))
         try:
             analyzed(self.load(self._spark.read.format("delta"), table))
         except SPARK_ERRORS as error:
@@ -112,7 +113,7 @@ class Root:
     def latest_version(self, table: str) -> int:
         if self.local_folder is None:
             return _latest_in_history(self._spark, self.sql_name(table))
-        return max(int(log.name[:20]) for log in (self.local_folder / table / "_delta_log").glob("[0-9]*.json"))
+        return local_versions(self.local_folder / table)[0]
 
 
 class CatalogSchema:
@@ -172,7 +173,10 @@ def _latest_in_history(spark: SparkSession, name: str) -> int:
 
 
 class Locks:
-    """The operating system releases these when their process dies. With no folder they do nothing."""
+    """Locks between processes, since on a local disk Delta's own lock covers only one JVM.
+
+    The operating system releases them when their process dies. With no folder they do nothing.
+    """
 
     def __init__(self, folder: Path | None, phenotype: str) -> None:
         self._folder = folder

@@ -1,14 +1,18 @@
-"""The record of one stage's run."""
+"""The table `runs`: the record of each stage's run, and every question that is asked of those records."""
 
 import json
 import time
 import uuid
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Self
 
+from pyspark.sql import functions as F
+
+from phenorm_spark.compat import format_1
 from phenorm_spark.features.dataset import AttritionStep
-from phenorm_spark.features.provenance import InputState
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.store.tables import Store
@@ -17,7 +21,7 @@ from phenorm_spark.version import __version__
 
 @dataclass
 class Run:
-    """`with run:` adds to its seconds, and may be entered more than once."""
+    """One stage's run, while it is under way. The time spent within `with run:`, however often, is its `seconds`."""
 
     stage: str
     config: str
@@ -59,6 +63,8 @@ class Run:
 
 @dataclass(frozen=True)
 class PastRun:
+    """A row of `runs`."""
+
     build_id: str
     run_id: str
     model_id: str | None
@@ -70,25 +76,15 @@ class PastRun:
     attrition: list[AttritionStep]
     details: dict[str, Any]
 
-
-@dataclass(frozen=True)
-class Provenance:
-    """What a build is known to be the result of. Builds of format 1 have only `lists`."""
-
-    # A config key -> a digest of the list that it named.
-    lists: dict[str, str] = field(default_factory=dict)
-    # A digest of everything but the input that shapes a build.
-    recipe: str | None = None
-    input: InputState | None = None
-
-    @classmethod
-    def from_json(cls, details: dict[str, Any]) -> "Provenance":
-        state = InputState.from_json(details["input"]) if details.get("input") else None
-        return cls(details.get("lists", {}), details.get("recipe"), state)
+    def size_of(self, table: str) -> int:
+        """For a build: how many rows it left in one of its tables."""
+        return format_1.table_sizes(self.details, self.row_counts).get(table, 0)
 
 
 @dataclass(frozen=True)
 class History:
+    """A phenotype's newest build and newest scoring that succeeded."""
+
     build: PastRun | None = None
     score: PastRun | None = None
 
@@ -96,12 +92,15 @@ class History:
     def is_rechecked(self) -> bool:
         """Whether `score` has since read a later input, and found that the build still holds for it."""
         build, score = self.build, self.score
-        return bool(build and score and score.build_id == build.build_id and "recipe" in score.details)
+        if build is None or score is None or score.build_id != build.build_id:
+            return False
+        return Provenance.from_details(score.details).settings_hash is not None
 
     @property
     def provenance(self) -> Provenance:
-        run = self.score if self.is_rechecked else self.build
-        return Provenance.from_json(run.details if run else {})
+        """The provenance of the build, with the latest input that it is known to hold for."""
+        details = self.build.details if self.build else {}
+        return Provenance.from_details(details | self.score.details if self.score and self.is_rechecked else details)
 
 
 def read_history(store: Store) -> History:
@@ -121,18 +120,39 @@ def _last_run(store: Store, stage: str) -> PastRun | None:
 
 
 def config_of(store: Store, run_id: str) -> dict[str, Any] | None:
-    """None where this store has no such run."""
+    """The config of a run, in the form of JSON, or None if this store has no such run."""
     run = store.newest("runs", ["config"], run_id=[run_id])
     return json.loads(run["config"]) if run else None
 
 
 def last_of_stages(store: Store, *stages: str) -> str | None:
-    """Which of them most recently succeeded."""
+    """Which of these stages most recently succeeded."""
     run = store.newest("runs", ["stage"], stage=stages, status=["succeeded"])
     return run["stage"] if run else None
 
 
 def read_fit_counts(store: Store, model: FittedModel) -> dict[str, int]:
-    """What the fit left out, which the model itself does not hold."""
+    """The counts of what a model's fit left out, which the model itself does not hold."""
     fit = store.newest("runs", ["row_counts"], stage=["fit"], model_id=[model.fit_id])
     return {what: number for what, number in (fit["row_counts"] if fit else {}).items() if what != "models"}
+
+
+def sample_configs(store: Store) -> list[dict[str, Any]]:
+    """Each config with which a sample of charts has been drawn."""
+    configs = store.read("runs").where("stage = 'sample'").select("config").distinct().collect()
+    return [json.loads(row.config) for row in configs]
+
+
+def has_run_with_detail(store: Store, model_id: str, key: str, value: str) -> bool:
+    """Whether a run with this model succeeded, and had this value in its details."""
+    runs = store.read("runs").where(F.col("model_id") == model_id).where("status = 'succeeded'")
+    return not runs.where(F.get_json_object("details", f"$.{key}") == value).isEmpty()
+
+
+def are_recorded(store: Store, run_ids: Collection[str]) -> bool:
+    """Whether all of these runs are in `runs`. A build that was cut short is not."""
+    if not run_ids:
+        return True
+    return store.read("runs").where(F.col("run_id").isin(list(run_ids))).select("run_id").distinct().count() == len(
+        run_ids
+    )

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
-from phenorm_spark.readers.versions import commit_marks
+from phenorm_spark.readers.delta_log import commit_marks
 from phenorm_spark.session import temporary_view
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
@@ -56,6 +56,8 @@ def with_retries(commit: Callable[[], object]) -> None:
 
 
 class Store:
+    """Reads and writes one phenotype's rows of the output tables."""
+
     def __init__(self, spark: SparkSession, output: Output, phenotype: str) -> None:
         self.spark, self.phenotype = spark, phenotype
         self.place: Place = (
@@ -94,7 +96,7 @@ class Store:
         return (local and local.rows_added(version)) or self.read(table, version).count()
 
     def frame(self, table: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
-        """A few rows from the driver. They go as JSON, which needs no Python worker; None is null."""
+        """A frame of a few rows for a table, from the driver. They go as JSON, which needs no Python worker."""
         text = json.dumps(list(rows), default=datetime.isoformat, allow_nan=False)
         parsed = F.from_json(F.lit(text), f"array<struct<{ddl(table)}>>", {"mode": "FAILFAST"})
         return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
@@ -138,7 +140,7 @@ class Store:
         return Merged(version, *(counts[0][f"num_{kind}_rows"] for kind in Merged._fields[1:]))
 
     def mark(self, table: str, version: int) -> tuple[int, str | None]:
-        """What `is_untouched_since` needs to know of a version that was just read or written."""
+        """A version that was just read or written, with the digest of its commit, for `is_untouched_since`."""
         return version, commit_marks(self.spark, self.place.source(table), _NEWEST_COMMITS).get(version)
 
     def is_untouched_since(self, table: str, version: int, mark: str | None) -> bool:
@@ -161,7 +163,7 @@ class Store:
         return rows.selectExpr(f"{sql_text(self.phenotype)} AS phenotype", *columns)
 
     def _commit(self, table: str, commit: Callable[[], object]) -> int:
-        """Returns the version that it made, or a later one by another phenotype, which holds the same rows of ours."""
+        """Commit under the table's lock. Returns its version, or another phenotype's later one with the same rows."""
         progress(f"Writing {table}")
         with self.locks.commit(table):
             with_retries(commit)

@@ -8,13 +8,13 @@ import pytest
 
 from phenorm_spark.config import load_config
 from phenorm_spark.errors import InputError
+from phenorm_spark.features.provenance import _list_digests
 from phenorm_spark.journal import Journal
 from phenorm_spark.locations import folder_of, local_path, within
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import ThroughQueries, file_system
-from phenorm_spark.stages.build import _list_digests
 from phenorm_spark.stages.models import choose_model
 from phenorm_spark.writers.files import write_csv
 from tests.cohorts import fit_table, wide_cohort

@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from phenorm_spark.features.events import scope
-from phenorm_spark.features.events.findings import CANDIDATES_READ, TOUCHED_READ
+from phenorm_spark.features.events import build as building
+from phenorm_spark.features.events.findings import CANDIDATES_READ
+from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts import key_sets, meds
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.codes import spell
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.readers import Reader, local_parquet
+from phenorm_spark.readers import Reader
 from tests.features.events.warehouses import build, configure, crowded_warehouse, save
 from tests.layouts.forms import as_meds, as_omop
 
@@ -48,9 +51,8 @@ def form_of(layout):
 
 
 def built(spark, folder, layout, monkeypatch, *, narrow, previous=None):
-    monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0 if narrow else 10**9)
-    monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
-    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(building, "FEWEST_ENCOUNTERS", 0 if narrow else 10**9)
+    monkeypatch.setattr(building, "MOST_CODED_SHARE", 100)
     return build(spark, folder, DEFINITIONS[layout], layout, previous and previous.dataset)
 
 
@@ -83,14 +85,14 @@ def test_reading_the_candidates_gives_the_whole_build(spark, tmp_path, monkeypat
 
 def opened(spark, folder, tables, layout):
     config = configure(save(folder, tables), DEFINITIONS[layout], layout)
-    return Warehouse(config.input, Reader(spark, Journal())).source
+    return Warehouse(config.input, Reader(spark, Journal()))
 
 
 def test_mentions_of_some_patients_are_picked_by_their_notes(spark, tmp_path):
     tables = {name: table for name, table in form_of("omop").items() if name.startswith("note")}
     source = opened(spark, tmp_path, tables, "omop")
-    with source.site.limited(key_sets.Patients(spark.range(1, 4).selectExpr("string(id) AS patient"), 3)):
-        found = source.mentions().select("patient_id", "note_id").collect()
+    patients = key_sets.Patients(spark.range(1, 4).selectExpr("string(id) AS patient"), 3)
+    found = source.rows(Kind.MENTION, Request((Kind.MENTION,), (patients,))).select("patient_id", "note_id").collect()
     theirs = tables["note_nlp"].merge(tables["note"].query("person_id <= 3"))
     assert len(theirs) > 10
     assert sorted(map(tuple, found)) == sorted(zip(theirs.person_id.astype(str), theirs.note_id, strict=True))
@@ -100,7 +102,9 @@ def test_mentions_of_some_patients_are_picked_by_their_notes(spark, tmp_path):
 def test_the_entry_codes_reach_the_scan_and_nothing_is_joined(spark, tmp_path, capsys, layout, column):
     names = ("data", "CONCEPT", "condition_occurrence")
     source = opened(spark, tmp_path, {name: rows for name, rows in form_of(layout).items() if name in names}, layout)
-    source.events_with([spell("condition", "ICD10CM", "K85*")]).explain("formatted")
+    source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=frozenset([spell("condition", "ICD10CM", "K85*")]))).explain(
+        "formatted"
+    )
     plan = capsys.readouterr().out
     assert any(line.startswith("PushedFilters") and f"In({column}," in line for line in plan.splitlines())
     assert "Join" not in plan
@@ -133,5 +137,5 @@ def test_late_rows_rebuild_only_their_patients_and_a_new_vocabulary_everyone(spa
     if layout == "omop":
         save(tmp_path, {"CONCEPT": tables["CONCEPT"].replace("K86.0", "K85.00")})
         again = built(spark, tmp_path, layout, monkeypatch, narrow=True, previous=night)
-        assert "concept has changed, and any patient may depend on it" in again.dataset.scope[0]
+        assert "concept has changed, and any patient may depend on it" in again.remark
         assert again.rows.keys() - night.rows.keys()

@@ -6,7 +6,9 @@ import pytest
 
 from phenorm_spark.features.events.kernel.stays import Stays
 from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.codes import spell
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
 from tests.features.events.warehouses import build, configure, save
@@ -95,9 +97,12 @@ def test_units_are_read_from_lab_codes(outcome):
 
 
 def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
-    source = Warehouse(configure(folder, CONFIG, "meds").input, Reader(spark, Journal())).source
+    source = Warehouse(configure(folder, CONFIG, "meds").input, Reader(spark, Journal()))
     codes = [spell("condition", "ICD10CM", "k85.9*"), spell("measurement", "LAB", "50931//mg/dL")]
-    assert source.events_with(codes).count() == DATA.code.str.contains("K85|mg/dL").sum()
+    assert (
+        source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=frozenset(codes))).count()
+        == DATA.code.str.contains("K85|mg/dL").sum()
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))

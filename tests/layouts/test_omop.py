@@ -9,9 +9,10 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.events.coverage import cover_code_sets
 from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets
 from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
-from phenorm_spark.layouts.records import Flag
+from phenorm_spark.layouts.records import Flag, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
 from tests.features.events.warehouses import build, configure, save
@@ -195,8 +196,9 @@ def test_coverage_counts_records_by_table_and_offers_what_is_near(spark, folder)
 
 def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     config = configure(folder, CONFIG, "omop")
-    source, code_sets = Warehouse(config.input, Reader(spark, Journal())).source, load_code_sets(config)
-    events = source.events_with([code for name in ("procedure", "injection", "local") for code in code_sets[name]])
+    source, code_sets = Warehouse(config.input, Reader(spark, Journal())), load_code_sets(config)
+    codes = frozenset(code for name in ("procedure", "injection", "local") for code in code_sets[name])
+    events = source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=codes))
     # Patient 2 has the diagnosis 996.0, which the scan cannot tell from the procedure 99.60.
     assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "6", "6", "7", "8"]
 

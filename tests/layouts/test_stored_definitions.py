@@ -2,7 +2,6 @@
 
 import pytest
 
-from phenorm_spark.features.definitions import define
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.records import SETTINGS
@@ -47,6 +46,5 @@ STORED = {
 @pytest.mark.parametrize("layout", STORED)
 def test_the_definitions_in_a_stored_model_still_hold(spark, tmp_path, layout):
     config = configure(save(tmp_path, TABLES[layout]), CONFIG + VISITS * (layout == "meds"), layout)
-    source = Warehouse(config.input, Reader(spark, Journal())).source
-    definitions = define(config, design_build(config, source, Journal()))
+    definitions = design_build(config, Warehouse(config.input, Reader(spark, Journal())), Journal()).definitions
     assert definitions.items() >= (SHARED | STORED[layout]).items()

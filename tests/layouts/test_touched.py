@@ -3,7 +3,7 @@
 import pytest
 from pyspark.sql import functions as F
 
-from phenorm_spark.features.provenance import InputState
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.incremental.changes import UnknownChanges
 from phenorm_spark.incremental.touched import touched_patients
 from phenorm_spark.journal import Journal
@@ -16,7 +16,7 @@ DEFINITION = {"code_sets": {"a": {"drug": {"X": ["1"]}}}, "labels": {"a": {"kind
 
 
 def opened(spark, folder):
-    source = Warehouse(configure(folder, DEFINITION).input, Reader(spark, Journal())).source
+    source = Warehouse(configure(folder, DEFINITION).input, Reader(spark, Journal()))
     source.site.table("encounters"), source.site.table("events")
     return source
 
@@ -29,7 +29,7 @@ def first_load(spark, folder, options):
     rows = "SELECT string(id) AS patient_id, 'a b' AS domain, 'x' AS code FROM range(0, 20, 1, 1)"
     spark.sql(f"CREATE TABLE {table} USING delta {options} AS {rows}")
     site = opened(spark, folder).site
-    return table, InputState.of(site.reader, str(folder), site.inputs)
+    return table, Provenance.of_input(site.reader, str(folder), {name: its.stored for name, its in site.opened.items()})
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 from pyspark.sql import functions as F
 
 from phenorm_spark.layouts.codes import spell
@@ -48,3 +49,12 @@ def test_ids_are_found_however_they_are_stored_and_numbers_reach_the_scan(read, 
     for name in pushed:
         table.frame.where(tests[name]).explain("formatted")
         assert f"PushedFilters: [In({name}," in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("odd", [b"P2", b"P\xe9"], ids=["UTF-8", "not UTF-8"])
+def test_questions_of_a_whole_column(read, tmp_path, odd):
+    ids = {"whole": [odd, b"11.0", b"NA"], "fraction": [odd, b"\xc2\xa011.10", None], "none": [b" 0", b"NA", None]}
+    pq.write_table(pa.table({n: pa.array(some).view(pa.string()) for n, some in ids.items()}), tmp_path / "t.parquet")
+    table = read(tmp_path / "t.parquet")
+    assert [table.has_fraction(name) for name in ids] == [False, True, False]
+    assert [table.has_other_than(name, "^0$") for name in ids] == [True, True, False]

@@ -19,8 +19,9 @@ from phenorm_spark.review.sampling import draw_sample
 from phenorm_spark.stages.evaluate import make_evaluation
 from phenorm_spark.stages.gold_labels import check_gold
 from phenorm_spark.stages.job import Job
-from phenorm_spark.stages.report import make_report, write_to_url
+from phenorm_spark.stages.report import make_report
 from phenorm_spark.stages.stored_build import model_and_build
+from phenorm_spark.writers.files import write_text
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of
 from tests.projects import CONFIG, Project
 from tests.review.conftest import REVIEWED
@@ -250,7 +251,7 @@ def test_topics_and_harmful_denoising_are_shown(project, cohort, stored):
 
 def test_a_report_is_written_and_replaced_through_hadoop(spark, tmp_path):
     for text in ("first", "zweite Größe"):
-        write_to_url(f"file:{tmp_path}/reports/a.html", text)
+        write_text(f"file:{tmp_path}/reports/a.html", text)
     assert [path.read_text() for path in (tmp_path / "reports").glob("[!.]*")] == ["zweite Größe"]
 
 
@@ -296,9 +297,10 @@ def test_the_review_loop_from_sample_to_is_case(project, cohort):
         sheet.assign(label=1 - sheet["label"]).to_csv(path, index=False)
         out = project("calibrate", "--method", "isotonic", "--ppv", "0.9", *settings("gold.source=review.csv")).out
         assert "No cutoff reaches a PPV of 0.9" in out
-        assert "is now the default, and leaves is_case null" in out
+        lost = f"leaves is_case null, which {second['model_id']} filled in"
+        assert lost in out
         out = project("score").out
-        assert "leaves is_case null, which the last scores had" in out
+        assert lost in out
         assert f"score --model {second['model_id']}" in out
 
 

@@ -8,8 +8,7 @@ import pytest
 from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.refining import Charts, with_refinement
-from phenorm_spark.stages.models import warn_of_new_default
-from phenorm_spark.store.runs import Run
+from phenorm_spark.stages.models import find_default_changes
 from tests.cohorts import block_of, fit_table, wide_cohort
 
 
@@ -45,7 +44,6 @@ def models():
     ],
 )
 def test_only_a_change_that_was_not_asked_for_is_warned_of(models, previous, new, origin, expected):
-    run = Run(origin, "{}")
-    warn_of_new_default(models[previous], models[new], origin, run)
-    found = [expected in warning and f"score --model {previous}`" in warning for warning in run.journal.warnings]
+    warnings = [finding.message for finding in find_default_changes(models[previous], models[new], origin)]
+    found = [expected in warning and f"score --model {previous}`" in warning for warning in warnings]
     assert found == ([True] if expected else [])

@@ -3,7 +3,8 @@
 import pytest
 
 from phenorm_spark import Phenotype
-from phenorm_spark.features.definitions import advisory_definitions, rival_terms
+from phenorm_spark.features.advisory import advisory_definitions, rival_terms
+from phenorm_spark.layouts.code_lists import load_code_sets
 from tests.cohorts import wide_cohort
 from tests.features.events.test_reference import random_definition
 from tests.features.events.warehouses import configure, crowded_warehouse, save
@@ -85,7 +86,8 @@ def test_cohort_rules_are_compared_by_their_meaning(tmp_path):
         labels = {"n": {"kind": "count", "codes": name}}
         rules = {"entry": [{"name": name, "codes": name}], **cohort}
         sets = {name: {"condition": {"ICD10CM": list(codes)}}}
-        return advisory_definitions(configure(tmp_path, {"labels": labels, "cohort": rules, "code_sets": sets}))
+        config = configure(tmp_path, {"labels": labels, "cohort": rules, "code_sets": sets})
+        return advisory_definitions(config, load_code_sets(config), {})
 
     assert digests() == digests("renamed", ["k85*"])
     assert digests(codes=["K86*"]) != digests() != digests(min_age=18)

@@ -9,10 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from phenorm_spark import InputError
-from phenorm_spark.features.events import driver, scope
-from phenorm_spark.features.events.findings import TOUCHED_READ
+from phenorm_spark.features.events import build as building
+from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
-from phenorm_spark.readers import Reader, local_parquet
+from phenorm_spark.readers import Reader
 from phenorm_spark.store.tables import Store
 from tests.projects import Project
 from tests.stages.sites import CHANGING, Site
@@ -22,9 +22,8 @@ SLOW = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0)
-    monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
-    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(building, "FEWEST_ENCOUNTERS", 0)
+    monkeypatch.setattr(building, "MOST_CODED_SHARE", 100)
 
 
 def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
@@ -50,7 +49,7 @@ def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
 
 @SLOW
 def test_late_records_of_a_recent_day_leave_most_files_alone(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "FEWEST_ROWS_ORDERED", 0)
+    monkeypatch.setattr(building, "FEWEST_ROWS_ORDERED", 0)
     site = Site(spark, tmp_path, 3, {})
     before = set(site.project.frame("features").inputFiles())
     # The cohort ends on 11 March.

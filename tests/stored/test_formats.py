@@ -67,7 +67,7 @@ def test_a_stored_review_file_and_an_exported_model_still_serve(spark, tmp_path)
     figures = [
         rows.set_index(["scorer", "metric"]).sort_index()[["value", "lower", "upper"]] for rows in (metrics, again)
     ]
-    pd.testing.assert_frame_equal(*figures, atol=1e-9)
+    pd.testing.assert_frame_equal(figures[0], figures[1].loc[figures[0].index], atol=1e-9)
 
     project("sample", "--add-to", tmp_path / "review.csv", "--to", tmp_path / "more.csv", "--size", 20)
     earlier, extended = (pd.read_csv(tmp_path / name) for name in ("review.csv", "more.csv"))

@@ -5,26 +5,26 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
-from functools import partial
 
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import plural
-from phenorm_spark.features.events.findings import distinct_units
-from phenorm_spark.features.events.kernel.census import CENSUS, take_census
-from phenorm_spark.features.events.kernel.plan import Topic
+from phenorm_spark.features.events.findings import units_of
+from phenorm_spark.features.events.kernel.census import take_census
+from phenorm_spark.features.events.kernel.output import Topic
 from phenorm_spark.features.events.planning import design_build
+from phenorm_spark.features.events.results import Results, Tallies
 from phenorm_spark.journal import Journal, progress
-from phenorm_spark.layouts.codes import OMOP, Code, Unit
-from phenorm_spark.layouts.records import SEPARATOR, Kind
+from phenorm_spark.layouts.base import Request
+from phenorm_spark.layouts.codes import OMOP, Code
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.session import materialized
 
 # The nearest codes are sought among this many of the commonest.
 _MOST_CODES = 500_000
+_MOST_CODES_SHOWN, _MOST_SYSTEMS_SHOWN, _MOST_UNITS_SHOWN = 3, 6, 5
+_LONGEST_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -37,47 +37,41 @@ class Coverage:
 
 
 def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> list[Coverage]:
-    """One pass over every patient's events, whatever the cohort. It reads no note."""
-    if not config.code_sets:
-        return []
-    source = warehouse.source
-    design = design_build(config, source, journal)
-    records = warehouse.records((Kind.EVENT, Kind.ENCOUNTER), (), with_text=False)
-    plan = replace(design.plan, finder=None, tables=tuple(source.site.names))
+    """What each code set matches, from one pass over every patient's events, whatever the cohort. No note is read."""
+    design, request = design_build(config, warehouse, journal), Request((Kind.EVENT, Kind.ENCOUNTER))
+    plan, records = replace(design.plan, finder=None), warehouse.read(request)
     progress("Matching the code sets")
-    census = materialized(records.mapInArrow(partial(take_census, plan), from_arrow_schema(CENSUS)))
+    census = Results(take_census, plan, warehouse.shuffle(request, records.by_kind.values()))
     matched: dict[str, dict[str, int]] = {name: {} for name in plan.code_sets}
-    for (table, name), number in _totals(census, Topic.MATCHED, 2).items():
+    by_table = _commonest(census, Topic.MATCHED).of(Topic.MATCHED)
+    for (table, name), number in sorted(by_table.items(), key=lambda item: -item[1]):
         matched[name][table] = number
     if all(matched.values()):
         return [Coverage(*item) for item in matched.items()]
 
-    seen = {Code(*key): number for key, number in _totals(census, Topic.CODE, 3).items()}
-    refused = _totals(census, Topic.UNIT, 3) if plan.units else {}
+    seen = {Code(*key): number for key, number in _commonest(census, Topic.CODE).of(Topic.CODE).items()}
+    in_other_units = _commonest(census, Topic.UNIT)
 
     def nearest(name: str) -> str:
-        if not (counts := {Unit(*key[1:]): number for key, number in refused.items() if key[0] == name}):
-            absent = [table for table in source.tables_for(plan.code_sets[name]) if not source.site.has(table)]
+        if name not in in_other_units.names(Topic.UNIT):
+            tables = warehouse.layout.tables_for(plan.code_sets[name])
+            absent = [table for table in tables if not warehouse.site.has(table)]
             lack = f"There is no table {' or '.join(absent)}. " if absent else ""
             return lack + describe_nearest(design.listed_codes[name], seen)
-        units = ", ".join(f"{unit} ({plural(number, 'row')})" for unit, number in distinct_units(counts)[:5])
+        counts = units_of(in_other_units, name)[:_MOST_UNITS_SHOWN]
+        units = ", ".join(f"{unit} ({plural(number, 'row')})" for unit, number in counts)
         return f"Its codes are there, but {f'in other units: {units}' if units else 'with no unit'}."
 
     return [Coverage(name, tables, "" if tables else nearest(name)) for name, tables in matched.items()]
 
 
-def _totals(census: DataFrame, topic: Topic, parts: int) -> dict[tuple[str, ...], int]:
-    totals = census.where(F.col("topic") == str(topic)).groupBy("name").agg(F.sum("number").alias("number"))
-    rows = totals.orderBy(F.desc("number"), "name").limit(_MOST_CODES).collect()
-    return {tuple(name.split(SEPARATOR, parts - 1)): number for name, number in rows}
-
-
-_MOST_CODES_SHOWN, _MOST_SYSTEMS = 3, 6
-_LONGEST_SHOWN = 60
+def _commonest(census: Results, topic: Topic) -> Tallies:
+    totals = census.totals().where(F.col("key")[0] == str(topic)).orderBy(F.desc("number"), "key")
+    return Tallies((row.key, row.number) for row in totals.limit(_MOST_CODES).collect())
 
 
 def describe_nearest(listed: Collection[Code], seen: Mapping[Code, int]) -> str:
-    """`seen` has the data's codes, each with its number of rows."""
+    """Sentences on what may have been meant by codes that match nothing. `seen` has the data's codes, with counts."""
     if not seen:
         return "The data has no usable coded record."
     sentences, systems = [], {code.system for code in listed}
@@ -90,13 +84,13 @@ def describe_nearest(listed: Collection[Code], seen: Mapping[Code, int]) -> str:
         rows[code.system] += number
     if absent := sorted(systems - set(rows)):
         ranked = sorted(rows, key=lambda system: (-_likeness(system, absent), -rows[system], system))
-        present = ", ".join(f"{system} ({plural(rows[system], 'row')})" for system in ranked[:_MOST_SYSTEMS])
+        present = ", ".join(f"{system} ({plural(rows[system], 'row')})" for system in ranked[:_MOST_SYSTEMS_SHOWN])
         sentences.append(f"No record has the system {' or '.join(absent)}. The nearest systems are {present}.")
     return " ".join(sentences)
 
 
 def _spelled_otherwise(listed: Collection[Code], seen: Mapping[Code, int]) -> list[Code]:
-    """Under another domain or system, with other punctuation, case or leading zeros, or as part of a longer code."""
+    """The data's codes that are a listed one but for the domain, system, punctuation, case, zeros or a longer form."""
     whole = {_bare(code.code).lstrip("0") for code in listed if not code.code.endswith("*")} - {""}
     prefixes = tuple({_bare(code.code) for code in listed if code.code.endswith("*")} - {""})
 
@@ -122,7 +116,7 @@ def _nearest_in_systems(listed: Collection[Code], seen: Mapping[Code, int]) -> l
 
 
 def _likeness(system: str, others: Iterable[str]) -> float:
-    """0 for names that are not alike at all, which then go by their number of rows."""
+    """How much a system's name resembles the nearest of the others, from 0 to 1. A faint likeness counts as 0."""
     ratio = max(SequenceMatcher(None, _bare(system), _bare(other)).ratio() for other in others)
     return ratio if ratio >= 0.5 else 0
 
@@ -132,7 +126,7 @@ def _bare(text: str) -> str:
 
 
 def _shown(codes: list[Code], seen: Mapping[Code, int]) -> str:
-    """As a config would list them."""
+    """The first few codes as a config would list them, each with its number of rows."""
     return ", ".join(
         f'{code.domain}.{code.system} "{code.code[:_LONGEST_SHOWN]}" ({plural(seen[code], "row")})'
         for code in codes[:_MOST_CODES_SHOWN]

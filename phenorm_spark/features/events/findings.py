@@ -1,108 +1,198 @@
-"""What a build has to say of the records that it read, and of those that it did not."""
+"""What a build has to say of the records that it read: what it left out, and what the config names in vain."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-
-from pyspark.sql import functions as F
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.features.events.kernel.plan import Measured, Plan, Topic
-from phenorm_spark.features.events.scope import Scope
-from phenorm_spark.features.events.tallies import ROWS_THAT_SHOW_A_MISREAD, Tallies, note_dirty_rows, warn_of_gaps
+from phenorm_spark.features.events.kernel.output import Topic
+from phenorm_spark.features.events.kernel.plan import WORD, MeasuredLabel
+from phenorm_spark.features.events.planning import Design
+from phenorm_spark.features.events.results import Tallies
 from phenorm_spark.journal import Journal
-from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.codes import Unit, spell_unit
-from phenorm_spark.layouts.records import KEPT, SEPARATOR, UNKNOWN_PATIENT, Flag, Kind
+from phenorm_spark.layouts.records import KEPT, REPEATED, SETTINGS, UNKNOWN_PATIENT, Flag, Kind
+from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.measures import MEASURES
 
-_ONLY_THEIRS = "; rows that were left out or changed are counted among theirs only, and `phenorm check` counts all"
-CANDIDATES_READ = f"patients read, who may meet an entry rule{_ONLY_THEIRS}"
-TOUCHED_READ = f"patients read, whose records changed{_ONLY_THEIRS}"
+# Ends the name of a count of the patients who were read, where those are not all.
+ONLY_THEIRS = "; rows that were left out or changed are counted among theirs only, and `phenorm check` counts all"
+CANDIDATES_READ = f"patients read, who may meet an entry rule{ONLY_THEIRS}"
 
-
-def report_on_input(
-    tallies: Tallies, plan: Plan, kinds: tuple[Kind, ...], source: Canonical, scope: Scope, journal: Journal
-) -> list[str]:
-    """After a reading of all patients, or of all candidates. Returns its warnings."""
-    already, people = len(journal.warnings), _person_tables(source)
-    record_tables = sorted(set(plan.tables) - {*people, source.origin_of(Kind.ENCOUNTER)})
-    found = Journal(counts=journal.counts)
-    if scope.candidates:
-        journal.count(CANDIDATES_READ, scope.candidates.patient_count)
-        _refuse_strangers(source, scope, [name for name in record_tables if not tallies[Topic.ROWS].get(name)])
-    if advice := _advice_on_settings(plan, source):
-        journal.warn(advice)
-    note_dirty_rows(tallies, people, found)
-    warn_of_gaps(tallies, plan, record_tables, found)
-    warn_of_labels(tallies, plan, source, kinds, found)
-    for warning in found.warnings:
-        journal.warn(warning + " Only patients who may meet an entry rule were read." * bool(scope.candidates))
-    domains = {*plan.features.domains, *(code.domain for codes in plan.code_sets.values() for code in codes)}
-    for doubt in source.doubts(domains):
-        journal.warn(doubt)
-    for what, number in source.remarks().items():
-        journal.count(what, number)
-    if source.linked_by_date and source.site.settings.layout != "meds":
-        tables = " and ".join(dict.fromkeys(source.linked_by_date))
-        journal.warn(f"With no encounter ids, rows of {tables} were given to encounters by date.")
-    return journal.warnings[already:]
-
-
-def report_on_update(
-    tallies: Tallies, plan: Plan, source: Canonical, patients: int, standing: list[str], journal: Journal
-) -> None:
-    """A few patients' records cannot show that something is absent, so the `standing` warnings are given again."""
-    journal.count(TOUCHED_READ, patients)
-    found = Journal(counts=journal.counts)
-    note_dirty_rows(tallies, _person_tables(source), found, is_update=True)
-    warn_of_units(tallies, plan, source, found)
-    for warning in found.warnings:
-        journal.warn(f"Among the patients whose records changed: {warning}")
-    for warning in standing:
-        journal.warn(f"When all patients were last read: {warning}")
-    if (advice := _advice_on_settings(plan, source)) and advice not in standing:
-        journal.warn(advice)
-
-
-def _advice_on_settings(plan: Plan, source: Canonical) -> str | None:
-    return source.advice_on_settings() if any(entry.settings for entry in plan.cohort.entries) else None
-
-
-def _person_tables(source: Canonical) -> set[str]:
-    return {source.origin_of(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
-
-
-def _refuse_strangers(source: Canonical, scope: Scope, tables: list[str]) -> None:
-    """No candidate has a row in these tables. That may be so, or their ids may be spelled unlike the encounters'."""
-    for name in tables:
-        rows = scope.state.tables[name].rows if name in scope.state.tables else 0
-        if rows < ROWS_THAT_SHOW_A_MISREAD or not source.patient_column(table := source.site.table(name)):
-            continue
-        theirs = table.select(source.patient_of(table).alias("patient_id"))
-        if theirs.join(source.encounters(()).select(F.col("patient_id")), "patient_id", "left_semi").isEmpty():
-            raise InputError(f"No row of {name} can be used: {plural(rows, 'row')} {UNKNOWN_PATIENT}.")
-
-
+_SHARE_WORTH_A_WARNING = 0.05
+# A table of at least this many rows, none of them usable, is not dirty but misread.
+_ROWS_THAT_SHOW_A_MISREAD = 20
 _MOST_UNITS_NAMED = 8
 
 
-def warn_of_labels(tallies: Tallies, plan: Plan, source: Canonical, kinds: Iterable[Kind], journal: Journal) -> None:
-    """`kinds` are those of the records that the build read."""
-    doubts = _Doubts(tallies, plan, source, set(kinds))
-    for label in plan.labels:
-        for doubt in doubts.of_mentions(label) if label.concepts else doubts.of_codes(label):
-            journal.warn(f"The label {label.name!r} {doubt}")
-    for doubt in doubts.of_utilization():
-        journal.warn(f"Utilization {doubt}")
-    for name, number in tallies[Topic.OTHER_UNIT].items():
-        journal.count(f"rows with a code of the set {name!r} but another unit or none, not matched", number)
+class Findings:
+    """Turns the tallies of one pass into warnings and counts."""
+
+    def __init__(self, tallies: Tallies, design: Design, warehouse: Warehouse) -> None:
+        self._tallies, self._design, self._plan = tallies, design, design.plan
+        self._warehouse, self._layout, self._site = warehouse, warehouse.layout, warehouse.site
+        # These may well describe people who have no encounter.
+        self._person_tables = {self._layout.counted_as(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
+        others = {*self._person_tables, self._layout.counted_as(Kind.ENCOUNTER)}
+        self._record_tables = sorted(self._site.opened.keys() - others)
+
+    def of_cohort(self) -> Journal:
+        """All findings. They hold only if the records of the whole cohort were read, as many say that one is absent."""
+        journal = self._dirty_rows()
+        for warning in (*self._unused_names(), *self._unusable_links()):
+            journal.warn(warning)
+        for label in self._plan.labels:
+            for predicate in self._of_concepts(label) if label.concepts else self._of_codes(label):
+                journal.warn(f"The label {label.name!r} {predicate}")
+            if values := MEASURES[label.measure].values:
+                lacking = self._tallies.count(Topic.UNMEASURED, label.name)
+                journal.count(f"records of the label {label.name!r} with no {values.lacking}, not measured", lacking)
+        if self._plan.utilization == "notes" and Kind.NOTE in self._design.request.kinds:
+            for predicate in self._of_tables([self._layout.TABLES[Kind.NOTE]]):
+                journal.warn(f"Utilization {predicate}")
+        for (name,), number in self._tallies.of(Topic.OTHER_UNIT).items():
+            journal.count(f"rows with a code of the set {name!r} but another unit or none, not matched", number)
+        return journal
+
+    def of_some_patients(self) -> Journal:
+        """Only the findings that any few patients' records are enough for: dirty rows, and mixed units."""
+        journal = self._dirty_rows()
+        for label in self._plan.labels:
+            for predicate in self._of_units(label):
+                journal.warn(f"The label {label.name!r} {predicate}")
+        return journal
+
+    def refuse_misread_tables(self) -> None:
+        """Raise if a table has many rows, and none of them can be used."""
+        for table, causes in self._lost_rows().items():
+            if sum(causes.values()) == self._tallies.count(Topic.READ, table) >= _ROWS_THAT_SHOW_A_MISREAD:
+                raise InputError(f"No row of {table} can be used: {_listed(causes)}.")
+
+    def refuse_unknown_patients(self, row_counts: Mapping[str, int]) -> None:
+        """Raise if a table gave the candidates no row because its ids match those of no patient at all."""
+        for name in self._record_tables:
+            rows, table = row_counts.get(name, 0), self._site.table(name)
+            is_unused = rows >= _ROWS_THAT_SHOW_A_MISREAD and not self._tallies.count(Topic.READ, name)
+            if is_unused and self._layout.patient_column(table):
+                theirs = table.select(self._layout.patient_id(self._site, table).alias("patient_id"))
+                known = self._warehouse.rows(Kind.ENCOUNTER, Request((Kind.ENCOUNTER,))).select("patient_id")
+                if theirs.join(known, "patient_id", "left_semi").isEmpty():
+                    raise InputError(f"No row of {name} can be used: {plural(rows, 'row')} {UNKNOWN_PATIENT}.")
+
+    def _dirty_rows(self) -> Journal:
+        journal = Journal()
+        for (table, reason), number in self._tallies.of(Topic.LEFT_OUT).items():
+            journal.count(f"rows of {table} {reason}, left out", number)
+        for (table, fault), number in self._tallies.of(Topic.KEPT).items():
+            journal.count(f"rows of {table} {fault}", number)
+        for (table,), number in self._tallies.of(Topic.STATIC).items():
+            journal.count(f"static facts in {table}, which have no time and are in no window", number)
+        for table, causes in self._lost_rows().items():
+            total, rows = sum(causes.values()), self._tallies.count(Topic.READ, table)
+            if total > _SHARE_WORTH_A_WARNING * rows:
+                journal.warn(f"{total:,} of the {plural(rows, 'row')} of {table} cannot be used: {_listed(causes)}.")
+        return journal
+
+    def _lost_rows(self) -> dict[str, dict[str, int]]:
+        """By table and reason, the rows that were left out although they held something that a build could want."""
+        lost: dict[str, dict[str, int]] = defaultdict(dict)
+        for (table, reason), number in self._tallies.of(Topic.LEFT_OUT).items():
+            if reason != REPEATED and (reason != UNKNOWN_PATIENT or table not in self._person_tables):
+                lost[table][reason] = number
+        return lost
+
+    def _unused_names(self) -> Iterator[str]:
+        """Warnings of whatever the config names that the records do not have."""
+        plan, count = self._plan, self._tallies.count
+        for name in plan.code_sets:
+            if not count(Topic.CODE_SET, name):
+                yield f"The code set {name!r} matches no record. Check its domain, system and codes."
+        for label in plan.labels:
+            values = MEASURES[label.measure].values
+            if values and count(Topic.UNMEASURED, label.name) > count(Topic.MEASURED, label.name):
+                yield f"Most records of the label {label.name!r} have no {values.lacking}."
+            for concept in sorted(label.concepts):
+                if not (plan.finder and plan.terms[concept]) and not count(Topic.CONCEPT, concept):
+                    yield f"The concept {concept!r} is in no mention from the outside system."
+        named = plan.features.include - self._tallies.names(Topic.INCLUDED)
+        if absent := sorted(name for name in named if not (plan.words and name.startswith(WORD))):
+            yield f"features.include names {some_of(absent)}, which no record has."
+
+    def _unusable_links(self) -> Iterator[str]:
+        """Warnings that the config relies on encounter ids or on settings, and that many rows lack them."""
+        plan, source, count = self._plan, self._design.source, self._tallies.count
+        uses_ids = "encounter" in (plan.reach, *(label.reach for label in plan.labels))
+        for table in self._record_tables:
+            rows, linked = count(Topic.READ, table), count(Topic.LINKED, table)
+            if rows and ((uses_ids and linked < rows / 2) or (source.uses_encounter_ids and not linked)):
+                share = f"{linked:,} of the {plural(rows, 'row')} of {table}"
+                yield f"{share} belong to an encounter; the rest need a window."
+        table = self._layout.counted_as(Kind.ENCOUNTER)
+        unknown = count(Topic.KEPT, table, KEPT[Flag.BAD_SETTING])
+        if source.uses_settings and unknown > _SHARE_WORTH_A_WARNING * count(Topic.READ, table):
+            yield (
+                f"The entry rules name settings, but in {plural(unknown, 'row')} of {table} the setting is none of "
+                f"{', '.join(SETTINGS)}."
+            )
+
+    # Each of the rest gives the ends of sentences that start with a label's name, or with "Utilization".
+
+    def _of_codes(self, label: MeasuredLabel) -> Iterator[str]:
+        count, sets, values = self._tallies.count, sorted(label.code_sets), MEASURES[label.measure].values
+        tables = self._layout.tables_for([code for name in sets for code in self._plan.code_sets[name]])
+        yield from self._of_tables(tables)
+        where = " or ".join(name for name in tables if name != "concept")
+        if not any(count(Topic.CODE_SET, name) for name in sets):
+            in_unit = " in its unit" if any(count(Topic.OTHER_UNIT, name) for name in sets) else ""
+            what = f"a code of {some_of(sets)}{in_unit}"
+            yield f"finds no record in {where} with {what}. `phenorm check` shows the nearest that there are."
+        elif values and count(Topic.UNMEASURED, label.name) and not count(Topic.MEASURED, label.name):
+            yield f"has nothing to measure: none of its records in {where} has {values.needed}."
+        yield from self._of_units(label)
+
+    def _of_concepts(self, label: MeasuredLabel) -> Iterator[str]:
+        tallies, notes = self._tallies, self._layout.TABLES[Kind.NOTE]
+        is_searched = self._plan.finder is not None and any(self._plan.terms[name] for name in label.concepts)
+        tables = [notes] if is_searched else []
+        if Kind.MENTION in self._design.request.kinds:
+            tables.append(self._layout.TABLES[Kind.MENTION])
+        empty = list(self._of_tables(tables))
+        yield from empty
+        # The notes of known rows are not searched, so nothing can be said of them.
+        is_all_read = tallies.count(Topic.COHORT) and not tallies.count(Topic.KNOWN)
+        if is_all_read and len(empty) < len(tables) and not tallies.names(Topic.STATUS) & label.concepts:
+            blank = tallies.count(Topic.KEPT, notes, KEPT[Flag.NO_TEXT]) if is_searched else 0
+            why = f" There is no text in {plural(blank, 'row')} of {notes}." if blank else ""
+            yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
+
+    def _of_tables(self, tables: list[str]) -> Iterator[str]:
+        site = self._site
+        for name in tables:
+            if not site.has(name):
+                yield f"needs the table {name}, which is missing."
+            # A build may read only some patients' rows, so a count of 0 is no proof.
+            elif not self._tallies.count(Topic.READ, name) and not (
+                site.has_content(name) and site.table(name).stored.has_rows()
+            ):
+                yield f"is measured from the table {name}, which is empty."
+
+    def _of_units(self, label: MeasuredLabel) -> Iterator[str]:
+        units = units_of(self._tallies, label.name)
+        # The units that one set lists are the user's spellings of one unit.
+        limits = {self._plan.units.get(name) for name in label.code_sets}
+        if len(units) > 1 and (None in limits or len(limits) > 1):
+            named = ", ".join(f"{name} ({plural(number, 'record')})" for name, number in units[:_MOST_UNITS_NAMED])
+            yield (
+                f"takes the highest of values in {len(units):,} units: {named}. None is converted. "
+                f"To keep to one, set code_sets.{min(label.code_sets)}.unit."
+            )
 
 
-def warn_of_units(tallies: Tallies, plan: Plan, source: Canonical, journal: Journal) -> None:
-    """The one doubt that some patients' records are enough to raise."""
-    doubts = _Doubts(tallies, plan, source, set())
-    for label in plan.labels:
-        for doubt in doubts.of_units(label):
-            journal.warn(f"The label {label.name!r} {doubt}")
+def units_of(tallies: Tallies, name: str) -> list[tuple[str, int]]:
+    """The units that were tallied for a label or a code set, each with its number of records, the commonest first."""
+    return distinct_units(
+        {Unit(*unit): number for (its, *unit), number in tallies.of(Topic.UNIT).items() if its == name}
+    )
 
 
 def distinct_units(counts: Mapping[Unit, int]) -> list[tuple[str, int]]:
@@ -122,63 +212,5 @@ def distinct_units(counts: Mapping[Unit, int]) -> list[tuple[str, int]]:
     return [(names[unit], number) for unit, number in totals.most_common()]
 
 
-class _Doubts:
-    """Each method gives the ends of sentences that start with a label's name, or with "Utilization"."""
-
-    def __init__(self, tallies: Tallies, plan: Plan, source: Canonical, kinds: set[Kind]) -> None:
-        self._tallies, self._plan, self._source, self._kinds = tallies, plan, source, kinds
-
-    def of_codes(self, label: Measured) -> Iterator[str]:
-        tallies, sets = self._tallies, sorted(label.code_sets)
-        tables = self._source.tables_for([code for name in sets for code in self._plan.code_sets[name]])
-        yield from self._of_tables(tables)
-        where = " or ".join(name for name in tables if name != "concept")
-        if not any(tallies[Topic.CODE_SET].get(name) for name in sets):
-            is_unit = any(tallies[Topic.OTHER_UNIT].get(name) for name in sets)
-            what = f"a code of {some_of(sets)}" + " in its unit" * is_unit
-            yield f"finds no record in {where} with {what}. `phenorm check` shows the nearest that there are."
-        elif tallies[Topic.UNMEASURED].get(label.name) and not tallies[Topic.MEASURED].get(label.name):
-            needed = "a value" if label.measure == "max" else "both a value and an upper limit"
-            yield f"has nothing to measure: none of its records in {where} has {needed}."
-        yield from self.of_units(label)
-
-    def of_mentions(self, label: Measured) -> Iterator[str]:
-        tallies, notes = self._tallies, self._source.TABLES[Kind.NOTE]
-        is_searched = self._plan.finder is not None and any(self._plan.terms[name] for name in label.concepts)
-        tables = [notes] * is_searched + [self._source.TABLES[Kind.MENTION]] * (Kind.MENTION in self._kinds)
-        empty = list(self._of_tables(tables))
-        yield from empty
-        # The notes of reused rows are not searched, so nothing is known of them.
-        is_all_read = tallies[Topic.COHORT].get("rows") and not tallies[Topic.COHORT].get("reused")
-        mentioned = {key.rpartition(SEPARATOR)[0] for key in tallies[Topic.STATUS]}
-        if is_all_read and len(empty) < len(tables) and not mentioned & label.concepts:
-            blank = tallies[Topic.KEPT].get(f"{notes}{SEPARATOR}{KEPT[Flag.NO_TEXT]}", 0) * is_searched
-            why = f" There is no text in {plural(blank, 'row')} of {notes}." if blank else ""
-            yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
-
-    def of_utilization(self) -> Iterator[str]:
-        if self._plan.utilization == "notes" and Kind.NOTE in self._kinds:
-            yield from self._of_tables([self._source.TABLES[Kind.NOTE]])
-
-    def _of_tables(self, tables: list[str]) -> Iterator[str]:
-        site = self._source.site
-        for name in tables:
-            if not site.has(name):
-                yield f"needs the table {name}, which is missing."
-            # A build may read only some patients' rows, so a count of 0 is no proof.
-            elif not self._tallies[Topic.ROWS].get(name) and not (
-                site.has_content(name) and site.table(name).has_rows()
-            ):
-                yield f"is measured from the table {name}, which is empty."
-
-    def of_units(self, label: Measured) -> Iterator[str]:
-        keys = {tuple(key.split(SEPARATOR, 2)): number for key, number in self._tallies[Topic.UNIT].items()}
-        units = distinct_units({Unit(*key[1:]): number for key, number in keys.items() if key[0] == label.name})
-        # The units that one set lists are the user's spellings of one unit.
-        limits = {self._plan.units.get(name) for name in label.code_sets}
-        if len(units) > 1 and (None in limits or len(limits) > 1):
-            named = ", ".join(f"{name} ({plural(number, 'record')})" for name, number in units[:_MOST_UNITS_NAMED])
-            yield (
-                f"takes the highest of values in {len(units):,} units: {named}. None is converted. "
-                f"To keep to one, set code_sets.{min(label.code_sets)}.unit."
-            )
+def _listed(causes: Mapping[str, int]) -> str:
+    return "; ".join(f"{number:,} {reason}" for reason, number in causes.items())

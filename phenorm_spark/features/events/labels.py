@@ -1,5 +1,6 @@
 """From the kernel's measures to the silver labels: fills, thresholds and expressions."""
 
+from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from pyspark.sql import Column, DataFrame
@@ -7,10 +8,11 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.schema import Label
-from phenorm_spark.errors import InputError, some_of
+from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.features.expressions import compile_tokens
 from phenorm_spark.features.sql_names import referenced_names, tokenize
+from phenorm_spark.journal import Journal
 
 
 def label_order(config: Config) -> dict[str, list[str]]:
@@ -23,7 +25,11 @@ def label_order(config: Config) -> dict[str, list[str]]:
 
 
 class Labels:
-    """`frame` is the given rows with `labels`, one for each of `names`, and `marks`, for `faults` then `fills`."""
+    """Computes the labels of some rows of the kernel, and checks them.
+
+    `frame` is those rows with two more columns. `labels` has a value for each of `names`. `marks` says whether the row
+    has each of `faults`, and then whether each of `fills` was applied to it.
+    """
 
     def __init__(self, config: Config, plan: Plan, rows: DataFrame) -> None:
         self._config, self.frame, self.names = config, rows, sorted(config.labels)
@@ -41,8 +47,16 @@ class Labels:
         marks = F.array(*self.faults.values(), *self.fills.values()).cast("array<boolean>")
         self.frame = self.frame.withColumns({"labels": values, "marks": marks})
 
+    def check(self, marked: Sequence[int], journal: Journal) -> None:
+        """Raise the faults that some rows have, and count the fills, given how many rows have each mark."""
+        faults = [text.replace("{rows}", plural(n, "row")) for text, n in zip(self.faults, marked, strict=False) if n]
+        if faults:
+            raise InputError("\n".join(faults))
+        for what, number in zip(self.fills, marked[len(self.faults) :], strict=True):
+            journal.count(what, number)
+
     def _compile(self, name: str, uses: list[str]) -> Column:
-        """Binary labels are numbers, as in `a + b`; failing that they are truth values, as in `a AND b`."""
+        """A label's expression. Binary labels in it are tried as numbers, as in `a + b`, then as in `a AND b`."""
         labels, where = self._config.labels, f"labels.{name}.expr"
         tokens = tokenize(labels[name].expr or "", labels)
         frame = self.frame.select(*(self._aliases[used] for used in uses))
@@ -64,6 +78,7 @@ class Labels:
         return value
 
     def _finish(self, name: str, label: Label, given: Column) -> Column:
+        """The label, from its measure or expression, with its fill and threshold applied and its faults noted."""
         subject = f"labels.{name}"
         if label.fill is not None:
             self.fills[f"empty values of the label {name!r} filled with {label.fill:g}"] = given.isNull()

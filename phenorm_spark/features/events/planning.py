@@ -1,62 +1,73 @@
 """From the config, and the tables that the site has, to the kernel's plan."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import Cohort, Notes, Window
 from phenorm_spark.config.schema import Label
-from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.features.advisory import advisory_definitions
+from phenorm_spark.features.events.definitions import define
+from phenorm_spark.features.events.kernel.chunk import Reach
+from phenorm_spark.features.events.kernel.cohort import Enrolled, FirstOfPatient, Rule, Washout, WithinAges, WithinDates
 from phenorm_spark.features.events.kernel.plan import (
+    BUILT_IN_GROUPS,
     WORD,
-    CohortRules,
-    Entry,
     FeatureRules,
-    Measured,
+    MeasuredLabel,
     Plan,
-    Reach,
     WordRules,
 )
-from phenorm_spark.features.events.kernel.rows import BUILT_IN_GROUPS
+from phenorm_spark.features.events.row_sources import RowSource, row_source
+from phenorm_spark.hashes import digest_of_json, key_of
 from phenorm_spark.journal import Journal
-from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms
-from phenorm_spark.layouts.codes import Code, spell, spell_system, spell_unit
-from phenorm_spark.layouts.records import DOMAINS, Kind
+from phenorm_spark.layouts.codes import DOMAINS, Code, spell, spell_system, spell_unit
+from phenorm_spark.layouts.records import Kind
+from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.text import MentionFinder, Rules
 from phenorm_spark.text.terms import words_of_terms
+from phenorm_spark.version import __version__
 
 
 @dataclass(frozen=True)
 class Design:
-    """The plan, and what else the driver needs to know."""
+    """All that a build decides before it reads a record."""
 
     plan: Plan
-    kinds: tuple[Kind, ...]
-    # The config's own groups, beyond BUILT_IN_GROUPS.
-    groups: tuple[str, ...]
+    source: RowSource
+    # For all patients.
+    request: Request
     # As the config lists them, with no descendants added.
     listed_codes: dict[str, list[Code]]
-    rules: Rules
+    # The two parts of `Dataset.definitions`: those that a model must match, and those that it is only warned of.
+    definitions: dict[str, str]
+    advisory: dict[str, str]
 
 
-def design_build(config: Config, source: Canonical, journal: Journal) -> Design:
+def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Design:
+    """Load the config's lists, and check that the warehouse has what the config needs."""
     listed_codes, terms, rules = load_code_sets(config), load_terms(config), load_site_rules(config)
-    kinds, reads_notes = _kinds_needed(config, source, any(terms.values()))
+    kinds, reads_notes = _kinds_needed(config, warehouse, any(terms.values()))
     findable = {concept: listed for concept, listed in terms.items() if listed}
     for name, label in config.labels.items():
         for concept in label.concepts:
             if concept not in findable and Kind.MENTION not in kinds:
                 raise InputError(f"labels.{name}: the concept {concept!r} has no terms.{suggest(concept, findable)}")
             terms.setdefault(concept, [])
-    reach = _reach(config.cohort.window, "record" if config.cohort.unit == "patient" else "encounter")
+    source, by_patient = row_source(config.cohort), config.cohort.unit == "patient"
+    reach = _reach(config.cohort.window, "record" if by_patient else "encounter")
     groups = tuple(name for name in config.evaluate.by if name not in BUILT_IN_GROUPS)
     plan = Plan(
-        code_sets=_with_descendants(config, listed_codes, source, journal),
+        code_sets=_with_descendants(config, listed_codes, warehouse, journal),
         terms=terms,
         finder=_finder(config.notes, findable, rules) if reads_notes else None,
-        cohort=_cohort_rules(config.cohort),
+        rules=(*source.rules, *_cohort_rules(config.cohort)),
+        by_patient=by_patient,
         reach=reach,
         labels=tuple(
             _measured(name, label, reach, config.notes) for name, label in config.labels.items() if not label.expr
@@ -65,20 +76,27 @@ def design_build(config: Config, source: Canonical, journal: Journal) -> Design:
         features=_feature_rules(config, Kind.PATIENT in kinds),
         units={name: frozenset(map(spell_unit, its.unit)) for name, its in config.code_sets.items() if its.unit},
         has_patients=Kind.PATIENT in kinds,
-        groups_of_patients=tuple(_is_of_patients(name, source) for name in groups),
+        groups_of_patients=tuple(_is_of_patients(name, warehouse) for name in groups),
+        origins=warehouse.layout.origins,
         statuses=_statuses(config.notes.statuses),
         words=_word_rules(config, terms),
     )
-    return Design(plan, kinds, groups, listed_codes, rules)
+    domains = plan.features.domains | {code.domain for codes in plan.code_sets.values() for code in codes}
+    request = Request(kinds, (), groups, plan.reads_text, domains=domains, uses_settings=source.uses_settings)
+    definitions = define(config, plan, listed_codes, rules, reads_mentions=Kind.MENTION in kinds)
+    # The definitions stand for the finder.
+    shapes_rows = [__version__, definitions, replace(plan, finder=None), groups, kinds]
+    plan = replace(plan, definition_hash=key_of(digest_of_json(shapes_rows)))
+    return Design(plan, source, request, listed_codes, definitions, advisory_definitions(config, listed_codes, terms))
 
 
-def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[tuple[Kind, ...], bool]:
-    """The tables to read, and whether the notes are to be searched for terms."""
+def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tuple[tuple[Kind, ...], bool]:
+    """The kinds of record to read, and whether the notes are to be searched for terms."""
     cohort, use, utilization = config.cohort, config.notes.use, config.input.utilization
 
     def require(kind: Kind, user: str) -> None:
-        if not source.has(kind):
-            table = source.TABLES[kind]
+        if not warehouse.has(kind):
+            table = warehouse.layout.TABLES[kind]
             raise InputError(
                 f"{user} needs the table {table}, which is not in {config.input.source}. "
                 f"If it is elsewhere, set input.tables.{table}.source."
@@ -86,7 +104,7 @@ def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[t
 
     if cohort.min_age is not None or cohort.max_age is not None:
         require(Kind.PATIENT, "An age limit in [cohort]")
-    if enrolled := _enrolled(cohort):
+    if asks_enrollment := cohort.enrolled_days_before is not None or cohort.enrolled_days_after is not None:
         require(Kind.ENROLLMENT, "The enrollment rule in [cohort]")
     if use in ("terms", "both"):
         require(Kind.NOTE, f'notes.use = "{use}"')
@@ -97,27 +115,29 @@ def _kinds_needed(config: Config, source: Canonical, has_terms: bool) -> tuple[t
     users = [f"labels.{name}" for name, label in config.labels.items() if label.concepts]
     users += ['utilization = "notes"'] * (utilization == "notes") + ["[concepts]"] * has_terms
     are_used = bool(users or config.features.concepts or config.features.include or utilization == "days")
-    has_mentions = are_used and use != "terms" and source.has(Kind.MENTION)
+    has_mentions = are_used and use != "terms" and warehouse.has(Kind.MENTION)
     if users and not has_mentions:
         require(Kind.NOTE, users[0])
-    reads_notes = has_terms and use != "mentions" and source.has(Kind.NOTE)
+    reads_notes = has_terms and use != "mentions" and warehouse.has(Kind.NOTE)
     if config.features.words:
         require(Kind.NOTE, "features.words")
     if reads_notes or config.features.words:
-        source.require_text()
+        warehouse.site.table(warehouse.layout.TABLES[Kind.NOTE], warehouse.layout.TEXT)
     wanted = {
         Kind.EVENT: True,
-        Kind.NOTE: reads_notes or config.features.words or (utilization in ("notes", "days") and source.has(Kind.NOTE)),
+        Kind.NOTE: reads_notes
+        or config.features.words
+        or (utilization in ("notes", "days") and warehouse.has(Kind.NOTE)),
         Kind.MENTION: has_mentions,
         Kind.ENCOUNTER: True,
-        Kind.PATIENT: source.has(Kind.PATIENT),
-        Kind.ENROLLMENT: enrolled is not None,
+        Kind.PATIENT: warehouse.has(Kind.PATIENT),
+        Kind.ENROLLMENT: asks_enrollment,
     }
     return tuple(kind for kind, is_wanted in wanted.items() if is_wanted), reads_notes
 
 
 def _with_descendants(
-    config: Config, listed: dict[str, list[Code]], source: Canonical, journal: Journal
+    config: Config, listed: dict[str, list[Code]], warehouse: Warehouse, journal: Journal
 ) -> dict[str, list[Code]]:
     expanding = [name for name, code_set in config.code_sets.items() if code_set.descendants]
     if not expanding:
@@ -128,7 +148,7 @@ def _with_descendants(
             raise InputError(f'code_sets.{name}.descendants needs concept ids, as in condition.OMOP = ["201826"].')
         if len(concepts[name]) < len(listed[name]):
             journal.warn(f"code_sets.{name}: only its OMOP concept ids take their descendants.")
-    below = source.descendants({code for codes in concepts.values() for code in codes})
+    below = warehouse.layout.descendants(warehouse.site, {code for codes in concepts.values() for code in codes})
     return listed | {
         name: sorted({*listed[name], *(lower for code in concepts[name] for lower in below[code])})
         for name in expanding
@@ -141,9 +161,9 @@ def _reach(window: Window | str | None, default: Reach) -> Reach:
     return default if window is None else "encounter"
 
 
-def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> Measured:
+def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> MeasuredLabel:
     statuses = _statuses(label.statuses or notes.statuses) if label.concepts else None
-    return Measured(
+    return MeasuredLabel(
         name, frozenset(label.codes), frozenset(label.concepts), label.measure, _reach(label.window, reach), statuses
     )
 
@@ -161,7 +181,7 @@ def _finder(notes: Notes, terms: dict[str, list[str]], rules: Rules) -> MentionF
 
 
 def _word_rules(config: Config, terms: dict[str, list[str]]) -> WordRules | None:
-    """A label's own words would let the regression rebuild the label, where it should find what goes with it."""
+    """The words to leave out: those of the labels' own terms, from which the regression would copy the labels."""
     if not config.features.words:
         return None
     concepts = {concept for label in config.labels.values() for concept in label.concepts}
@@ -169,25 +189,28 @@ def _word_rules(config: Config, terms: dict[str, list[str]]) -> WordRules | None
     return WordRules(frozenset(word for word in own if WORD + word not in config.features.include))
 
 
-def _enrolled(cohort: Cohort) -> tuple[int, int] | None:
+def _cohort_rules(cohort: Cohort) -> Iterator[Rule]:
+    """The rules that follow those of the row source, in the order in which they are applied."""
+    if cohort.start or cohort.end:
+        first, last = ((day - date(1970, 1, 1)).days for day in (cohort.start or date.min, cohort.end or date.max))
+        yield WithinDates(f"date {_limits(cohort.start, cohort.end, 'or later', 'or earlier')}", first, last)
+    if cohort.min_age is not None or cohort.max_age is not None:
+        description = f"age {_limits(cohort.min_age, cohort.max_age, 'or over', 'or under')}"
+        yield WithinAges(description, cohort.min_age or 0, math.inf if cohort.max_age is None else cohort.max_age)
     before, after = cohort.enrolled_days_before, cohort.enrolled_days_after
-    return None if before is None and after is None else (before or 0, after or 0)
+    sides = {"before": before, "after": after}
+    if spans := [f"{plural(days, 'day')} {side}" for side, days in sides.items() if days is not None]:
+        yield Enrolled(f"continuous enrollment, {' and '.join(spans)}", before or 0, after or 0)
+    if washout := cohort.washout:
+        yield Washout(f"washout of {plural(washout.days, 'day')}", frozenset(washout.codes), washout.days)
+    if cohort.unit == "patient":
+        yield FirstOfPatient("one row for each patient")
 
 
-def _cohort_rules(cohort: Cohort) -> CohortRules:
-    first, last = (None if day is None else (day - date(1970, 1, 1)).days for day in (cohort.start, cohort.end))
-    return CohortRules(
-        entries=tuple(
-            Entry(tuple(rule.settings), frozenset(rule.codes), tuple(map(frozenset, rule.same_day)))
-            for rule in cohort.entry
-        ),
-        days=(first, last),
-        ages=(cohort.min_age, cohort.max_age),
-        enrolled=_enrolled(cohort),
-        washout_sets=frozenset(cohort.washout.codes if cohort.washout else ()),
-        washout_days=cohort.washout.days if cohort.washout else 0,
-        by_patient=cohort.unit == "patient",
-    )
+def _limits(lowest: object, highest: object, upward: str, downward: str) -> str:
+    if lowest is None:
+        return f"{highest} {downward}"
+    return f"{lowest} {upward}" if highest is None else f"from {lowest} to {highest}"
 
 
 def _feature_rules(config: Config, has_patients: bool) -> FeatureRules:
@@ -207,12 +230,13 @@ def _spell_feature(name: str) -> str:
     return spell(*parts).name if len(parts) == 3 and parts[0].lower() in DOMAINS else name
 
 
-def _is_of_patients(group: str, source: Canonical) -> bool:
-    if source.has_column(Kind.ENCOUNTER, group):
+def _is_of_patients(group: str, warehouse: Warehouse) -> bool:
+    if warehouse.has_column(Kind.ENCOUNTER, group):
         return False
-    if source.has_column(Kind.PATIENT, group):
+    if warehouse.has_column(Kind.PATIENT, group):
         return True
+    tables = warehouse.layout.TABLES
     raise InputError(
-        f"evaluate.by: {group!r} is not {', '.join(BUILT_IN_GROUPS)}, or a column of {source.TABLES[Kind.ENCOUNTER]} "
-        f"or {source.TABLES[Kind.PATIENT]}.{suggest(group, BUILT_IN_GROUPS)}"
+        f"evaluate.by: {group!r} is not {', '.join(BUILT_IN_GROUPS)}, or a column of {tables[Kind.ENCOUNTER]} "
+        f"or {tables[Kind.PATIENT]}.{suggest(group, BUILT_IN_GROUPS)}"
     )

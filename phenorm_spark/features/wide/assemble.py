@@ -1,4 +1,4 @@
-"""One pass makes the rows and marks their faults; one aggregation then judges them."""
+"""A build from a wide table. One pass makes the rows and marks their faults, and one aggregation counts those."""
 
 import hashlib
 import json
@@ -11,8 +11,10 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.features.advisory import advisory_definitions
 from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
-from phenorm_spark.features.expressions import blaming_expressions
+from phenorm_spark.features.expressions import translate_expression_errors
+from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.features.sql_names import canonical_text
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
@@ -40,12 +42,12 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     measures = Measures(config, table, roles)
     for column in roles.categorical:
         measures.tallies[f"empty cells of {column!r}, given no level"] = measures.kept & table.text(column).isNull()
-    with blaming_expressions(config):
+    with translate_expression_errors(config):
         marked = materialized(_marked_rows(table, roles, measures))
         totals = _totals(marked, len(measures.faults) + len(measures.tallies))
     kept = marked.where("kept")
-    _judge(totals, kept, roles, measures)
-    _note(totals, config, measures, journal)
+    _refuse_faults(totals, kept, roles, measures)
+    _report_counts(totals, config, measures, journal)
 
     definitions = _definitions(config, source)
     fingerprint = _fingerprint(definitions, roles)
@@ -55,7 +57,16 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     attrition = [AttritionStep("rows in the input", 0, totals.total)]
     if config.input.where:
         attrition.append(AttritionStep("input.where", totals.total - totals.kept, totals.kept))
-    return Dataset(rows, totals.kept, vocabulary, roles.label_counts, definitions, attrition, {"input": source.version})
+    return Dataset(
+        rows,
+        totals.kept,
+        vocabulary,
+        roles.label_counts,
+        definitions | advisory_definitions(config, {}, {}),
+        attrition,
+        {"input": source.version},
+        provenance=Provenance.of_input(reader, config.input.source, {"input": source}, {"input": totals.total}),
+    )
 
 
 def _check_types(table: Table, roles: Roles) -> None:
@@ -104,7 +115,7 @@ def _totals(marked: DataFrame, marks: int) -> Row:
     ).collect()[0]
 
 
-def _judge(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> None:
+def _refuse_faults(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> None:
     faults = [
         f"{what} in {plural(rows, 'row')}. {advice}"
         for (what, advice), rows in zip(measures.faults, totals.marks, strict=False)
@@ -125,7 +136,7 @@ def _judge(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> No
         raise InputError(f"The cohort is empty: {cause}.")
 
 
-def _note(totals: Row, config: Config, measures: Measures, journal: Journal) -> None:
+def _report_counts(totals: Row, config: Config, measures: Measures, journal: Journal) -> None:
     journal.count("empty count cells read as 0", totals.empty_counts)
     journal.count("empty numeric cells, which take their column's mean", totals.empty_numerics)
     for what, rows in zip(measures.tallies, totals.marks[len(measures.faults) :], strict=True):
@@ -159,7 +170,7 @@ def _definitions(config: Config, table: Table) -> dict[str, str]:
 
 
 def _fingerprint(definitions: dict[str, str], roles: Roles) -> Column:
-    """Taken before levels are numbered, since their numbers depend on the other rows."""
+    """A hash of a row and of its definitions. It takes levels by name, since their numbers depend on the other rows."""
     meaning = json.dumps([definitions, roles.covariates, roles.label_counts], sort_keys=True)
     groups = {name: F.col("groups")[name] for name, column in roles.groups.items() if column not in roles.gold}
     return F.xxhash64(
@@ -170,6 +181,7 @@ def _fingerprint(definitions: dict[str, str], roles: Roles) -> Column:
 
 
 def _add_levels(rows: DataFrame, packed: list[Feature], roles: Roles) -> tuple[DataFrame, list[Feature]]:
+    """The rows and the vocabulary, with an indicator for each level of each categorical column."""
     levels = rows.selectExpr("posexplode(levels)").dropna().distinct().limit(MAX_LEVELS + 1).collect()
     if len(levels) > MAX_LEVELS:
         worst = roles.categorical[int(np.bincount([place for place, _ in levels]).argmax())]

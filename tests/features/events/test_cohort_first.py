@@ -9,14 +9,13 @@ from pyspark.sql import functions as F
 
 from phenorm_spark import InputError
 from phenorm_spark.config import load_config
-from phenorm_spark.features.events import build_events, scope
+from phenorm_spark.features.events import build as building
 from phenorm_spark.features.events.findings import CANDIDATES_READ
-from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.readers import Reader, local_parquet
+from phenorm_spark.readers import Reader
 from tests.features.events.reference import slow_build
 from tests.features.events.test_reference import random_definition
 from tests.features.events.warehouses import build, configure, crowded_warehouse, save
@@ -27,9 +26,8 @@ SLOW = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(scope, "FEWEST_ENCOUNTERS", 0)
-    monkeypatch.setattr(scope, "MOST_CODED_SHARE", 100)
-    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(building, "FEWEST_ENCOUNTERS", 0)
+    monkeypatch.setattr(building, "MOST_CODED_SHARE", 100)
 
 
 def sparse_warehouse(seed):
@@ -46,8 +44,6 @@ def sparse_warehouse(seed):
 )
 def test_the_build_equals_the_slow_version(spark, tmp_path, monkeypatch, seed, most_broadcast):
     monkeypatch.setattr(key_sets, "MOST_BROADCAST", most_broadcast)
-    # Sets that are too large to broadcast are left to Spark's own scans, as on a cluster.
-    monkeypatch.setattr(local_parquet, "FEWEST_ROWS", 0 if most_broadcast else 10**9)
     # So few words that the bitmap lets other patients through.
     monkeypatch.setattr(key_sets, "BITMAP_WORDS", 2)
     tables, definition = sparse_warehouse(seed), random_definition(seed)
@@ -83,9 +79,8 @@ def test_only_candidates_records_and_nearby_text_are_shuffled(spark, tmp_path):
         "labels": {"said": {"kind": "count", "concepts": "pain"}},
     }
     config = configure(save(tmp_path, tables), definition)
-    warehouse = Warehouse(config.input, Reader(spark, Journal()))
-    records = scope.Scoping(warehouse, design_build(config, warehouse.source, Journal())).cohort_first().records
-    found = records.toPandas()
+    steps = building.EventBuild(config, Warehouse(config.input, Reader(spark, Journal())), Journal())
+    found = steps.shuffled_records(steps.quickest_scope()).toPandas()
     assert found["patient"].nunique() == 1
     assert sorted(found.loc[found["kind"] == Kind.NOTE, "text"].fillna("")) == ["", "", "ill first", "ill last"]
     assert spark.range(1).select(F.xxhash64(F.lit(None).cast("string"))).first()[0] == NO_PATIENT_KEY
@@ -120,7 +115,8 @@ def test_omop_and_meds_give_the_same_rows_either_way(spark, tmp_path, case):
     def built(everyone):
         journal = Journal()
         try:
-            dataset = build_events(config, Warehouse(config.input, Reader(spark, journal)), journal, everyone=everyone)
+            steps = building.EventBuild(config, Warehouse(config.input, Reader(spark, journal)), journal)
+            dataset = steps.dataset(everyone=everyone)
         except InputError as fault:
             assert case not in QUICK_CASES
             return str(fault).splitlines()[0]

@@ -1,14 +1,15 @@
 """Small warehouses on disk, and their builds as plain dictionaries."""
 
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from phenorm_spark.config import config_from_dict
 from phenorm_spark.features.dataset import Dataset
-from phenorm_spark.features.events import build_events
+from phenorm_spark.features.events.build import EventBuild
+from phenorm_spark.incremental.update import update_events
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
@@ -41,6 +42,7 @@ class Outcome:
     dataset: Dataset
     journal: Journal
     rows: dict
+    remark: str | None
 
     def label(self, name):
         return {key: row["labels"][name] for key, row in self.rows.items()}
@@ -66,7 +68,16 @@ def configure(folder, text, layout="events"):
 
 def build(spark, folder, text, layout="events", previous=None):
     config, journal = configure(folder, text, layout), Journal()
-    dataset = build_events(config, Warehouse(config.input, Reader(spark, journal)), journal, previous)
+    building = EventBuild(config, Warehouse(config.input, Reader(spark, journal)), journal)
+    if previous is None:
+        dataset, remark = building.dataset(), None
+    else:
+        if previous.exclusions is None:
+            previous = replace(
+                previous, exclusions=spark.createDataFrame([], "patient long, removed map<string, long>")
+            )
+        update = update_events(building, previous)
+        dataset, remark = update.dataset, update.remark
     rows = {}
     for row in dataset.rows.collect():
         assert row.indices == sorted(set(row.indices))
@@ -75,7 +86,7 @@ def build(spark, folder, text, layout="events", previous=None):
         }
         rows[row.encounter_id] = row.asDict() | {"features": features}
     assert len(rows) == dataset.row_count
-    return Outcome(dataset, journal, rows)
+    return Outcome(dataset, journal, rows, remark)
 
 
 def crowded_warehouse(seed, patients=60):

@@ -1,1 +1,1 @@
-"""The part of the build that runs on executors, on NumPy arrays that hold whole patients."""
+"""The part of the build that runs on executors, on NumPy arrays that hold whole patients. Start at `rows.py`."""

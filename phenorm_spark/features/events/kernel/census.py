@@ -8,32 +8,28 @@ import pyarrow as pa
 
 from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
-from phenorm_spark.features.events.kernel.plan import Plan, Tally, Topic
+from phenorm_spark.features.events.kernel.output import Tally, Topic, batch_of_tally
+from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.layouts.codes import CodeMatcher, EventCode
-from phenorm_spark.layouts.records import SEPARATOR
-
-CENSUS = pa.schema({"topic": pa.string(), "name": pa.string(), "number": pa.int64()})
 
 
 def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """`batches` hold events and encounters, sorted by patient. They are cleaned as a build would clean them."""
+    """Tally the codes of a task's events, which come with their encounters and are cleaned as a build would."""
     tally: Tally = Counter()
     unwanted: Tally = Counter()
-    codebook, rows = Codebook(plan, unwanted), Counter[str]()
+    codebook, rows = Codebook(plan, unwanted), Counter[EventCode]()
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan, tally)
+        chunk = Chunk(table, plan.origins, tally)
         events = CodedEvents(chunk, codebook, unwanted)
         for name in plan.code_sets:
-            chunk.report(Topic.MATCHED, name, events.in_sets(frozenset([name]), once=True))
-        counts = np.bincount(chunk.code[chunk.events])
-        rows.update({chunk.codes[code]: int(counts[code]) for code in np.flatnonzero(counts)})
+            chunk.count_by_table(events.in_sets(frozenset([name]), once=True), Topic.MATCHED, name)
+        distinct = chunk.distinct_codes(chunk.events)
+        rows.update(dict(zip(chunk.codes_at(distinct.examples), np.bincount(distinct.numbers).tolist(), strict=True)))
     matcher = CodeMatcher(plan.code_sets, plan.units)
-    for text, number in rows.items():
-        event = EventCode.read(text)
-        for code in event.names:
-            tally[Topic.CODE, SEPARATOR.join(code)] += number
-        if refusing := matcher.sets_refusing(event.unit):
-            for name in refusing & frozenset().union(*matcher.matches(event).values()):
-                tally[Topic.UNIT, SEPARATOR.join((name, *event.unit))] += number
-    columns = [[str(topic) for topic, _ in tally], [name for _, name in tally], list(tally.values())]
-    yield pa.RecordBatch.from_arrays(columns, schema=CENSUS)
+    for event, number in rows.items():
+        for code in event.names():
+            tally[Topic.CODE, *code] += number
+        if in_other_units := matcher.sets_in_other_units(event.unit):
+            for name in in_other_units & frozenset().union(*matcher.matches(event).values()):
+                tally[Topic.UNIT, name, *event.unit] += number
+    yield batch_of_tally(tally)

@@ -1,31 +1,47 @@
 """The records of some whole patients, cleaned and linked to their encounters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from phenorm_spark.features.events.kernel.plan import Plan, Reach, Tally, Topic
-from phenorm_spark.features.events.kernel.ranges import Ranges, starts_run
+from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.stays import Stays
+from phenorm_spark.layouts.codes import EventCode
 from phenorm_spark.layouts.records import (
     KEPT,
     LEFT_OUT,
     REPEATED,
     SECONDS_A_DAY,
-    SEPARATOR,
     SETTINGS,
     UNKNOWN_PATIENT,
     Flag,
     Kind,
 )
+from phenorm_spark.measures.ranges import Ranges, starts_run
+
+# Which records are a row's: those that carry its encounter id, all its patient's, or (days before, days after).
+Reach = Literal["encounter", "record"] | tuple[int, int]
 
 CHUNK_RECORDS = 100_000
 CHUNK_BYTES = 32 << 20
-# Each patient has a stretch of one line of days, long enough for any date with any window around it.
+# All patients' days lie on one line, so that a window is a range of numbers. Each patient has a stretch of the line
+# that is long enough for any date with any window around it.
 STRETCH = 1 << 22
 _EPOCH = 1 << 20
+
+
+class DistinctCodes(NamedTuple):
+    """The different codes that some records have."""
+
+    # For each code: its hash, and the place of one record that has it.
+    keys: list[int]
+    examples: np.ndarray
+    # For each record, the position of its code among those.
+    numbers: np.ndarray
 
 
 def whole_patients(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -46,10 +62,14 @@ def whole_patients(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 
 
 class Chunk:
-    """Each array has a place for every record. The lists of places, such as `events`, hold only usable ones."""
+    """The records of some whole patients. A record's position among them is its "place".
 
-    def __init__(self, table: pa.Table, plan: Plan, tally: Tally) -> None:
-        self.table, self._plan, self._tally = table, plan, tally
+    Each array, such as `day`, has an entry for every record. The arrays of places, such as `events`, hold only the
+    records that can be used. What was left out or changed is counted in `tally`.
+    """
+
+    def __init__(self, table: pa.Table, origins: Sequence[str], tally: Tally) -> None:
+        self.table, self._origins, self._tally = table, origins, tally
         self.kind, self.flags, self.digest = self.numbers("kind"), self.numbers("flags"), self.numbers("digest")
         self._origin = self.numbers("origin")
         self.patient = np.cumsum(starts_run(self.numbers("patient"))) - 1
@@ -60,11 +80,9 @@ class Chunk:
         self.encounter_key = self.numbers("encounter").copy()
         note = self.numbers("note")
         self.note = np.where(note != 0, note, self.digest)
-        codes = pc.dictionary_encode(table["code"].fill_null("").combine_chunks())
-        self.code, self.codes = codes.indices.to_numpy(), codes.dictionary.to_pylist()
-        self.previous = self.digest[self.kind == Kind.PREVIOUS]
+        self.known_fingerprints = self.digest[self.kind == Kind.KNOWN_ROW]
 
-        self._usable = self.kind != Kind.PREVIOUS
+        self._usable = self.kind != Kind.KNOWN_ROW
         self._clean()
         self.encounters = self._ordered_encounters()
         self.events, self.notes, self.mentions = map(self.places, (Kind.EVENT, Kind.NOTE, Kind.MENTION))
@@ -76,7 +94,26 @@ class Chunk:
     def numbers(self, column: str, missing: float = 0) -> np.ndarray:
         return self.table[column].fill_null(missing).to_numpy()
 
+    @cached_property
+    def settings(self) -> np.ndarray:
+        """The setting of each of `encounters`, as a position in SETTINGS."""
+        return pc.index_in(self.table["code"].take(self.encounters), pa.array(SETTINGS)).to_numpy()
+
+    def distinct_codes(self, places: np.ndarray) -> DistinctCodes:
+        keys = pc.dictionary_encode(pa.array(self.numbers("code_key")[places]))
+        numbers, examples = keys.indices.to_numpy(), np.empty(len(keys.dictionary), dtype=np.int64)
+        examples[numbers] = places
+        return DistinctCodes(keys.dictionary.to_pylist(), examples, numbers)
+
+    def codes_at(self, places: np.ndarray) -> list[EventCode]:
+        """The codes of some records as Python objects, which is slow. Ask for one record of each distinct code."""
+        chosen = self.table.select([name for name in EventCode._fields if name in self.table.column_names]).take(places)
+        columns = {name: chosen[name].fill_null("").to_pylist() for name in chosen.column_names}
+        empty = [""] * len(places)
+        return list(map(EventCode, *(columns.get(name, empty) for name in EventCode._fields)))
+
     def last_days(self, places: np.ndarray, missing: int) -> np.ndarray:
+        """The day on which each of these records ends, with `missing` for one that has no end."""
         return self.numbers("end", missing * SECONDS_A_DAY)[places] // SECONDS_A_DAY
 
     def places(self, kind: Kind) -> np.ndarray:
@@ -85,26 +122,34 @@ class Chunk:
     def has_flag(self, flag: Flag) -> np.ndarray:
         return self.flags & int(flag) != 0
 
-    def strings(self, places: np.ndarray | pa.Array, position: int) -> pa.Array:
-        """The encounter id (0), the patient id (1) or a group's value, of encounters or patients."""
-        return pc.list_element(self.table["strings"].take(places), position).combine_chunks()
+    def encounter_ids(self, places: np.ndarray) -> pa.Array:
+        return self._strings(places, 0)
 
-    def report(self, topic: Topic, which: str, places: np.ndarray) -> None:
+    def patient_ids(self, places: np.ndarray) -> pa.Array:
+        """The patient's id of each of these encounters."""
+        return self._strings(places, 1)
+
+    def group_values(self, places: np.ndarray | pa.Array, group: int) -> pa.Array:
+        """The value that each of these encounters or patients has in one of the config's groups."""
+        return self._strings(places, 2 + group)
+
+    def count_by_table(self, places: np.ndarray, topic: Topic, *names: str) -> None:
+        """Add these records to the tally, each under the topic, its own table and then the `names`."""
         counts = np.bincount(self._origin[places])
-        for origin in np.flatnonzero(counts):
-            table = self._plan.tables[origin]
-            self._tally[topic, f"{table}{SEPARATOR}{which}" if which else table] += int(counts[origin])
+        for origin in np.flatnonzero(counts).tolist():
+            self._tally[topic, self._origins[origin], *names] += int(counts[origin])
 
     @staticmethod
     def on_line(patient: np.ndarray, day: np.ndarray | int) -> np.ndarray:
+        """The position of a patient's day on the line that all patients share."""
         return patient * STRETCH + day + _EPOCH
 
     def keys(self, reach: Reach) -> np.ndarray:
-        """Each record's key in the ranges of this reach."""
+        """What the `ranges` of this reach find each record by."""
         return self.encounter if reach == "encounter" else self.at
 
     def ranges(self, reach: Reach, rows: np.ndarray) -> Ranges:
-        """`rows` are ascending positions in `encounters`."""
+        """The records within reach of each of some encounters. `rows` are ascending positions in `encounters`."""
         if reach == "encounter":
             return Ranges(rows, 0)
         if reach == "record":
@@ -112,33 +157,36 @@ class Chunk:
         before, after = reach
         return Ranges(self.at[self.encounters[rows]] - before, before + after)
 
+    def _strings(self, places: np.ndarray | pa.Array, position: int) -> pa.Array:
+        return pc.list_element(self.table["strings"].take(places), position).combine_chunks()
+
     def _clean(self) -> None:
         is_static = self.has_flag(Flag.STATIC)
-        self.report(Topic.STATIC, "", self._usable & is_static)
+        self.count_by_table(self._usable & is_static, Topic.STATIC)
         self._usable &= ~is_static
-        self.report(Topic.ROWS, "", self._usable)
+        self.count_by_table(self._usable, Topic.READ)
         for flag, which in LEFT_OUT.items():
             self._leave_out(which, self.has_flag(flag))
-        identity = self.numbers("identity")
-        order = np.argsort(identity)
+        duplicate_key = self.numbers("duplicate_key")
+        order = np.argsort(duplicate_key)
         is_repeat = np.empty(len(order), dtype=bool)
-        is_repeat[order] = ~starts_run(identity[order])
-        self._leave_out(REPEATED, is_repeat & (identity != 0))
+        is_repeat[order] = ~starts_run(duplicate_key[order])
+        self._leave_out(REPEATED, is_repeat & (duplicate_key != 0))
         is_known = np.bincount(self.patient[self.places(Kind.ENCOUNTER)], minlength=self.patient_count) > 0
         self._leave_out(UNKNOWN_PATIENT, ~is_known[self.patient])
         for flag, which in KEPT.items():
-            self.report(Topic.KEPT, which, self._usable & self.has_flag(flag))
+            self.count_by_table(self._usable & self.has_flag(flag), Topic.KEPT, which)
 
     def _leave_out(self, which: str, is_faulty: np.ndarray) -> None:
-        self.report(Topic.LEFT_OUT, which, self._usable & is_faulty)
+        self.count_by_table(self._usable & is_faulty, Topic.LEFT_OUT, which)
         self._usable &= ~is_faulty
 
     def _ordered_encounters(self) -> np.ndarray:
-        """By patient, then start, then id."""
+        """The places of the usable encounters, in order of patient, then start, then id."""
         places = self.places(Kind.ENCOUNTER)
         # Rows that differ only in how a fault was spelled say the same thing.
         places = places[np.unique(self.digest[places], return_index=True)[1]]
-        columns = {"moment": self._moments(places), "id": self.strings(places, 0)}
+        columns = {"moment": self._moments(places), "id": self.encounter_ids(places)}
         order = pc.sort_indices(pa.table(columns), [(name, "ascending") for name in columns])
         return places[order.to_numpy()]
 
@@ -146,12 +194,13 @@ class Chunk:
         return self.at[places] * SECONDS_A_DAY + self._clock[places]
 
     def _link(self) -> None:
+        """Find each record's encounter: by its id, and failing that by its date or time if its flags allow."""
         keys, records = self.encounter_key[self.encounters], self.records
         if not len(keys):
             return
         order = np.argsort(keys)
         if repeats := int(np.count_nonzero(~starts_run(keys[order]))):
-            table = self._plan.tables[self._origin[self.encounters[0]]]
+            table = self._origins[self._origin[self.encounters[0]]]
             self._tally[Topic.REFUSED, f"In {table}, an encounter id is repeated with other details in {{rows}}."] += (
                 repeats
             )
@@ -166,20 +215,21 @@ class Chunk:
         self.encounter_key[alone] = np.where(found >= 0, keys[found], self.encounter_key[alone] * keeps_id)
         alone = alone[found < 0]
         has_id = self.encounter_key[alone] != 0
-        self.report(Topic.LINKED, "", records[self.encounter[records] >= 0])
-        self.report(Topic.KEPT, "whose encounter id is none of their patient's, kept for windows", alone[has_id])
-        self.report(Topic.KEPT, "that belong to no encounter, kept for windows", alone[~has_id])
+        self.count_by_table(records[self.encounter[records] >= 0], Topic.LINKED)
+        self.count_by_table(
+            alone[has_id], Topic.KEPT, "whose encounter id is none of their patient's, kept for windows"
+        )
+        self.count_by_table(alone[~has_id], Topic.KEPT, "that belong to no encounter, kept for windows")
 
     def _link_to_stays(self, records: np.ndarray) -> None:
-        """By an alias if the record has one, else by its time. See `Stays`."""
+        """Give these records to MEDS stays: by one of a stay's other ids, or else by their time. See `Stays`."""
         encounters, by_time = self.encounters, self.has_flag(Flag.LINK_BY_TIME)[records]
         aliases = self.table["aliases"].take(encounters).combine_chunks()
         alias_keys, owners = aliases.flatten().to_numpy(), pc.list_parent_indices(aliases).to_numpy()
         if not (by_time.any() or len(owners)):
             return
         starts, ends = self._moments(encounters), self.numbers("end", -_EPOCH * SECONDS_A_DAY)[encounters]
-        settings = pc.index_in(self.table["code"].take(encounters), pa.array(SETTINGS)).to_numpy()
-        stays = Stays(starts, ends + self.on_line(self.patient[encounters], 0) * SECONDS_A_DAY, settings)
+        stays = Stays(starts, ends + self.on_line(self.patient[encounters], 0) * SECONDS_A_DAY, self.settings)
         moments, keys = self._moments(records), self.encounter_key[records]
         found = stays.by_alias(alias_keys, owners, keys, moments)
         has_id = (keys != 0) & ~self.has_flag(Flag.PLACEHOLDER_ID)[records]
@@ -192,9 +242,10 @@ class Chunk:
         self.encounter[records[found >= 0]] = found[found >= 0]
 
     def _under_way(self, records: np.ndarray) -> np.ndarray:
-        """The day's latest encounter so far; else an earlier day's that is still open; else the day's first.
+        """The encounter that each of these records belongs to by its date, or -1.
 
-        For a record with no time of day, the day's first comes before an open one.
+        That is the latest to have begun on its day; else one from an earlier day that is still open; else the first
+        of its day. For a record with no time of day, the first of its day is preferred to an open one.
         """
         encounters, at = self.encounters, self.at[records]
         firsts = self.at[encounters]

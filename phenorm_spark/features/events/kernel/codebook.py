@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phenorm_spark.features.events.kernel.chunk import Chunk
-from phenorm_spark.features.events.kernel.plan import Plan, Tally, Topic, key_of
-from phenorm_spark.features.events.kernel.ranges import starts_run
-from phenorm_spark.layouts.codes import OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit
-from phenorm_spark.layouts.records import SEPARATOR
+from phenorm_spark.features.events.kernel.chunk import Chunk, DistinctCodes
+from phenorm_spark.features.events.kernel.output import Tally, Topic
+from phenorm_spark.features.events.kernel.plan import Plan
+from phenorm_spark.hashes import key_of
+from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit
+from phenorm_spark.measures.ranges import starts_run
 
 NO_COLUMN = -1
 # OMOP leaves the ids from here on to the sites.
@@ -16,6 +17,8 @@ _FIRST_LOCAL_CONCEPT = 2_000_000_000
 
 
 class Membership(NamedTuple):
+    """The code sets that a code is in."""
+
     code_sets: frozenset[str]
     # Those in which the rows that OMOP made of one source code count once.
     of_source: frozenset[str]
@@ -24,8 +27,9 @@ class Membership(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """An event's code, as numbers."""
+    """What an event's code means, as numbers that fit an array."""
 
+    # Positions in the codebook's `names`, `memberships` and `units`.
     column: int
     membership: int
     unit: int
@@ -36,7 +40,10 @@ class Meaning(NamedTuple):
 
 
 class Codebook:
-    """A column is a covariate, or a count that a label is made from. Columns are numbered as they are met."""
+    """Gives each code and concept its column of the feature matrix, and each code its code sets.
+
+    A column is a covariate, or a count that a label is made from. Columns are numbered as they are met.
+    """
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self._plan, self._rules, self._tally = plan, plan.features, tally
@@ -44,7 +51,7 @@ class Codebook:
         self._label_sets = frozenset().union(*(label.code_sets for label in plan.labels))
         self._label_concepts = frozenset().union(*(label.concepts for label in plan.labels))
         self._columns: dict[tuple[str, bool], int] = {}
-        self._codes: dict[str, Meaning] = {}
+        self._codes: dict[int, Meaning] = {}
         self._used = np.empty(0, dtype=np.int64)
         self.names: list[str] = []
         self.keys: list[int] = []
@@ -62,7 +69,7 @@ class Codebook:
         return self._columns[name, is_covariate]
 
     def newly_used(self, columns: np.ndarray) -> list[int]:
-        """Those of these that no earlier call had."""
+        """Those of these columns that no earlier call was given."""
         new = np.setdiff1d(np.flatnonzero(np.bincount(columns)), self._used, assume_unique=True)
         self._used = np.concatenate([self._used, new])
         return new.tolist()
@@ -75,51 +82,54 @@ class Codebook:
             return self.column(name, is_covariate=False)
         return self.column(name) if self._rules.concepts else NO_COLUMN
 
-    def look_up(self, text: str) -> Meaning:
-        if text not in self._codes:
-            self._codes[text] = self._meaning(EventCode.read(text))
-        return self._codes[text]
+    def meanings(self, chunk: Chunk, codes: DistinctCodes) -> list[Meaning]:
+        """The meaning of each distinct code. Only those that no earlier chunk had are worked out."""
+        new = [number for number, key in enumerate(codes.keys) if key not in self._codes]
+        for number, code in zip(new, chunk.codes_at(codes.examples[new]), strict=True):
+            self._codes[codes.keys[number]] = self._meaning(code)
+        return [self._codes[key] for key in codes.keys]
 
     def _meaning(self, event: EventCode) -> Meaning:
         matches = self._matcher.matches(event)
         listed_in = frozenset().union(*matches.values())
-        refusing = listed_in & self._matcher.sets_refusing(event.unit)
+        in_other_unit = listed_in & self._matcher.sets_in_other_units(event.unit)
         # A label's test is no covariate, in whatever unit.
         column = self._code_column(event, matches)
         for label in self._plan.labels:
             if label.code_sets & listed_in:
-                self._tally[Topic.SOURCE, f"{label.name}{SEPARATOR}{self.names[column]}"] = 1
+                self._tally[Topic.SOURCE, label.name, self.names[column]] = 1
         source, sets_of_source = _source_of(event, matches)
-        membership = Membership(listed_in - refusing, sets_of_source, refusing)
+        membership = Membership(listed_in - in_other_unit, sets_of_source, in_other_unit)
         return Meaning(
             column,
             self.memberships.setdefault(membership, len(self.memberships)),
             self.units.setdefault(event.unit, len(self.units)),
             key_of(source) if source else 0,
-            key_of(next(iter(event.names)).name) if source else 0,
-            key_of(" ".join(code.code for code in event.names if code.system == SOURCE)) if source else 0,
+            key_of(next(iter(matches)).name) if source else 0,
+            key_of(" ".join(code.code for code in matches if code.system == SOURCE)) if source else 0,
         )
 
     def _code_column(self, event: EventCode, matches: dict[Code, frozenset[str]]) -> int:
-        chief, rollup = next(iter(matches)), self._rules.rollup
+        """An event's column: a feature that features.include names, else a label's own count, else a covariate."""
+        main, rollup = next(iter(matches)), self._rules.rollup
         rolled = [
             f"{code._replace(code=code.code[: rollup[code.system]]).name}*"
             for code in matches
             # A mapped row's feature is its concept, even where unmapped source values are rolled up.
-            if code.system in rollup and (code.system != SOURCE or code == chief)
+            if code.system in rollup and (code.system != SOURCE or code == main)
         ]
         names = [code.name for code in matches]
         for name in [*names, *rolled]:
             if self._is_included(name):
                 return self.column(name)
-        for code, domains in event.names.items() if self._rules.include else ():
+        for code, domains in event.names().items() if self._rules.include else ():
             for domain in domains:
                 if self._is_included(name := code._replace(domain=domain).name):
                     return self.column(name)
         for code, code_sets in matches.items():
             if code_sets & self._label_sets:
                 return self.column(code.name, is_covariate=False)
-        return self.column([*rolled, *names][0]) if chief.domain in self._rules.domains else NO_COLUMN
+        return self.column([*rolled, *names][0]) if main.domain in self._rules.domains else NO_COLUMN
 
     def _is_included(self, name: str) -> bool:
         if name in self._rules.include:
@@ -134,14 +144,14 @@ def _source_of(event: EventCode, matches: dict[Code, frozenset[str]]) -> tuple[s
     """
     if not event.source_concept:
         return "", frozenset()
-    chief, *others = matches
+    main, *others = matches
     value = next((code for code in others if code.system == SOURCE), None)
-    if event.source_concept != "0":
+    if NO_CONCEPT not in (event.code, event.source_concept):
         # A site's own concept may stand for many codes. Any other is the code, even where a table omits the value.
         is_sites_own = event.source_concept.isdecimal() and int(event.source_concept) >= _FIRST_LOCAL_CONCEPT
         source = f"{event.source_concept} {value.code}" if is_sites_own and value else event.source_concept
         return source, frozenset().union(*matches.values())
-    if value and matches[value] and chief.system == OMOP:
+    if value and matches[value] and main.system == OMOP:
         return f"0 {value.code}", matches[value]
     return "", frozenset()
 
@@ -151,18 +161,17 @@ class CodedEvents:
 
     def __init__(self, chunk: Chunk, codebook: Codebook, tally: Tally) -> None:
         self._events, self._memberships = chunk.events, codebook.memberships
-        codes = chunk.code[chunk.events]
-        present = np.flatnonzero(np.bincount(codes))
-        meanings = np.zeros((len(chunk.codes), len(Meaning._fields)), dtype=np.int64)
-        found = [codebook.look_up(chunk.codes[code]) for code in present.tolist()]
-        meanings[present] = np.array(found, dtype=np.int64).reshape(-1, len(Meaning._fields))
-        columns, membership, self._unit_of_code, source, standard, value = meanings.T
-        self.columns, self._membership, self._code = columns[codes], membership[codes], chunk.code
-        # Positions in the events of the rows that may be one record with another, and the number of each one's record.
-        self._twins = np.flatnonzero(_has_several(source, standard)[codes])
-        keys = (key[codes[self._twins]] for key in (source, standard, value))
-        self._record = _number_records(chunk, chunk.events[self._twins], *keys)
-        self.columns[self._twins[_repeats(self._record, self.columns[self._twins])]] = NO_COLUMN
+        distinct = chunk.distinct_codes(chunk.events)
+        meanings = np.array(codebook.meanings(chunk, distinct), dtype=np.int64).reshape(-1, len(Meaning._fields))
+        columns, membership, unit, source, standard, value = meanings.T
+        codes = distinct.numbers
+        self.columns, self._membership, self._unit = columns[codes], membership[codes], unit[codes]
+        # OMOP writes a source code that maps to several standard concepts as several rows. These are the positions of
+        # such rows among the events, and a number that the rows of one source record share.
+        self._split_rows = np.flatnonzero(_has_several(source, standard)[codes])
+        keys = (key[codes[self._split_rows]] for key in (source, standard, value))
+        self._record = _number_records(chunk, chunk.events[self._split_rows], *keys)
+        self.columns[self._split_rows[_repeats(self._record, self.columns[self._split_rows])]] = NO_COLUMN
         for held, count in zip(self._memberships, np.bincount(self._membership).tolist(), strict=False):
             for name in held.code_sets:
                 tally[Topic.CODE_SET, name] += count
@@ -170,22 +179,22 @@ class CodedEvents:
                 tally[Topic.OTHER_UNIT, name] += count
 
     def in_sets(self, code_sets: frozenset[str], *, once: bool = False) -> np.ndarray:
-        """The places of the events that are in any of these. With `once`, a record of several rows gives only one."""
+        """The places of the events that are in any of these sets. With `once`, one row for each source record."""
         is_member = np.array([bool(code_sets & held.code_sets) for held in self._memberships], dtype=bool)
         chosen = is_member[self._membership]
-        if once and len(self._twins):
+        if once and len(self._split_rows):
             is_tied = np.array([bool(code_sets & held.of_source) for held in self._memberships], dtype=bool)
-            tied = np.flatnonzero((is_member & is_tied)[self._membership[self._twins]])
-            chosen[self._twins[tied[_repeats(self._record[tied])]]] = False
+            tied = np.flatnonzero((is_member & is_tied)[self._membership[self._split_rows]])
+            chosen[self._split_rows[tied[_repeats(self._record[tied])]]] = False
         return self._events[chosen]
 
     def units(self, places: np.ndarray) -> np.ndarray:
-        """Each event's number in the codebook's units."""
-        return self._unit_of_code[self._code[places]]
+        """The unit of each of these events, as a position in the codebook's `units`."""
+        return self._unit[np.searchsorted(self._events, places)]
 
 
 def _has_several(source: np.ndarray, standard: np.ndarray) -> np.ndarray:
-    """Whether each code's source is also some other standard concept's."""
+    """Whether each code's source code is mapped to more than one standard concept."""
     order = np.lexsort((standard, source))
     is_further = starts_run(standard[order]) & ~starts_run(source[order])
     return np.isin(source, source[order][is_further]) & (source != 0)
@@ -194,9 +203,10 @@ def _has_several(source: np.ndarray, standard: np.ndarray) -> np.ndarray:
 def _number_records(
     chunk: Chunk, places: np.ndarray, source: np.ndarray, standard: np.ndarray, value: np.ndarray
 ) -> np.ndarray:
-    """Of a source code's rows in one encounter and day, the first of each standard concept are one record, and so on.
+    """A number for each of these rows, which is the same for the rows that OMOP made from one source record.
 
-    The day is compared and not the time, which only some of the tables may have.
+    Among a source code's rows in one encounter and day, the first rows of each standard concept are one record, the
+    second rows another, and so on. The day is compared and not the time, which only some of the tables may have.
     """
     occasion = (source, chunk.encounter_key[places], chunk.at[places])
     order = np.lexsort((chunk.digest[places], value, standard, *occasion))
@@ -209,6 +219,6 @@ def _number_records(
 
 
 def _repeats(*keys: np.ndarray) -> np.ndarray:
-    """The positions whose keys some other position, which is not among them, has too."""
+    """The positions of all but one of each group of entries that have the same keys."""
     order = np.lexsort(keys)
     return order[~starts_run(*(key[order] for key in keys))]

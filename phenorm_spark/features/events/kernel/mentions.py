@@ -1,4 +1,4 @@
-"""Mentions of concepts, each with its status: found in the notes, given by an outside system, or both."""
+"""What a chunk's notes say: their words, and their mentions of concepts, whether found by us or an outside system."""
 
 import unicodedata
 from collections import Counter
@@ -11,18 +11,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from phenorm_spark.features.events.kernel.chunk import Chunk
-from phenorm_spark.features.events.kernel.plan import WORD, Plan, Reach, Tally, Topic, WordRules, key_of
-from phenorm_spark.features.events.kernel.ranges import starts_run
-from phenorm_spark.layouts.records import SEPARATOR, Flag, Kind
+from phenorm_spark.features.events.kernel.chunk import Chunk, Reach
+from phenorm_spark.features.events.kernel.output import Tally, Topic
+from phenorm_spark.features.events.kernel.plan import WORD, Plan, WordRules
+from phenorm_spark.hashes import key_of
+from phenorm_spark.layouts.codes import EventCode
+from phenorm_spark.layouts.records import Flag, Kind
+from phenorm_spark.measures.ranges import starts_run
 from phenorm_spark.text import MAX_NOTE_CHARS
 from phenorm_spark.text.finder import Note, prepare_note
 from phenorm_spark.text.mention import FAMILY, HISTORICAL, HYPOTHETICAL, NEGATED, STATUSES, UNCERTAIN, counted_contexts
 from phenorm_spark.text.terms import as_word
 
+_OUTSIDE_CONTEXTS = {
+    Flag.NEGATED: NEGATED,
+    Flag.FAMILY: FAMILY,
+    Flag.HYPOTHETICAL: HYPOTHETICAL,
+    Flag.HISTORICAL: HISTORICAL,
+    Flag.UNCERTAIN: UNCERTAIN,
+}
+_UNKNOWN_STATUS = f"whose status is none of {', '.join(STATUSES)}"
+
 
 class ChunkWords:
-    """`places`, `columns` and `counts` say which note has which of `names` how often.
+    """The words of some notes. The note at `places[i]` has the word `names[columns[i]]`, `counts[i]` times.
 
     Only the whole cohort tells which words are common, so rows hold the keys of all of them until it is known.
     Nothing here outlives its chunk, which keeps a task's memory from growing with the number of distinct words.
@@ -50,19 +62,9 @@ class ChunkWords:
         return np.bincount(pairs % max(len(self.names), 1), minlength=len(self.names))
 
 
-_OUTSIDE_CONTEXTS = {
-    Flag.NEGATED: NEGATED,
-    Flag.FAMILY: FAMILY,
-    Flag.HYPOTHETICAL: HYPOTHETICAL,
-    Flag.HISTORICAL: HISTORICAL,
-    Flag.UNCERTAIN: UNCERTAIN,
-}
-_UNKNOWN_STATUS = f"whose status is none of {', '.join(STATUSES)}"
-
-
 @dataclass(frozen=True)
 class Mentions:
-    """The record that holds each, its concept's number, its contexts, and how many such mentions the record has."""
+    """Some mentions, as arrays: the record's place, the concept's number, the contexts, and how many are alike."""
 
     places: np.ndarray
     concepts: np.ndarray
@@ -73,11 +75,11 @@ class Mentions:
         return Mentions(self.places[chosen], self.concepts[chosen], self.contexts[chosen], self.counts[chosen])
 
     def having(self, statuses: tuple[str, ...] | None) -> "Mentions":
-        """Those with one of these statuses; with None, the affirmed ones."""
+        """The mentions that have one of these statuses or, with None, the affirmed ones."""
         return self.where(np.array(counted_contexts(statuses))[self.contexts])
 
     def counted_once(self, chunk: Chunk, reach: Reach) -> "Mentions":
-        """Where our matcher and the outside system both read a note, each concept takes the higher count."""
+        """The mentions, counted once: where both we and the outside system read a note, the higher count stands."""
         is_outside = chunk.kind[self.places] == Kind.MENTION
         if is_outside.all() or not is_outside.any():
             return self
@@ -90,6 +92,8 @@ class Mentions:
 
 
 class MentionReader:
+    """Gathers the mentions of one task's chunks, and numbers their concepts."""
+
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self._plan, self._tally = plan, tally
         # Concept -> its number. Those of an outside system are added as they are met.
@@ -101,13 +105,14 @@ class MentionReader:
                 self._by_term.setdefault(term, []).append(concept)
 
     def outside(self, chunk: Chunk) -> Mentions:
+        """The mentions that an outside system gave."""
         given = self._with_known_status(chunk)
-        codes = chunk.code[given]
-        order = np.argsort(codes)
-        firsts = np.flatnonzero(starts_run(codes[order]))
+        distinct = chunk.distinct_codes(given)
+        order = np.argsort(distinct.numbers)
+        places_by_code = np.split(given[order], np.flatnonzero(starts_run(distinct.numbers[order]))[1:])
         found = [np.empty((2, 0), dtype=np.int64)]
-        for code, places in zip(codes[order[firsts]], np.split(given[order], firsts[1:]), strict=False):
-            for concept in self._concepts_named(chunk.codes[code]):
+        for code, places in zip(chunk.codes_at(distinct.examples), places_by_code, strict=False):
+            for concept in self._concepts_named(code):
                 number = self.numbers.setdefault(concept, len(self.numbers))
                 found.append(np.stack([places, np.full(len(places), number)]))
                 self._tally[Topic.CONCEPT, concept] += len(places)
@@ -116,7 +121,7 @@ class MentionReader:
         return Mentions(places, concepts, contexts, np.ones(len(places), dtype=np.int64))
 
     def read_notes(self, outside: Mentions, chunk: Chunk, rows: np.ndarray) -> tuple[Mentions, ChunkWords | None]:
-        """Adds what our matcher finds in the notes of these rows, and counts their words if the plan asks for them."""
+        """The `outside` mentions with those found in the notes of these rows; and the notes' words, if planned."""
         finder, rules = self._plan.finder, self._plan.words
         found: Counter[tuple[int, str, int]] = Counter()
         worded: dict[int, str] = {}
@@ -136,7 +141,7 @@ class MentionReader:
     def notes(self, chunk: Chunk, rows: np.ndarray) -> Iterator[tuple[int, Note, date]]:
         """The place, text and day of each note that a label or a feature of these rows draws on."""
         notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
-        if chunk.has_flag(Flag.TEXT_LEFT_BEHIND)[notes].any():
+        if chunk.has_flag(Flag.TEXT_DROPPED)[notes].any():
             raise RuntimeError("A note that the cohort draws on was taken to be out of its reach.")
         texts = chunk.table["text"].cast(pa.large_string()).take(notes).to_pylist()
         for place, text, day in zip(notes.tolist(), texts, chunk.day[notes].tolist(), strict=True):
@@ -147,31 +152,35 @@ class MentionReader:
                 yield place, note, date(1970, 1, 1) + timedelta(day)
 
     def _are_used(self, chunk: Chunk, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-        reaches = {self._plan.reach, *(label.reach for label in self._plan.labels if label.concepts)}
+        """Whether a label or a feature of any of these rows draws on each of these notes or mentions."""
+        reaches = self._plan.note_reaches
         return np.any([chunk.ranges(reach, rows).covers(chunk.keys(reach)[places]) for reach in reaches], axis=0)
 
     def _with_known_status(self, chunk: Chunk) -> np.ndarray:
-        """A config that chooses no statuses may read a table whose column `status` means something else."""
+        """The places of the outside mentions, without those of unknown status if the config chooses by status.
+
+        A config that does not may read a table whose column `status` means something else.
+        """
         is_unknown = chunk.has_flag(Flag.UNKNOWN_STATUS)[chunk.mentions]
         if any(label.statuses for label in self._plan.labels) or self._plan.statuses:
-            chunk.report(Topic.LEFT_OUT, _UNKNOWN_STATUS, chunk.mentions[is_unknown])
+            chunk.count_by_table(chunk.mentions[is_unknown], Topic.LEFT_OUT, _UNKNOWN_STATUS)
             return chunk.mentions[~is_unknown]
-        chunk.report(Topic.KEPT, f"{_UNKNOWN_STATUS}, taken as current", chunk.mentions[is_unknown])
+        chunk.count_by_table(chunk.mentions[is_unknown], Topic.KEPT, f"{_UNKNOWN_STATUS}, taken as current")
         return chunk.mentions
 
     def _count_statuses(self, mentions: Mentions, chunk: Chunk) -> None:
-        """Only the config's own concepts are counted: an outside system may have any number."""
+        """Tally the mentions of the config's own concepts by status. An outside system may have any number more."""
         names = list(self._plan.terms)
         mentions = mentions.where(mentions.concepts < len(names))
         for status in STATUSES:
             chosen = mentions.having((status,)).counted_once(chunk, self._plan.reach)
             totals = np.bincount(chosen.concepts, chosen.counts)
             for concept in np.flatnonzero(totals):
-                self._tally[Topic.STATUS, f"{names[concept]}{SEPARATOR}{status}"] += int(totals[concept])
+                self._tally[Topic.STATUS, names[concept], status] += int(totals[concept])
 
-    def _concepts_named(self, text: str) -> list[str]:
-        """An outside concept is ours if it has our concept's name, or one of its terms."""
-        names = text.split(SEPARATOR)
+    def _concepts_named(self, code: EventCode) -> list[str]:
+        """Our concepts that have an outside mention's name as their name or as a term; or else that name itself."""
+        names = [name for name in (code.code, code.source_concept, code.source_value) if name]
         for known in (self._by_name, self._by_term):
             for name in names:
                 if concepts := known.get(plain_name(name)):
@@ -180,5 +189,5 @@ class MentionReader:
 
 
 def plain_name(name: str) -> str:
-    """A name, whatever its case, spacing, form of Unicode or final period."""
+    """One spelling for a concept's name, whatever its case, spacing, form of Unicode or final period."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")

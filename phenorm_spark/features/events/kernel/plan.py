@@ -1,91 +1,37 @@
-"""What the kernel is told, and what it tells the driver beside its rows."""
+"""What the kernel is told: the config, in the form that executors need."""
 
-import hashlib
-from collections import Counter
 from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import Literal
 
+from phenorm_spark.features.events.kernel.chunk import Reach
+from phenorm_spark.features.events.kernel.cohort import Rule
 from phenorm_spark.layouts.codes import Code
 from phenorm_spark.text import MentionFinder
 
-# Which records are a row's: those that carry its encounter id, all its patient's, or (days before, days after).
-Reach = Literal["encounter", "record"] | tuple[int, int]
-
+# The groups that every row has, before those that the config names.
+BUILT_IN_GROUPS = ("sex", "age", "setting")
 AGE = "age"
 # What the name of a word's feature starts with.
 WORD = "word:"
-# Stands among the cohort's rules for the cleaning that comes before them.
-UNUSABLE = "unusable"
-
-
-class Topic(StrEnum):
-    """What a tally is about. Its name is given after the colon."""
-
-    ROWS = "rows"  # table: rows read
-    LEFT_OUT = "left out"  # table, SEPARATOR, which rows
-    KEPT = "kept"  # the same
-    LINKED = "linked"  # table: rows that belong to an encounter
-    REFUSED = "refused"  # the error's message, with {rows} for the number
-    RULE = "rule"  # an attrition rule: rows removed
-    COHORT = "cohort"  # "encounters", "rows", "reused" or "excluded"
-    EXCLUDED = (
-        "excluded"  # a rule: one patient's rows removed. The patient's key is beside it; these are never collected
-    )
-    CODE_SET = "code set"  # code set: records matched
-    OTHER_UNIT = "other unit"  # code set: rows that have one of its codes, but not its unit
-    UNIT = "unit"  # a label or a code set, SEPARATOR, a unit's concept, SEPARATOR, its name: records
-    MATCHED = "matched"  # table, SEPARATOR, code set: records. Only a census counts these
-    CODE = "code"  # domain, system and code, joined by SEPARATOR: rows. Only a census counts these
-    STATIC = "static"  # table: rows that hold at all times
-    CONCEPT = "concept"  # concept: outside mentions
-    STATUS = "status"  # concept, SEPARATOR, a status: its mentions that some row draws on
-    WORD = "word"  # a word's feature: patients who have it. Most are rare, so these are never all collected
-    FEATURE = "feature"  # a covariate that some new row has
-    INCLUDED = "included"  # an entry of features.include that names something
-    SOURCE = "source"  # label, SEPARATOR, a feature that it is made from
-    UNMEASURED = "unmeasured"  # label: its records that have nothing to measure
-    MEASURED = "measured"  # label: its records that have
-
-
-Tally = Counter[tuple[str, str]]
 
 
 @dataclass(frozen=True)
-class Measured:
-    """A label that is measured from records."""
+class MeasuredLabel:
+    """A label that is measured from records, and not computed from other labels."""
 
     name: str
     code_sets: frozenset[str]
     concepts: frozenset[str]
+    # A key of MEASURES.
     measure: str
     reach: Reach
-    # Those of the mentions that count; None for the affirmed ones.
+    # The statuses of the mentions that count, or None for the affirmed ones.
     statuses: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
-class Entry:
-    settings: tuple[str, ...]
-    code_sets: frozenset[str]
-    same_day: tuple[frozenset[str], ...]
-
-
-@dataclass(frozen=True)
-class CohortRules:
-    entries: tuple[Entry, ...]
-    # Each of these is a pair of limits, either of which may be None. Days count from 1970.
-    days: tuple[int | None, int | None]
-    ages: tuple[int | None, int | None]
-    # Days before and after.
-    enrolled: tuple[int, int] | None
-    washout_sets: frozenset[str]
-    washout_days: int
-    by_patient: bool
-
-
-@dataclass(frozen=True)
 class FeatureRules:
+    """Models store a digest of these fields, so one that is added must leave that digest as it is."""
+
     domains: frozenset[str]
     rollup: dict[str, int]
     concepts: bool
@@ -106,30 +52,33 @@ class Plan:
     terms: dict[str, list[str]]
     # None where no note is to be searched for terms.
     finder: MentionFinder | None
-    cohort: CohortRules
+    # An encounter is in the cohort if it passes each of these in turn.
+    rules: tuple[Rule, ...]
+    # Whether a row stands for a patient, and has the patient's id.
+    by_patient: bool
     reach: Reach
-    labels: tuple[Measured, ...]
+    labels: tuple[MeasuredLabel, ...]
     utilization: str | None
     features: FeatureRules
     has_patients: bool
     # For each of the config's groups, whether it is a column of patients and not of encounters.
     groups_of_patients: tuple[bool, ...]
-    # Those of the mentions that count as features; None for the affirmed ones.
+    # The name of each record's `origin`.
+    origins: tuple[str, ...]
+    # The statuses of the mentions that count as features, or None for the affirmed ones.
     statuses: tuple[str, ...] | None = None
     # None where the notes' words are no features.
     words: WordRules | None = None
-    # The spelled units of the code sets that are limited to some.
+    # For each code set that is limited to one unit, the spellings of that unit.
     units: dict[str, frozenset[str]] = field(default_factory=dict)
-    # A digest of all the above; every fingerprint starts from it.
-    salt: int = 0
-    # The name of each origin.
-    tables: tuple[str, ...] = ()
+    # A hash of all the above and of the release. Every row's fingerprint starts from it.
+    definition_hash: int = 0
 
     @property
     def reads_text(self) -> bool:
         return bool(self.finder or self.words)
 
-
-def key_of(name: str) -> int:
-    """A text's 64-bit key. Features go by theirs until the whole vocabulary is known."""
-    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little", signed=True)
+    @property
+    def note_reaches(self) -> set[Reach]:
+        """The reaches within which a row draws on notes: that of its features, and those of its labels of concepts."""
+        return {self.reach, *(label.reach for label in self.labels if label.concepts)}

@@ -3,181 +3,153 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from phenorm_spark.features.events.kernel import measures
-from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
+from phenorm_spark.features.events.kernel import labels
+from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, whole_patients
 from phenorm_spark.features.events.kernel.codebook import NO_COLUMN, Codebook, CodedEvents
-from phenorm_spark.features.events.kernel.cohort import People, select_cohort
+from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE, Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
-from phenorm_spark.features.events.kernel.plan import AGE, UNUSABLE, Plan, Reach, Tally, Topic
-from phenorm_spark.features.events.kernel.ranges import starts_run
-from phenorm_spark.layouts.records import NO_PATIENT_KEY, SEPARATOR, Flag, Kind
+from phenorm_spark.features.events.kernel.output import Result, Tally, Topic, batch_of, batch_of_tally
+from phenorm_spark.features.events.kernel.plan import AGE, Plan
+from phenorm_spark.layouts.records import NO_PATIENT_KEY, SETTINGS, Flag, Kind
+from phenorm_spark.measures.ranges import starts_run
+from phenorm_spark.method.hashing import scramble
 
-# A row is one of three things. A new row has all but the last three columns; a row that the last build
-# already has, only its encounter_id and fingerprint; a tally, only the last three and perhaps a patient's key.
-OUTPUT = pa.schema(
-    {
-        "encounter_id": pa.string(),
-        "fingerprint": pa.int64(),
-        "patient_id": pa.string(),
-        "day": pa.int64(),
-        "utilization": pa.float64(),
-        "measures": pa.list_(pa.float64()),
-        "keys": pa.list_(pa.int64()),
-        "values": pa.list_(pa.float64()),
-        "source_names": pa.list_(pa.string()),
-        "source_counts": pa.list_(pa.float64()),
-        "groups": pa.list_(pa.string()),
-        "topic": pa.string(),
-        "name": pa.string(),
-        "number": pa.int64(),
-    }
-)
-BUILT_IN_GROUPS = ("sex", "age", "setting")
 # The most entries of rows by features to hold at once, give or take one row.
 _BLOCK_ENTRIES = 4_000_000
 
 
 def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """`batches` hold records, sorted by patient."""
+    """The kernel: from a task's records, which are sorted by patient, to batches of `output.OUTPUT`."""
     tally: Tally = Counter()
     codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan, tally)
+        chunk = Chunk(table, plan.origins, tally)
         read = np.flatnonzero((chunk.kind == Kind.ENCOUNTER) & ~chunk.has_flag(Flag.STATIC))
-        removed = {UNUSABLE: np.setdiff1d(read, chunk.encounters, assume_unique=True)}
+        yield from _exclusions(chunk, UNUSABLE, np.setdiff1d(read, chunk.encounters, assume_unique=True), tally)
         if len(chunk.encounters):
-            yield from _Rows(chunk, plan, codebook, reader, tally).batches(removed)
-        yield from _exclusions(chunk, removed, tally)
-    if tally:
-        topics, names = zip(*tally, strict=True)
-        yield _batch(topic=list(map(str, topics)), name=list(names), number=list(tally.values()))
+            yield from _ChunkRows(chunk, plan, codebook, reader, tally).batches()
+    yield batch_of_tally(tally)
 
 
-def _exclusions(chunk: Chunk, removed: dict[str, np.ndarray], tally: Tally) -> Iterator[pa.RecordBatch]:
-    """`removed` holds the places of the encounters that each rule removed."""
-    keys = np.where(chunk.has_flag(Flag.NO_PATIENT), NO_PATIENT_KEY, chunk.numbers("patient"))
-    for rule, places in removed.items():
-        if len(places):
-            tally[Topic.COHORT, "excluded"] += len(places)
-            patients, counts = np.unique(keys[places], return_counts=True)
-            size = len(patients)
-            yield _batch(fingerprint=patients, topic=[str(Topic.EXCLUDED)] * size, name=[rule] * size, number=counts)
+def _exclusions(chunk: Chunk, rule: str, places: np.ndarray, tally: Tally) -> Iterator[pa.RecordBatch]:
+    """How many of each patient's encounters are among those that a rule removed."""
+    if len(places):
+        tally[Topic.EXCLUDED,] += len(places)
+        keys = np.where(chunk.has_flag(Flag.NO_PATIENT), NO_PATIENT_KEY, chunk.numbers("patient"))
+        patients, counts = np.unique(keys[places], return_counts=True)
+        yield batch_of(Result.EXCLUSION, patient=patients, rule=[rule] * len(patients), encounters=counts)
 
 
-class _Rows:
-    """One chunk's. Wherever `rows` is passed, it holds ascending positions in the chunk's encounters."""
+class _ChunkRows:
+    """Makes one chunk's rows of the cohort. Here `rows` always holds ascending positions in its encounters."""
 
     def __init__(self, chunk: Chunk, plan: Plan, codebook: Codebook, reader: MentionReader, tally: Tally) -> None:
         self.chunk, self.plan, self.codebook, self.reader, self.tally = chunk, plan, codebook, reader, tally
         self.events = CodedEvents(chunk, codebook, tally)
         self.people = People(chunk, plan.has_patients)
-        self.label_events = {label.name: self.events.in_sets(label.code_sets) for label in plan.labels}
 
-    def batches(self, removed: dict[str, np.ndarray]) -> Iterator[pa.RecordBatch]:
-        chunk, plan, outside = self.chunk, self.plan, self.reader.outside(self.chunk)
-        self._count_unmeasured()
-        rows = select_cohort(chunk, self.events, self.people, plan.cohort, self.tally, removed)
-        self._count_units(rows)
-        utilization = measures.utilization(chunk, rows, plan).astype(float)
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        chunk, plan, tally, outside = self.chunk, self.plan, self.tally, self.reader.outside(self.chunk)
+        rows, removed = select_cohort(Evidence(chunk, self.people, self.events.in_sets), plan.rules)
+        tally[Topic.USABLE,] += len(chunk.encounters)
+        tally[Topic.COHORT,] += len(rows)
+        for rule, places in removed.items():
+            tally[Topic.REMOVED, rule] += len(places)
+            # Nearly every patient has encounters that do not enter. Their number follows from the other counts.
+            if rule != ENTRY:
+                yield from _exclusions(chunk, rule, places, tally)
+        for label in plan.labels:
+            labels.tally_values(chunk, rows, label, self.events, self.codebook, tally)
+
+        utilization = labels.measure_utilization(chunk, rows, plan)
         fingerprints = self._fingerprints(rows, utilization)
-        is_new = ~np.isin(fingerprints, chunk.previous)
+        is_new = ~np.isin(fingerprints, chunk.known_fingerprints)
         if not is_new.all():
-            self.tally[Topic.COHORT, "reused"] += int(np.count_nonzero(~is_new))
-            yield _batch(encounter_id=self._ids(rows[~is_new]), fingerprint=fingerprints[~is_new])
-        rows = rows[is_new]
-        if not len(rows):
-            return
+            tally[Topic.KNOWN,] += int(np.count_nonzero(~is_new))
+            yield batch_of(Result.KNOWN_ROW, encounter_id=self._ids(rows[~is_new]), fingerprint=fingerprints[~is_new])
+        if is_new.any():
+            yield from self._new_rows(rows[is_new], fingerprints[is_new], utilization[is_new], outside)
+
+    def _new_rows(
+        self, rows: np.ndarray, fingerprints: np.ndarray, utilization: np.ndarray, outside: Mentions
+    ) -> Iterator[pa.RecordBatch]:
+        chunk = self.chunk
         mentions, words = self.reader.read_notes(outside, chunk, rows)
         if words and words.names:
-            yield _batch(
-                topic=[str(Topic.WORD)] * len(words.names), name=words.names, number=words.patients(chunk.patient)
-            )
+            yield batch_of(Result.WORD, name=words.names, patients=words.patients(chunk.patient))
+        measures = [pa.array(values, pa.float64(), from_pandas=True) for values in self._labels(rows, mentions)]
         columns = {
             "encounter_id": self._ids(rows),
-            "fingerprint": fingerprints[is_new],
-            "patient_id": chunk.strings(chunk.encounters[rows], 1),
+            "patient_id": chunk.patient_ids(chunk.encounters[rows]),
+            "fingerprint": fingerprints,
             "day": chunk.day[chunk.encounters[rows]],
-            "utilization": pa.array(utilization[is_new], from_pandas=True),
-            "measures": _lists_of_rows(
-                [pa.array(x, pa.float64(), from_pandas=True) for x in self._labels(rows, mentions)]
-            ),
+            "utilization": pa.array(utilization, from_pandas=True),
+            "measures": _lists_of_rows(measures),
             "groups": _lists_of_rows(self._groups(rows)),
         }
-        for block, table in self._feature_tables(rows, mentions.having(plan.statuses), words):
-            yield _batch(**{name: column[block] for name, column in columns.items()}, **self._split(table, words))
+        for block, table in self._feature_tables(rows, mentions.having(self.plan.statuses), words):
+            of_block = {name: column[block] for name, column in columns.items()}
+            yield batch_of(Result.ROW, **of_block, **self._feature_columns(table, words))
 
     def _ids(self, rows: np.ndarray) -> pa.Array:
-        return self.chunk.strings(self.chunk.encounters[rows], 1 if self.plan.cohort.by_patient else 0)
-
-    def _count_unmeasured(self) -> None:
-        for label in self.plan.labels:
-            if label.measure in measures.VALUE_MEASURES:
-                lacking = np.isnan(measures.values_of(self.chunk, self.label_events[label.name], label.measure))
-                self.tally[Topic.UNMEASURED, label.name] += int(np.count_nonzero(lacking))
-                self.tally[Topic.MEASURED, label.name] += int(np.count_nonzero(~lacking))
-
-    def _count_units(self, rows: np.ndarray) -> None:
-        """Of the values that a `max` compares. A value over its own limit has no unit."""
-        chunk = self.chunk
-        for label in self.plan.labels:
-            if label.measure == "max":
-                events = self.label_events[label.name]
-                is_used = chunk.ranges(label.reach, rows).covers(chunk.keys(label.reach)[events])
-                is_used &= ~np.isnan(measures.values_of(chunk, events, label.measure))
-                counts = np.bincount(self.events.units(events[is_used])).tolist()
-                for unit, count in zip(self.codebook.units, counts, strict=False):
-                    if count:
-                        self.tally[Topic.UNIT, SEPARATOR.join((label.name, *unit))] += count
+        places = self.chunk.encounters[rows]
+        return self.chunk.patient_ids(places) if self.plan.by_patient else self.chunk.encounter_ids(places)
 
     def _fingerprints(self, rows: np.ndarray, utilization: np.ndarray) -> np.ndarray:
+        """For each row, a hash of the definitions, of its encounter and patient, and of every record in its reach."""
         chunk, plan = self.chunk, self.plan
         written = np.concatenate([chunk.notes, chunk.mentions])
-        feeds: list[tuple[Reach, np.ndarray]] = [(plan.reach, chunk.records)]
+        drawn_on: list[tuple[Reach, np.ndarray]] = [(plan.reach, chunk.records)]
         for label in plan.labels:
             if label.reach != plan.reach:
-                feeds.append((label.reach, written if label.concepts else self.label_events[label.name]))
-        own = [chunk.digest[chunk.encounters[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
-        return measures.fingerprints(chunk, rows, plan.salt, own, feeds)
+                drawn_on.append((label.reach, written if label.concepts else self.events.in_sets(label.code_sets)))
+        # A record that is linked by date changes when its encounter does.
+        digests = scramble(chunk.digest.view(np.uint64) ^ scramble(chunk.encounter_key.astype(np.uint64)))
+        parts = [chunk.digest[chunk.encounters[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
+        for reach, places in drawn_on:
+            parts.append(chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]))
+        result = np.full(len(rows), plan.definition_hash, dtype=np.int64).view(np.uint64)
+        for part in parts:
+            result = scramble(result + part.astype(np.uint64))
+        return result.view(np.int64)
 
     def _labels(self, rows: np.ndarray, mentions: Mentions) -> Iterator[np.ndarray]:
         for label in self.plan.labels:
             if label.concepts:
                 own = mentions.where(np.isin(mentions.concepts, [self.reader.numbers[name] for name in label.concepts]))
-                yield measures.measure_mentions(self.chunk, rows, label, own.having(label.statuses)).astype(float)
+                yield labels.measure_mentions(self.chunk, rows, label, own)
             else:
-                events = self.events.in_sets(label.code_sets, once=label.measure == "count")
-                yield measures.measure_events(self.chunk, rows, label, events).astype(float)
+                yield labels.measure_events(self.chunk, rows, label, self.events)
 
     def _groups(self, rows: np.ndarray) -> list[pa.Array]:
-        """BUILT_IN_GROUPS, then the config's."""
+        """The rows' values in each of BUILT_IN_GROUPS, and then in each of the config's groups."""
         chunk, people, places = self.chunk, self.people, self.chunk.encounters[rows]
         groups = [
             pa.array(people.sex[rows], pa.string(), mask=people.sex[rows] == ""),
             pa.array(people.age[rows], from_pandas=True).cast(pa.int64()).cast(pa.string()),
-            pa.array(chunk.codes, pa.string()).take(chunk.code[places]),
+            pa.array(SETTINGS).take(chunk.settings[rows]),
         ]
         patients = pa.array(people.place[rows], mask=~people.is_known[rows])
-        for position, of_patient in enumerate(self.plan.groups_of_patients, start=2):
-            groups.append(chunk.strings(patients if of_patient else places, position))
+        for group, is_of_patients in enumerate(self.plan.groups_of_patients):
+            groups.append(chunk.group_values(patients if is_of_patients else places, group))
         return groups
 
     def _feature_tables(
         self, rows: np.ndarray, mentions: Mentions, words: ChunkWords | None
     ) -> Iterator[tuple[slice, sparse.csr_array]]:
-        """Rows by the codebook's columns and then the words, a block of rows at a time."""
+        """The rows' feature matrix, a block of rows at a time. Its columns are the codebook's, and then the words."""
         chunk, codebook, reach = self.chunk, self.codebook, self.plan.reach
         mentions = mentions.counted_once(chunk, reach)
         concept_columns = np.array([codebook.concept_column(name) for name in self.reader.numbers], dtype=np.int64)
         keys = chunk.keys(reach)[np.concatenate([chunk.events, mentions.places])]
         columns = np.concatenate([self.events.columns, concept_columns[mentions.concepts]])
         counts = np.concatenate([np.ones(len(chunk.events)), mentions.counts])
-        personal = self._personal(rows)
+        personal = self._age_and_sex(rows)
         if words:
             keys = np.concatenate([keys, chunk.keys(reach)[words.places]])
             columns = np.concatenate([columns, words.columns + len(codebook.names)])
@@ -191,8 +163,7 @@ class _Rows:
             table = ranges.table(keys[used], columns[used], counts[used], personal.shape[1])
             yield slice(first, past), table + personal[first:past]
 
-    def _personal(self, rows: np.ndarray) -> sparse.csr_array:
-        """Age and sex."""
+    def _age_and_sex(self, rows: np.ndarray) -> sparse.csr_array:
         rules, codebook, everyone = self.plan.features, self.codebook, np.arange(len(rows))
         entries = [np.empty((3, 0))]
         if rules.age:
@@ -204,8 +175,8 @@ class _Rows:
         row, column, value = np.concatenate(entries, axis=1)
         return sparse.csr_array((value, (row.astype(int), column.astype(int))), (len(rows), len(codebook.names)))
 
-    def _split(self, table: sparse.csr_array, words: ChunkWords | None) -> dict[str, pa.Array]:
-        """The covariates, and the counts that labels are made from."""
+    def _feature_columns(self, table: sparse.csr_array, words: ChunkWords | None) -> dict[str, pa.Array]:
+        """A feature matrix as columns of Result.ROW: the covariates, and apart from them the counts of labels."""
         codebook, columns = self.codebook, table.indices
         keys = np.concatenate([np.array(codebook.keys, dtype=np.int64), *([words.keys] if words else [])])
         is_coded = columns < len(codebook.names)
@@ -224,10 +195,13 @@ class _Rows:
         }
 
 
-def numbered(keys: np.ndarray, positions: np.ndarray, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Puts ascending `indices` in the place of `keys`. The sorted `keys` are those of the vocabulary's `positions`.
+def with_indices(
+    keys: np.ndarray, positions: np.ndarray, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """The rows with their column `keys` replaced by `indices`, which are ascending positions in the vocabulary.
 
-    A key that is not among them is a rare word's, and is dropped.
+    The argument `keys` holds the sorted keys of the vocabulary, and `positions` the position of each. A key that is
+    not among them is a rare word's, and is dropped.
     """
     for batch in batches:
         offsets = np.concatenate([[0], np.cumsum(batch["keys"].value_lengths().to_numpy())])
@@ -249,12 +223,7 @@ def _lists(offsets: np.ndarray, values: np.ndarray | pa.Array) -> pa.Array:
 
 
 def _lists_of_rows(columns: list[pa.Array]) -> pa.Array:
+    """A list for each row, of its entry in each of the columns."""
     width, rows = len(columns), len(columns[0])
     by_row = np.arange(width * rows).reshape(width, rows).T.ravel()
     return _lists(np.arange(rows + 1) * width, pa.concat_arrays(columns).take(by_row))
-
-
-def _batch(**columns: Any) -> pa.RecordBatch:
-    size = len(next(iter(columns.values())))
-    arrays = [columns.get(field.name, pa.nulls(size, field.type)) for field in OUTPUT]
-    return pa.RecordBatch.from_arrays(arrays, schema=OUTPUT)

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from phenorm_spark.features.events.kernel.ranges import starts_run
 from phenorm_spark.layouts.records import SECONDS_A_DAY, SETTINGS
+from phenorm_spark.measures.ranges import starts_run
 
 _INPATIENT, _EMERGENCY = SETTINGS.index("inpatient"), SETTINGS.index("emergency")
 _LAST_SECOND = SECONDS_A_DAY - 1
 
 
 class Stays:
-    """Times are seconds on a line on which patients lie far apart. Both methods give positions in `starts`, or -1."""
+    """Finds each record's stay, as a position in `starts`, or -1 for none.
+
+    Times are seconds on one line for all patients, on which each patient lies far from the next.
+    """
 
     def __init__(self, starts: np.ndarray, ends: np.ndarray, settings: np.ndarray) -> None:
         """`starts` ascend. An unknown end is any time before its start. `settings` are positions in SETTINGS."""
@@ -25,7 +28,7 @@ class Stays:
         self._ends[cut] = np.minimum(self._ends[cut], admissions[np.searchsorted(admissions, starts[cut], "right")] - 1)
 
     def by_alias(self, aliases: np.ndarray, owners: np.ndarray, keys: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        """The stay that has each key as an alias. `owners` holds the stay of each of the `aliases`.
+        """For each record, the stay that has the record's key as an alias. `owners` holds each alias's stay.
 
         Stays may share one, as an emergency visit and its admission do. A record is then of the one under way, or
         else of the most acute.
@@ -59,7 +62,7 @@ class Stays:
         return found
 
     def by_time(self, among: np.ndarray, moments: np.ndarray, sums_up: np.ndarray) -> np.ndarray:
-        """Of the stays `among`, the latest to begin that is under way; failing that, the next to begin that day.
+        """For each moment, the latest of the stays `among` that is under way, or else the next to begin that day.
 
         `sums_up` marks the records that are written as a stay ends.
         """

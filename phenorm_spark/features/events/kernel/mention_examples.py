@@ -9,9 +9,11 @@ import pyarrow as pa
 
 from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
-from phenorm_spark.features.events.kernel.cohort import People, select_cohort
+from phenorm_spark.features.events.kernel.cohort import Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import MentionReader
-from phenorm_spark.features.events.kernel.plan import Plan, Tally, key_of
+from phenorm_spark.features.events.kernel.output import Tally
+from phenorm_spark.features.events.kernel.plan import Plan
+from phenorm_spark.hashes import key_of
 
 # Characters of the note on each side of a term.
 MARGIN = 150
@@ -19,7 +21,7 @@ MARGIN = 150
 EXAMPLES = pa.schema(
     {
         # A random number that only the seed, the note and the mention decide. The lowest are drawn.
-        "lot": pa.int64(),
+        "draw": pa.int64(),
         **dict.fromkeys(("concept", "status", "cue", "before", "term", "after"), pa.string()),
         "contexts": pa.int32(),
         **dict.fromkeys(("patient_id", "encounter_id", "date"), pa.string()),
@@ -35,26 +37,26 @@ def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordB
     codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     drawn: dict[tuple[str, str], dict[int, tuple[Any, ...]]] = defaultdict(dict)
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan, tally)
+        chunk = Chunk(table, plan.origins, tally)
         if not len(chunk.encounters):
             continue
-        people = People(chunk, plan.has_patients)
-        rows = select_cohort(chunk, CodedEvents(chunk, codebook, tally), people, plan.cohort, tally)
+        evidence = Evidence(chunk, People(chunk, plan.has_patients), CodedEvents(chunk, codebook, tally).in_sets)
+        rows, _ = select_cohort(evidence, plan.rules)
         if not len(rows):
             continue
-        encounter_ids = chunk.strings(chunk.encounters, 0).to_pylist()
+        encounter_ids = chunk.encounter_ids(chunk.encounters).to_pylist()
         owners = chunk.patient[chunk.encounters].tolist()
-        patient_ids = dict(zip(owners, chunk.strings(chunk.encounters, 1).to_pylist(), strict=True))
+        patient_ids = dict(zip(owners, chunk.patient_ids(chunk.encounters).to_pylist(), strict=True))
         for place, note, written in reader.notes(chunk, rows):
             encounter = chunk.encounter[place]
             source = patient_ids[chunk.patient[place]], encounter_ids[encounter] if encounter >= 0 else None
             for found in plan.finder.explain(note, written, MARGIN):
-                lot = key_of(f"{seed} {chunk.digest[place]} {found.start} {found.concept}")
+                draw = key_of(f"{seed} {chunk.digest[place]} {found.start} {found.concept}")
                 # RTF can spell half of a surrogate pair, which Arrow cannot hold.
                 texts = (text.encode(errors="replace").decode() for text in found[-4:])
-                example = lot, found.concept, found.status, *texts, found.contexts, *source, str(written), found.start
-                drawn[found.concept, found.status][lot] = example
+                example = draw, found.concept, found.status, *texts, found.contexts, *source, str(written), found.start
+                drawn[found.concept, found.status][draw] = example
         for kind, examples in drawn.items():
-            drawn[kind] = {lot: examples[lot] for lot in heapq.nsmallest(size, examples)}
+            drawn[kind] = {draw: examples[draw] for draw in heapq.nsmallest(size, examples)}
     for examples in drawn.values():
         yield pa.RecordBatch.from_arrays(list(map(list, zip(*examples.values(), strict=True))), schema=EXAMPLES)

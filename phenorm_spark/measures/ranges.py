@@ -11,22 +11,24 @@ class Ranges:
         self.starts, self.width = starts, width
 
     def covers(self, keys: np.ndarray) -> np.ndarray:
-        """Whether each record is some row's."""
+        """Whether each record lies in the range of any row."""
         return np.searchsorted(self.starts, keys, "right") > np.searchsorted(self.starts, keys - self.width)
 
     def count(self, keys: np.ndarray) -> np.ndarray:
+        """The number of each row's records."""
         first, past = self._bounds(np.sort(keys))
         return past - first
 
     def total(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Whole weights; their sums may wrap around."""
+        """The sum of the weights of each row's records. The weights are whole numbers, and may wrap around."""
         order = np.argsort(keys)
         first, past = self._bounds(keys[order])
         running = np.concatenate([np.zeros(1, weights.dtype), np.cumsum(weights[order], dtype=weights.dtype)])
         return running[past] - running[first]
 
     def distinct(self, keys: np.ndarray, items: np.ndarray) -> np.ndarray:
-        """A record counts for the rows in which it is its item's first, and those rows' starts are a range."""
+        """The number of different items among each row's records."""
+        # A record counts for the rows in which it is the first of its item. The starts of those rows form a range.
         order = np.lexsort((keys, items))
         keys, items = keys[order], items[order]
         earliest = keys - self.width
@@ -35,7 +37,7 @@ class Ranges:
         return np.searchsorted(np.sort(earliest), self.starts, "right") - np.searchsorted(np.sort(keys), self.starts)
 
     def highest(self, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """NaN for a row with no record."""
+        """The highest value among each row's records, or NaN for a row that has none."""
         slots, slot = np.unique(keys, return_inverse=True)
         by_slot = np.full(len(slots) + 1, -np.inf)
         np.maximum.at(by_slot, slot, values)
@@ -43,7 +45,8 @@ class Ranges:
         return np.where(past > first, np.maximum.reduceat(by_slot, np.column_stack([first, past]).ravel())[::2], np.nan)
 
     def table(self, keys: np.ndarray, columns: np.ndarray, counts: np.ndarray, size: int) -> sparse.csr_array:
-        """Rows by columns. Records are summed by key first, so a busy day costs no more than its distinct columns."""
+        """A matrix of rows by `size` columns, in which each record adds its count to its column."""
+        # Records are summed by key first, so that a busy day costs no more than its distinct columns.
         slots, slot = np.unique(keys, return_inverse=True)
         by_slot = sparse.csr_array((counts.astype(float), (slot, columns)), shape=(len(slots), size))
         first, past = self._bounds(slots)

@@ -1,0 +1,268 @@
+"""A build from a warehouse: choose whose records to read, run the kernel on them, and finish and check its rows."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from phenorm_spark.config import Config
+from phenorm_spark.errors import InputError, plural
+from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Dataset
+from phenorm_spark.features.events.attrition import Unread, attrition_steps, exclusions_by_patient
+from phenorm_spark.features.events.findings import CANDIDATES_READ, Findings
+from phenorm_spark.features.events.kernel.output import Result, Topic
+from phenorm_spark.features.events.kernel.plan import AGE, BUILT_IN_GROUPS, Plan
+from phenorm_spark.features.events.kernel.rows import build_rows, with_indices
+from phenorm_spark.features.events.labels import Labels, label_order
+from phenorm_spark.features.events.planning import design_build
+from phenorm_spark.features.events.results import Results, Tallies
+from phenorm_spark.features.events.row_sources import Candidates
+from phenorm_spark.features.expressions import translate_expression_errors
+from phenorm_spark.features.provenance import Provenance
+from phenorm_spark.hashes import digest_of, key_of
+from phenorm_spark.journal import Journal, progress
+from phenorm_spark.layouts.base import Request
+from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.layouts.records import Kind, by_patient, known_row_records, union_all
+from phenorm_spark.layouts.warehouse import Records, Warehouse
+from phenorm_spark.method.options import Feature
+from phenorm_spark.readers.table import count_rows
+from phenorm_spark.session import materialized, parallelism, setting
+
+# With fewer rows of encounters than this, looking for the candidates takes longer than reading everyone.
+FEWEST_ENCOUNTERS = 10_000
+# Nor does it pay where the records with an entry code are more than this share of the encounters.
+MOST_CODED_SHARE = 0.5
+# A smaller table is rewritten in less time than it takes to order its rows.
+FEWEST_ROWS_ORDERED = 100_000
+_FEWEST_PARTS, _MOST_ROWS_A_PART = 16, 500_000
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Whose records a build reads, and those records."""
+
+    request: Request
+    records: Records
+    provenance: Provenance
+    candidates: Candidates | None
+
+
+class EventBuild:
+    """One phenotype's build. `dataset` does all of it; the other methods are its steps, for builds of other kinds."""
+
+    def __init__(self, config: Config, warehouse: Warehouse, journal: Journal) -> None:
+        self.config, self.warehouse, self.journal = config, warehouse, journal
+        self.design = design_build(config, warehouse, journal)
+        self._encounter_table = warehouse.layout.TABLES[Kind.ENCOUNTER]
+
+    def dataset(self, words: Collection[str] = (), *, everyone: bool = False) -> Dataset:
+        """Build the cohort.
+
+        `words` are features however few patients have them, because a model uses them. `everyone` asks for the records
+        of all patients to be read and checked, and not only those of the candidates.
+        """
+        scope = self.scope_of() if everyone else self.quickest_scope()
+        results = self.run_kernel(scope)
+        tallies = results.tallies()
+        provenance = replace(scope.provenance, warnings=self.report(tallies, scope))
+        attrition = self.attrition(tallies, scope)
+        chosen = {*self._common_words(results), *words} if self.config.features.words else set()
+        vocabulary = vocabulary_of(tallies.names(Topic.FEATURE) | chosen)
+        rows = self.finished_rows(results, vocabulary, attrition[-1].remaining)
+        has_exclusions = tallies.count(Topic.EXCLUDED) > 0
+        exclusions = materialized(exclusions_by_patient(results)) if has_exclusions else None
+        return Dataset(
+            rows,
+            attrition[-1].remaining,
+            vocabulary,
+            self.label_sources(tallies),
+            self.design.definitions | self.design.advisory,
+            attrition,
+            self.inputs(),
+            _mention_counts(tallies, self.design.plan),
+            exclusions,
+            0 if exclusions is None else exclusions.count(),
+            provenance,
+        )
+
+    def quickest_scope(self) -> Scope:
+        """Only the candidates, where that is quicker. If there is none, everyone is read so as to find the cause."""
+        warehouse, source, table = self.warehouse, self.design.source, self._encounter_table
+        if not source.has_candidates:
+            return self.scope_of()
+        row_counts = count_rows({table: warehouse.site.table(table).stored})
+        if row_counts[table] < FEWEST_ENCOUNTERS:
+            return self.scope_of(row_counts=row_counts)
+        encounters = warehouse.layout.count_encounters(warehouse.site, row_counts[table])
+        candidates = source.find_candidates(warehouse, self.design.plan, (), int(MOST_CODED_SHARE * encounters))
+        return self.scope_of(candidates if candidates and candidates.patient_count else None, row_counts=row_counts)
+
+    def scope_of(
+        self,
+        candidates: Candidates | None = None,
+        among: tuple[Patients, ...] = (),
+        row_counts: Mapping[str, int] | None = None,
+    ) -> Scope:
+        """The records of the patients who are candidates and in every set of `among`; with neither, of all patients.
+
+        `row_counts` has the sizes of any tables that are already known.
+        """
+        layout, site = self.warehouse.layout, self.warehouse.site
+        request = replace(self.design.request, patients=(candidates.patients, *among) if candidates else among)
+        records = self.warehouse.read(request)
+        decimal_ids = [layout.has_decimal_ids(site, column) for column in ("patient_id", "encounter_id")]
+        zone = setting(site.reader.spark, "spark.sql.session.timeZone")
+        tables = {name: table.stored for name, table in site.opened.items()}
+        provenance = replace(
+            Provenance.of_input(site.reader, site.settings.source, tables, row_counts),
+            definition_hash=self.design.plan.definition_hash,
+            linking_hash=digest_of([sorted(records.tables_without_ids), decimal_ids, zone]),
+            only_candidates=candidates is not None,
+        )
+        return Scope(request, records, provenance, candidates)
+
+    def shuffled_records(self, scope: Scope) -> DataFrame:
+        """A scope's records, as the kernel takes them."""
+        return self.warehouse.shuffle(scope.request, self._tables(scope))
+
+    def run_kernel(self, scope: Scope, known_rows: DataFrame | None = None) -> Results:
+        """A row that has the fingerprint of one of the `known_rows` is only named, and its notes are not searched."""
+        whose = plural(scope.candidates.patient_count, "patient") if scope.candidates else "the patients"
+        tables = ", ".join(f"{name} ({plural(rows, 'row')})" for name, rows in scope.provenance.row_counts.items())
+        progress(f"Reading the records of {whose if scope.request.patients else 'all patients'} from {tables}")
+        if known_rows is None:
+            return Results(build_rows, self.design.plan, self.shuffled_records(scope))
+        records = by_patient(union_all([*self._tables(scope), known_row_records(known_rows)]))
+        return Results(build_rows, self.design.plan, records)
+
+    def report(self, tallies: Tallies, scope: Scope) -> list[str]:
+        """Tell the journal what the records of the whole cohort showed, and return those warnings."""
+        findings, already = Findings(tallies, self.design, self.warehouse), len(self.journal.warnings)
+        self.journal.include(scope.records.findings)
+        if scope.candidates:
+            self.journal.count(CANDIDATES_READ, scope.candidates.patient_count)
+            findings.refuse_unknown_patients(scope.provenance.row_counts)
+        findings.refuse_misread_tables()
+        found = findings.of_cohort()
+        caveat = " Only patients who may meet an entry rule were read." if scope.candidates else ""
+        self.journal.include(Journal([warning + caveat for warning in found.warnings], found.counts))
+        return self.journal.warnings[already:]
+
+    def attrition(
+        self, tallies: Tallies, scope: Scope, unread_in_cohort: int = 0, unread_removed: Mapping[str, int] | None = None
+    ) -> list[AttritionStep]:
+        """The attrition table of all patients. See `Unread` for what it needs to know of those outside the scope."""
+        layout, unread = self.warehouse.layout, None
+        if scope.request.patients:
+            total = layout.count_encounters(self.warehouse.site, scope.provenance.tables[self._encounter_table].rows)
+            unread = Unread(total, unread_in_cohort, unread_removed or {})
+        table = layout.counted_as(Kind.ENCOUNTER)
+        return attrition_steps(tallies, self.design.plan, table, unread, self.journal.warnings)
+
+    def finished_rows(self, results: Results, vocabulary: list[Feature], count: int) -> DataFrame:
+        """The kernel's `count` new rows as those of a `Dataset`, with their ids and labels checked."""
+        progress("Counting the cohort's labels and features")
+        labels = Labels(self.config, self.design.plan, _in_order_of_date(results.of(Result.ROW), count))
+        marks = [F.count_if(F.col("marks")[place]) for place in range(len(labels.faults) + len(labels.fills))]
+        with translate_expression_errors(self.config):
+            rows = materialized(_as_dataset_rows(labels, vocabulary, self.design.request.groups))
+            total, distinct, *marked = rows.select(F.count("*"), F.count_distinct("encounter_id"), *marks).collect()[0]
+        self.refuse_repeated_ids(total - distinct)
+        labels.check(marked, self.journal)
+        return rows.select(*ROW_COLUMNS)
+
+    def refuse_repeated_ids(self, repeats: int) -> None:
+        if repeats:
+            table = self.warehouse.layout.counted_as(Kind.ENCOUNTER)
+            raise InputError(f"In {table}, an encounter id is also another patient's in {plural(repeats, 'row')}.")
+
+    def label_sources(self, tallies: Tallies, known: Mapping[str, list[str]] | None = None) -> dict[str, list[str]]:
+        """The counts that each label is made from: those that the records showed, and any that are `known`."""
+        sources = {
+            label.name: {*(f"concept:{concept}" for concept in label.concepts), *(known or {}).get(label.name, ())}
+            for label in self.design.plan.labels
+        }
+        for name, feature in tallies.of(Topic.SOURCE):
+            sources[name].add(feature)
+        for name, uses in label_order(self.config).items():
+            sources.setdefault(name, set()).update(*(sources[used] for used in uses))
+        return {name: sorted(sources[name]) for name in self.config.labels}
+
+    def inputs(self) -> dict[str, str]:
+        """The location and version of each table that has been opened."""
+        return {name: table.stored.version for name, table in self.warehouse.site.opened.items()}
+
+    def _tables(self, scope: Scope) -> list[DataFrame]:
+        by_kind = dict(scope.records.by_kind)
+        if scope.candidates and scope.request.with_text:
+            by_date = self.warehouse.layout.TABLES[Kind.NOTE] in scope.records.tables_without_ids
+            notes = by_kind[Kind.NOTE]
+            by_kind[Kind.NOTE] = scope.candidates.without_distant_text(
+                notes, self.design.plan, are_linked_by_date=by_date
+            )
+        return list(by_kind.values())
+
+    def _common_words(self, results: Results) -> list[str]:
+        """The words that the most patients have. Spark drops the rare ones, so that none reaches the driver."""
+        settings = self.config.features
+        counts = results.of(Result.WORD).groupBy("name").agg(F.sum("patients").alias("patients"))
+        common = counts.where(F.col("patients") >= settings.min_word_patients).orderBy(F.desc("patients"), "name")
+        names = [row["name"] for row in common.limit(settings.max_words).collect()]
+        if not names:
+            self.journal.warn(
+                f"features.words is on, but no word occurs in the notes of {settings.min_word_patients:,} patients of "
+                "the cohort (features.min_word_patients)."
+            )
+        return names
+
+
+def vocabulary_of(names: Collection[str]) -> list[Feature]:
+    return [
+        Feature(name, "numeric" if name == AGE else "categorical" if name.startswith("sex=") else "count")
+        for name in sorted(names)
+    ]
+
+
+def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
+    """The rows, partitioned by date. Late records change recent rows, so a later merge then rewrites few files."""
+    if count < FEWEST_ROWS_ORDERED:
+        return rows
+    parts = max(_FEWEST_PARTS, parallelism(rows.sparkSession), count // _MOST_ROWS_A_PART)
+    return rows.repartitionByRange(parts, "day", "fingerprint")
+
+
+def _as_dataset_rows(labels: Labels, vocabulary: list[Feature], group_names: tuple[str, ...]) -> DataFrame:
+    """The rows with their features numbered and their lists turned into maps. They keep the labels' `marks`."""
+    groups = F.map_from_arrays(F.array(*map(F.lit, (*BUILT_IN_GROUPS, *group_names))), "groups")
+    rows = labels.frame.select(
+        *("encounter_id", "patient_id", "utilization", "fingerprint", "keys", "values", "labels", "marks"),
+        *("source_names", "source_counts", "groups"),
+    )
+    keys = np.array([key_of(feature.name) for feature in vocabulary], dtype=np.int64)
+    order = np.argsort(keys)
+    indices = T.StructField("indices", T.ArrayType(T.IntegerType()))
+    schema = T.StructType([indices if field.name == "keys" else field for field in rows.schema])
+    columns = {
+        "labels": F.map_from_arrays(F.array(*map(F.lit, labels.names)), "labels"),
+        "label_counts": F.map_from_arrays("source_names", "source_counts"),
+        "groups": F.map_filter(groups, lambda _, value: value.isNotNull()),
+    }
+    return (
+        rows.mapInArrow(partial(with_indices, keys[order], order), schema)
+        .withColumns(columns)
+        .select(*ROW_COLUMNS, "marks")
+    )
+
+
+def _mention_counts(tallies: Tallies, plan: Plan) -> dict[str, dict[str, int]]:
+    """Each concept's mentions by status. The labels' concepts come first, and then the most mentioned."""
+    counts: dict[str, dict[str, int]] = {concept: {} for concept in plan.terms}
+    for (concept, status), number in tallies.of(Topic.STATUS).items():
+        counts[concept][status] = number
+    of_labels = {concept for label in plan.labels for concept in label.concepts}
+    return dict(sorted(counts.items(), key=lambda item: (item[0] not in of_labels, -sum(item[1].values()), item[0])))

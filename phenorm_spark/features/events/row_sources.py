@@ -1,0 +1,192 @@
+"""Where a cohort's rows come from: every encounter, or those that meet an entry rule.
+
+A source gives the kernel the rules that let encounters in. It may also find the candidates: the patients who could be
+in the cohort, so that no one else's records need be read. That search errs towards too many, since the kernel still
+applies every rule exactly.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Protocol
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.config.events import Cohort
+from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, MeetsEntry, Rule
+from phenorm_spark.features.events.kernel.plan import Plan
+from phenorm_spark.journal import progress
+from phenorm_spark.layouts import key_sets
+from phenorm_spark.layouts.base import Request
+from phenorm_spark.layouts.key_sets import KeySet, Patients
+from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag, Kind, union_all
+from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.session import materialized
+
+# A window is covered by about this many runs of days, each of which has one key.
+_RUNS_A_WINDOW = 8
+# Up to this many ids, a few repeats among them cost less than the shuffle that would drop them.
+_MOST_IDS_WITH_REPEATS = 200_000
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The encounters that may be in the cohort, and so the patients whose records must be read."""
+
+    # patient_id and its hash `patient`, the `day`, and `keys`: the hashes of the ids that records name it by.
+    encounters: DataFrame
+    encounter_count: int
+    patient_count: int
+
+    @cached_property
+    def patients(self) -> Patients:
+        ids = self.encounters.select("patient_id")
+        is_few = self.encounter_count <= _MOST_IDS_WITH_REPEATS
+        return Patients(ids, self.encounter_count) if is_few else Patients(ids.distinct(), self.patient_count)
+
+    def without_distant_text(self, notes: DataFrame, plan: Plan, *, are_linked_by_date: bool) -> DataFrame:
+        """The records of notes, with no text where no row of the cohort can draw on it."""
+        reaches = plan.note_reaches
+        if "record" in reaches or ("encounter" in reaches and are_linked_by_date):
+            return notes
+        tests: list[tuple[KeySet, Column]] = []
+        if windows := [reach for reach in reaches if not isinstance(reach, str)]:
+            before, after = map(max, zip(*windows, strict=True))
+            days = max(1, (before + after) // _RUNS_A_WINDOW)
+            runs = F.sequence(F.floor((F.col("day") - before) / days), F.floor((F.col("day") + after) / days))
+            keys = self.encounters.select("patient", F.explode(runs).alias("run")).select(F.xxhash64("patient", "run"))
+            near = KeySet(keys, self.encounter_count * ((before + after) // days + 2))
+            tests.append((near, F.xxhash64("patient", F.floor(F.col("time") / (days * SECONDS_A_DAY)))))
+        if "encounter" in reaches:
+            tests.append((KeySet(self.encounters.select(F.explode("keys")), self.encounter_count), F.col("encounter")))
+        names = [f"_near{place}" for place in range(len(tests))]
+        for name, (keys_in_reach, key) in zip(names, tests, strict=True):
+            notes = keys_in_reach.mark(notes, key, name)
+        is_near = reduce(operator.or_, map(F.col, names))
+        flags = F.when(is_near, F.col("flags")).otherwise(F.col("flags").bitwiseOR(int(Flag.TEXT_DROPPED)))
+        return notes.withColumns({"text": F.when(is_near, F.col("text")), "flags": flags}).drop(*names)
+
+
+class RowSource(Protocol):
+    # The first rules of the cohort, before those on dates, age and the like. One with the key ENTRY, if there is one,
+    # is taken to remove every encounter of a patient who is no candidate.
+    rules: tuple[Rule, ...]
+    # What those rules depend on, so that a build warns where the input lacks it.
+    uses_settings: bool
+    uses_encounter_ids: bool
+    # Whether `find_candidates` can rule anyone out.
+    has_candidates: bool
+
+    def find_candidates(
+        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+    ) -> Candidates | None:
+        """The candidates among some patients, or among all.
+
+        It is None where more than `most_records` point to one, so that too few patients would be ruled out.
+        """
+
+
+def row_source(cohort: Cohort) -> RowSource:
+    return EntryRules(cohort) if cohort.entry else AllEncounters()
+
+
+class AllEncounters:
+    rules: tuple[Rule, ...] = ()
+    uses_settings = uses_encounter_ids = has_candidates = False
+
+    def find_candidates(
+        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+    ) -> None:
+        return None
+
+
+class EntryRules:
+    """The encounters that meet any entry rule: of a patient's on one day, only the earliest."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        entries = tuple(
+            Entry(tuple(rule.settings), frozenset(rule.codes), tuple(map(frozenset, rule.same_day)))
+            for rule in cohort.entry
+        )
+        self.rules: tuple[Rule, ...] = (
+            MeetsEntry("meets an entry rule", entries),
+            FirstOfDay("the patient's earliest such encounter of the day"),
+        )
+        self._coded = [entry for entry in entries if _needed_sets(entry)]
+        self._uncoded = [entry for entry in entries if not _needed_sets(entry)]
+        self.uses_settings = any(entry.settings for entry in entries)
+        self.uses_encounter_ids = any(entry.code_sets for entry in entries)
+        self.has_candidates = all(entry.settings for entry in self._uncoded)
+
+    def find_candidates(
+        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+    ) -> Candidates | None:
+        found = []
+        if self._coded:
+            by_code = self._with_codes(warehouse, plan, among, most_records)
+            if by_code is None:
+                return None
+            found.append(by_code)
+        if self._uncoded:
+            progress(f"Finding the patients with an entry rule's setting in {warehouse.layout.TABLES[Kind.ENCOUNTER]}")
+            found.append(_encounters(warehouse, Request((Kind.ENCOUNTER,), among)).where(_may_enter(self._uncoded)))
+        kept = materialized(union_all(found).select("patient_id", "patient", "day", "keys"))
+        count, patients = kept.select(F.count("*"), F.count_distinct("patient")).collect()[0]
+        return None if most_records is not None and count > most_records else Candidates(kept, count, patients)
+
+    def _with_codes(
+        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...], most_records: int | None
+    ) -> DataFrame | None:
+        """The encounters that have an entry code, as their own or on one of their days."""
+        names = sorted({name for entry in self._coded for name in _needed_sets(entry)})
+        codes = frozenset(code for name in names for code in plan.code_sets[name])
+        request = Request((Kind.EVENT, Kind.ENCOUNTER), among, codes=codes)
+        events = warehouse.rows(Kind.EVENT, request)
+        progress(f"Finding the patients with a code of {', '.join(names)}")
+        keys = [F.col("patient_id"), F.xxhash64("patient_id", "encounter_id"), _day("time")]
+        events = materialized(events.select(*keys).toDF("coded_patient", "coded_encounter", "coded_day"))
+        count = events.count()
+        if most_records is not None and count > most_records:
+            return None
+        encounters = _encounters(
+            warehouse, replace(request, patients=(Patients(events.select("coded_patient"), count),))
+        )
+        progress(f"Finding those patients' rows in {warehouse.layout.TABLES[Kind.ENCOUNTER]}")
+        is_same_patient = F.col("patient_id") == F.col("coded_patient")
+        is_its_own = F.array_contains("keys", F.col("coded_encounter"))
+        is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
+        # As a filter of its own, Spark would test every patient's encounters for this.
+        may_enter = F.when(is_its_own | is_of_its_days, _may_enter(self._coded))
+        events = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
+        return encounters.join(events, is_same_patient & may_enter, "left_semi")
+
+
+def _needed_sets(entry: Entry) -> frozenset[str]:
+    """Code sets of which an encounter needs a code, as its own or on its day, to meet the rule. There may be none."""
+    return entry.code_sets or next(iter(entry.same_day), frozenset())
+
+
+def _encounters(warehouse: Warehouse, request: Request) -> DataFrame:
+    ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
+    return warehouse.rows(Kind.ENCOUNTER, request).select(
+        "patient_id",
+        F.xxhash64("patient_id").alias("patient"),
+        _day("time").alias("day"),
+        _day("end").alias("last_day"),
+        F.transform(ids, lambda id_: F.xxhash64("patient_id", id_)).alias("keys"),
+        F.col("code").alias("setting"),
+    )
+
+
+def _may_enter(entries: Sequence[Entry]) -> Column:
+    """Whether an encounter has a patient, and a setting that one of these rules admits."""
+    has_patient = F.col("patient_id").isNotNull()
+    if not all(entry.settings for entry in entries):
+        return has_patient
+    return has_patient & F.col("setting").isin(sorted({setting for entry in entries for setting in entry.settings}))
+
+
+def _day(name: str) -> Column:
+    return F.unix_date(F.col(name).cast("date")).cast("bigint")

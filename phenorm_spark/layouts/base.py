@@ -1,0 +1,216 @@
+"""What a layout is: a way to read a site's tables as standard rows. It holds no state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from phenorm_spark.config.schema import Input
+from phenorm_spark.errors import InputError
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.codes import Code
+from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, standard_rows
+from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.readers import Reader
+
+_PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a build asks of a layout: which tables, and whose rows."""
+
+    kinds: tuple[Kind, ...]
+    # Only the patients who are in every one of these sets. With no set, all patients.
+    patients: tuple[Patients, ...] = ()
+    # More columns of encounters or patients, to group by.
+    groups: tuple[str, ...] = ()
+    # Whether the notes' text is needed, and not only their dates.
+    with_text: bool = False
+    # If given, only the patient, encounter and time of the events with these codes are needed. A layout should leave
+    # out as many other events as it cheaply can. A trailing * matches a prefix.
+    codes: frozenset[Code] | None = None
+    # What the build will use, so that the layout warns only of what matters.
+    domains: frozenset[str] = frozenset()
+    uses_settings: bool = False
+
+
+class Layout(ABC):
+    """A data model. Each method that is named for a kind of record gives those as `records.standard_rows`.
+
+    Those six are all that a layout must define. The other methods have defaults that suit plain tables.
+    """
+
+    # Each of its tables, with the columns that a config may rename, or None for any.
+    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]]
+    # The table that holds each kind of record.
+    TABLES: ClassVar[Mapping[Kind, str]]
+    # Where one table holds several kinds: the names that the rows of the others are counted under.
+    COUNTED_AS: ClassVar[Mapping[Kind, str]] = {}
+    # What its tables call these columns.
+    PATIENT_ID: ClassVar[str] = "patient_id"
+    ENCOUNTER_ID: ClassVar[str] = "encounter_id"
+    TEXT: ClassVar[str] = "text"
+    # How the rows of a table with no encounter ids find their encounter.
+    LINK_WITHOUT_IDS: ClassVar[Flag] = Flag.LINK_BY_DATE
+
+    @abstractmethod
+    def encounters(self, site: Site, request: Request) -> DataFrame: ...
+    @abstractmethod
+    def events(self, site: Site, request: Request) -> DataFrame: ...
+    @abstractmethod
+    def notes(self, site: Site, request: Request) -> DataFrame: ...
+    @abstractmethod
+    def mentions(self, site: Site, request: Request) -> DataFrame: ...
+    @abstractmethod
+    def patients(self, site: Site, request: Request) -> DataFrame: ...
+    @abstractmethod
+    def enrollment(self, site: Site, request: Request) -> DataFrame: ...
+
+    # Where the tables are.
+
+    def open(self, settings: Input, reader: Reader, results: dict[Hashable, Any] | None) -> Site:
+        return Site(settings, reader, self.COLUMNS, results)
+
+    def has(self, site: Site, kind: Kind) -> bool:
+        return site.has(self.TABLES[kind])
+
+    def record_tables(self, site: Site, kinds: Collection[Kind]) -> list[str]:
+        """The tables whose column of encounter ids places the events, notes and mentions among these kinds."""
+        return [self.TABLES[kind] for kind in (Kind.EVENT, Kind.NOTE, Kind.MENTION) if kind in kinds]
+
+    def tables_for(self, codes: Collection[Code]) -> list[str]:
+        """The tables that matching these codes chiefly depends on, whether or not the site has them."""
+        return [self.TABLES[Kind.EVENT]]
+
+    # How ids are read.
+
+    def patient_column(self, table: SiteTable) -> str | None:
+        """The column that says whose each row is, or None for a table such as a vocabulary."""
+        return self.PATIENT_ID if table.has(self.PATIENT_ID) else None
+
+    def has_decimal_ids(self, site: Site, column: str) -> bool:
+        """Whether ids such as 11.1 occur, so that 11.0 is an id of its own and not 11 saved as a float."""
+        return False
+
+    # What only some layouts have.
+
+    def findings(self, site: Site, request: Request) -> Journal:
+        """The warnings and counts that only this layout can give. They are about all patients' rows."""
+        return Journal()
+
+    def count_encounters(self, site: Site, rows_of_table: int) -> int:
+        """The number of all patients' encounters, given the number of rows of the table that they come from."""
+        return rows_of_table
+
+    def descendants(self, site: Site, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
+        raise InputError('A code set has descendants = true, which needs layout = "omop".')
+
+    def code_descriptions(self, site: Site) -> DataFrame | None:
+        """The columns system, code, description and perhaps domain; or None if the site has no such table."""
+        return None
+
+    def label_settings(self, settings: Input) -> dict[str, Any]:
+        """Its keys of the config that shape labels and features. A model is refused where these have changed."""
+        return {}
+
+    def cohort_settings(self, settings: Input) -> dict[str, Any]:
+        """Its keys of the config that only shape the cohort. A change of these since the fit is warned of."""
+        return {}
+
+    # For the layouts' own use, and not to be overridden.
+
+    @property
+    def origins(self) -> tuple[str, ...]:
+        """The names that rows are counted under. A record's `origin` is a position in these."""
+        return (*self.COLUMNS, *self.COUNTED_AS.values())
+
+    def origin(self, name: str) -> Column:
+        return F.lit(self.origins.index(name))
+
+    def counted_as(self, kind: Kind) -> str:
+        return self.COUNTED_AS.get(kind) or self.TABLES[kind]
+
+    def table(self, site: Site, request: Request, name: str, *required: str) -> SiteTable:
+        """A table with only the rows of the requested patients, if it says whose its rows are."""
+        table = site.table(name, *required)
+        for patients in request.patients if self.patient_column(table) else ():
+            table = table.of_patients(patients, partial(self.patient_id, site))
+        return table
+
+    def patient_id(self, site: Site, table: SiteTable) -> Column:
+        return self._identifier(site, table, self.patient_column(table) or self.PATIENT_ID)
+
+    def ids(self, site: Site, table: SiteTable) -> dict[str, Column]:
+        """The standard columns patient_id and encounter_id."""
+        encounter_id = self._identifier(site, table, self.ENCOUNTER_ID)
+        return {"patient_id": self.patient_id(site, table), "encounter_id": encounter_id}
+
+    def link_flag(self, table: SiteTable) -> int:
+        """LINK_WITHOUT_IDS for a table whose column of encounter ids is absent or holds none, and otherwise 0."""
+        has_ids = table.has_other_than(self.ENCOUNTER_ID, _PLACEHOLDER_ID)
+        return 0 if has_ids or not table.stored.has_rows() else int(self.LINK_WITHOUT_IDS)
+
+    def tables_without_ids(self, site: Site, kinds: Collection[Kind]) -> list[str]:
+        """Those of the `record_tables` that have no encounter ids. Only these need to know when encounters end."""
+        return [name for name in self.record_tables(site, kinds) if self.link_flag(site.table(name))]
+
+    def spans(self, site: Site, table: SiteTable, start_column: str, end_column: str) -> DataFrame:
+        """Standard rows of enrollment."""
+        start, end = table.times(start_column, end_column)
+        return standard_rows(
+            table,
+            patient_id=self.patient_id(site, table),
+            time=start,
+            end=end,
+            flags=flags({Flag.BAD_SPAN: is_bad_span(table, start, end, end_column)}),
+            other_columns=F.lit(0),
+            origin=self.origin(table.name),
+        )
+
+    def _identifier(self, site: Site, table: SiteTable, column: str) -> Column:
+        return table.text(column) if self.has_decimal_ids(site, column) else table.identifier(column)
+
+
+def lab_columns(table: SiteTable, value: str, upper_limit: str, as_text: str | None = None) -> dict[str, Column]:
+    """The standard columns value, upper_limit and flags, from the table's columns of these names.
+
+    A bound such as >600 is read as its number. `as_text` is a column that may hold one where the value is missing.
+    """
+    number, faults = _lab_number(table, value, Flag.BAD_VALUE)
+    limit, limit_faults = _lab_number(table, upper_limit, Flag.BAD_LIMIT)
+    if as_text:
+        written = F.when(number.isNull(), table.bound(as_text))
+        number, faults = F.coalesce(number, written), F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
+    return {"value": number, "upper_limit": limit, "flags": faults.bitwiseOR(limit_faults)}
+
+
+def _lab_number(table: SiteTable, column: str, unreadable: Flag) -> tuple[Column, Column]:
+    plain, bound = table.number(column), table.bound(column)
+    faults = F.when(bound.isNotNull(), int(Flag.BOUND)).otherwise(int(unreadable))
+    is_odd = table.is_unreadable(column, plain)
+    return F.when(is_odd, bound).otherwise(plain), F.when(is_odd, faults).otherwise(0)
+
+
+def text_flags(table: SiteTable, column: str) -> Column:
+    """NO_TEXT for a note with no text, unless the table has no text at all."""
+    return flags({Flag.NO_TEXT: table.text(column).isNull()} if table.has(column) else {})
+
+
+def group_values(table: SiteTable, groups: Sequence[str]) -> Column:
+    return F.array(*map(table.text, groups))
+
+
+def spell_sex(text: Column) -> Column:
+    sex = F.upper(text)
+    return F.when(sex == "FEMALE", "F").when(sex == "MALE", "M").otherwise(sex)
+
+
+def is_bad_span(table: SiteTable, start: Column, end: Column, end_column: str) -> Column:
+    """Whether the end cannot be read, or is on a day before the start."""
+    return table.is_unreadable(end_column, end) | (end.cast("date") < start.cast("date"))
