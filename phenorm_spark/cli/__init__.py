@@ -1,5 +1,5 @@
 """The `phenorm` command."""
 
-from phenorm_spark.cli.main import main
+from phenorm_spark.cli.commands import main
 
 __all__ = ["main"]
