@@ -45,6 +45,28 @@ ModelChoice = Annotated[
     str | None,
     typer.Option("--model", metavar="ID|FILE", help="A stored model's id, or an exported one. Default: the newest."),
 ]
+Ppv = Annotated[float | None, typer.Option(metavar="X", help="Choose the lowest cutoff with this PPV.")]
+Sensitivity = Annotated[
+    float | None, typer.Option(metavar="X", help="Choose the highest cutoff with this sensitivity.")
+]
+
+
+class Strategy(StrEnum):
+    NO_SPLIT = "no_split"
+    TRAIN_TEST = "train_test"
+    CV = "cv"
+
+
+class Method(StrEnum):
+    PLATT = "platt"
+    ISOTONIC = "isotonic"
+
+
+class StudyName(StrEnum):
+    main = "main"
+    splits = "splits"
+    sparse = "sparse"
+    logistic = "logistic"
 
 
 def phenotype(config: FileLocation, overrides: list[str] | None, master: str | None) -> "Phenotype":
@@ -55,10 +77,52 @@ def phenotype(config: FileLocation, overrides: list[str] | None, master: str | N
 
 
 @app.command()
-def run(configs: ConfigFiles, overrides: Overrides = None, master: Master = None) -> None:
-    """Build, fit and score; evaluate if there are gold labels; write the report."""
-    each = [phenotype(config, overrides, master) for config in configs]
-    each[0].run_all(each)
+def demo(
+    to: Annotated[str, typer.Option(metavar="DIR", help="The folder to work in.")] = "phenorm-demo",
+    encounters: Annotated[int, typer.Option(min=1000, help="The size of the warehouse.")] = 10_000,
+    seed: Annotated[int, typer.Option(min=0, help="The generator's seed.")] = 1,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Run the pancreatitis phenotype on a synthetic warehouse."""
+    with showing_progress():
+        from phenorm_spark.config import load_config
+        from phenorm_spark.session import open_session
+        from phenorm_spark.stages.examples import prepare_demo
+
+        first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
+        phenotype(first, overrides, master).run()
+    output = load_config(first, overrides or ()).output
+    print("\nThese data are synthetic: the figures say nothing about real patients.")
+    print(f"The Delta tables are in {output.root or output.catalog_schema}")
+    # After `make demo` the command is not on the PATH.
+    print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {Path(to, second.name)}")
+
+
+@app.command()
+def init(
+    config: Annotated[
+        str | None,
+        typer.Argument(metavar="FILE", help="The file to write. Default: phenotype.toml, or the example's name."),
+    ] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="wide|events", help="One table of counts (the default), or a warehouse.")
+    ] = None,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A shipped definition, such as pancreatitis; or spark, for a cluster."),
+    ] = None,
+) -> None:
+    """Write a starter config, or copy a shipped example."""
+    from phenorm_spark.stages.examples import init as write_files
+
+    main, *others = write_files(config, layout, example)
+    then = (
+        f"spark-submit {others[0]} with it, as docs/operations.md shows"
+        if example == "spark"
+        else f"run: phenorm check {main}"
+    )
+    print(f"Wrote {', '.join([main, *others])}. Edit {'the first' if others else 'it'}, then {then}")
 
 
 @app.command()
@@ -77,6 +141,13 @@ def mentions(
 ) -> None:
     """Write a sample of mentions with their status, to check the rules. The one output that holds note text."""
     phenotype(config, overrides, master).mentions(to, size)
+
+
+@app.command()
+def run(configs: ConfigFiles, overrides: Overrides = None, master: Master = None) -> None:
+    """Build, fit and score; evaluate if there are gold labels; write the report."""
+    each = [phenotype(config, overrides, master) for config in configs]
+    each[0].run_all(each)
 
 
 @app.command()
@@ -119,73 +190,6 @@ def surelda(
 
 
 @app.command()
-def models(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
-    """List the stored models."""
-    phenotype(config, overrides, master).models()
-
-
-@app.command()
-def export(
-    config: ConfigFile,
-    to: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file; for a model, .json.")],
-    model: Annotated[bool, typer.Option("--model", help="Write the model's JSON, not the scores.")] = False,
-    model_id: Annotated[str | None, typer.Option(metavar="ID", help="With --model. Default: the newest.")] = None,
-    overrides: Overrides = None,
-    master: Master = None,
-) -> None:
-    """Write the scores, or the model, to one file."""
-    if model_id and not model:
-        raise InputError("--model-id goes with --model.")
-    if model:
-        phenotype(config, overrides, master).export_model(to, model_id)
-    else:
-        phenotype(config, overrides, master).export(to)
-
-
-class Strategy(StrEnum):
-    NO_SPLIT = "no_split"
-    TRAIN_TEST = "train_test"
-    CV = "cv"
-
-
-class Method(StrEnum):
-    PLATT = "platt"
-    ISOTONIC = "isotonic"
-
-
-Ppv = Annotated[float | None, typer.Option(metavar="X", help="Choose the lowest cutoff with this PPV.")]
-Sensitivity = Annotated[
-    float | None, typer.Option(metavar="X", help="Choose the highest cutoff with this sensitivity.")
-]
-
-
-@app.command()
-def evaluate(
-    config: ConfigFile,
-    strategy: Annotated[
-        list[Strategy] | None, typer.Option(help="May be repeated. Default: evaluate.strategy, or no_split.")
-    ] = None,
-    model: ModelChoice = None,
-    overrides: Overrides = None,
-    master: Master = None,
-) -> None:
-    """Measure a model against the gold labels."""
-    phenotype(config, overrides, master).evaluate(model, strategy=[choice.value for choice in strategy or ()])
-
-
-@app.command()
-def report(
-    config: ConfigFile,
-    to: Annotated[str | None, typer.Option(metavar="FILE", help="Default: in reports/ under the output root.")] = None,
-    model: ModelChoice = None,
-    overrides: Overrides = None,
-    master: Master = None,
-) -> None:
-    """Write one HTML page on the cohort, the model and its accuracy."""
-    phenotype(config, overrides, master).report(to, model=model)
-
-
-@app.command()
 def sample(
     config: ConfigFile,
     to: Annotated[str, typer.Option(metavar="FILE", help="A new .csv file for the reviewers.")],
@@ -200,6 +204,20 @@ def sample(
 ) -> None:
     """Draw charts to review, stratified by score, with their sampling weights."""
     phenotype(config, overrides, master).sample(to, size, model=model, add_to=add_to)
+
+
+@app.command()
+def evaluate(
+    config: ConfigFile,
+    strategy: Annotated[
+        list[Strategy] | None, typer.Option(help="May be repeated. Default: evaluate.strategy, or no_split.")
+    ] = None,
+    model: ModelChoice = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Measure a model against the gold labels."""
+    phenotype(config, overrides, master).evaluate(model, strategy=[choice.value for choice in strategy or ()])
 
 
 @app.command()
@@ -235,52 +253,39 @@ def refine(
 
 
 @app.command()
-def init(
-    config: Annotated[
-        str | None,
-        typer.Argument(metavar="FILE", help="The file to write. Default: phenotype.toml, or the example's name."),
-    ] = None,
-    layout: Annotated[
-        str | None, typer.Option(metavar="wide|events", help="One table of counts (the default), or a warehouse.")
-    ] = None,
-    example: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A shipped definition, such as pancreatitis; or spark, for a cluster."),
-    ] = None,
-) -> None:
-    """Write a starter config, or copy a shipped example."""
-    from phenorm_spark.stages.examples import init as write_files
-
-    main, *others = write_files(config, layout, example)
-    then = (
-        f"spark-submit {others[0]} with it, as docs/operations.md shows"
-        if example == "spark"
-        else f"run: phenorm check {main}"
-    )
-    print(f"Wrote {', '.join([main, *others])}. Edit {'the first' if others else 'it'}, then {then}")
-
-
-@app.command()
-def demo(
-    to: Annotated[str, typer.Option(metavar="DIR", help="The folder to work in.")] = "phenorm-demo",
-    encounters: Annotated[int, typer.Option(min=1000, help="The size of the warehouse.")] = 10_000,
-    seed: Annotated[int, typer.Option(min=0, help="The generator's seed.")] = 1,
+def report(
+    config: ConfigFile,
+    to: Annotated[str | None, typer.Option(metavar="FILE", help="Default: in reports/ under the output root.")] = None,
+    model: ModelChoice = None,
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
-    """Run the pancreatitis phenotype on a synthetic warehouse."""
-    with showing_progress():
-        from phenorm_spark.config import load_config
-        from phenorm_spark.session import open_session
-        from phenorm_spark.stages.examples import prepare_demo
+    """Write one HTML page on the cohort, the model and its accuracy."""
+    phenotype(config, overrides, master).report(to, model=model)
 
-        first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
-        phenotype(first, overrides, master).run()
-    output = load_config(first, overrides or ()).output
-    print("\nThese data are synthetic: the figures say nothing about real patients.")
-    print(f"The Delta tables are in {output.root or output.catalog_schema}")
-    # After `make demo` the command is not on the PATH.
-    print(f"Try next: {'phenorm' if shutil.which('phenorm') else sys.argv[0]} run {Path(to, second.name)}")
+
+@app.command()
+def models(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
+    """List the stored models."""
+    phenotype(config, overrides, master).models()
+
+
+@app.command()
+def export(
+    config: ConfigFile,
+    to: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file; for a model, .json.")],
+    model: Annotated[bool, typer.Option("--model", help="Write the model's JSON, not the scores.")] = False,
+    model_id: Annotated[str | None, typer.Option(metavar="ID", help="With --model. Default: the newest.")] = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Write the scores, or the model, to one file."""
+    if model_id and not model:
+        raise InputError("--model-id goes with --model.")
+    if model:
+        phenotype(config, overrides, master).export_model(to, model_id)
+    else:
+        phenotype(config, overrides, master).export(to)
 
 
 @app.command()
@@ -292,13 +297,6 @@ def jars() -> None:
         check_java()
         folder = delta_jars()[0].parent
     print(folder)
-
-
-class StudyName(StrEnum):
-    main = "main"
-    splits = "splits"
-    sparse = "sparse"
-    logistic = "logistic"
 
 
 @app.command()

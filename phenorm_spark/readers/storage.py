@@ -16,6 +16,24 @@ from phenorm_spark.session.file_systems import Status, escape_glob, file_system
 GZIP_MARK = b"\x1f\x8b"
 _MAX_DEPTH = 20
 
+Format = Literal["text", "parquet", "workbook", "sas"]
+
+_TEXT = (".csv", ".tsv", ".txt", ".tab", ".psv", ".dat")
+_EXTENSIONS: dict[Format, tuple[str, ...]] = {
+    "text": (*_TEXT, *(f"{extension}.gz" for extension in _TEXT), ".gz"),
+    "parquet": (".snappy.parquet", ".parquet", ".parq", ".pq"),
+    "workbook": (".xlsx", ".xlsm", ".xls", ".ods"),
+    "sas": (".sas7bdat", ".xpt"),
+}
+_MARKS: dict[bytes, Format] = {
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"HEADER RECORD*******": "sas",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas",
+}
+_UNSUPPORTED = (".zip", ".bz2", ".xz", ".zst", ".7z", ".rds", ".rdata", ".json", ".jsonl", ".orc", ".avro", ".dta")
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -138,25 +156,6 @@ def _local_entry(path: Path) -> Entry:
 
 def _unreadable(location: str, error: Exception) -> InputError:
     return InputError(f"Cannot read {location}: {first_line(error)}.")
-
-
-Format = Literal["text", "parquet", "workbook", "sas"]
-
-_TEXT = (".csv", ".tsv", ".txt", ".tab", ".psv", ".dat")
-_EXTENSIONS: dict[Format, tuple[str, ...]] = {
-    "text": (*_TEXT, *(f"{extension}.gz" for extension in _TEXT), ".gz"),
-    "parquet": (".snappy.parquet", ".parquet", ".parq", ".pq"),
-    "workbook": (".xlsx", ".xlsm", ".xls", ".ods"),
-    "sas": (".sas7bdat", ".xpt"),
-}
-_MARKS: dict[bytes, Format] = {
-    b"PAR1": "parquet",
-    b"PK\x03\x04": "workbook",
-    b"\xd0\xcf\x11\xe0": "workbook",
-    b"HEADER RECORD*******": "sas",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas",
-}
-_UNSUPPORTED = (".zip", ".bz2", ".xz", ".zst", ".7z", ".rds", ".rdata", ".json", ".jsonl", ".orc", ".avro", ".dta")
 
 
 def split_name(name: str) -> tuple[str, Format | None]:

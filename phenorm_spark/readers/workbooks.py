@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 MAX_WORKBOOK_BYTES = 100_000_000
 MAX_UNZIPPED_BYTES = 1_000_000_000
 MAX_SAS_BYTES = 1_000_000_000
+_ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(?:<f[^<]*+(?:</f>)?)?<v>([^<]*+)')
 
 
 def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[int]]:
@@ -40,7 +41,7 @@ def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[i
             raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
         content.seek(0)
         sheet, cells = _sheet(calamine.CalamineWorkbook.from_filelike(content), options.sheet, file.name)
-        for line, column, text in error_cells(archive, sheet) if archive else ():
+        for line, column, text in _error_cells(archive, sheet) if archive else ():
             if 0 <= line < len(cells) and column < len(cells[line]):
                 cells[line][column] = text
     except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
@@ -91,6 +92,31 @@ def _sheet(workbook: Any, wanted: str | None, file: str) -> tuple[str, list[list
     if not chosen:
         return "", []
     return chosen[0], workbook.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
+
+
+def _error_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """The row, column (both from 0) and text of each cell such as #DIV/0!.
+
+    Calamine reads such a cell as empty, which a count would take for 0.
+    """
+    for letters, row, text in _ERROR_CELL.findall(_sheet_xml(archive, sheet)):
+        column = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+        yield int(row) - 1, column - 1, text.decode(errors="replace")
+
+
+def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
+    """Empty for the zipped formats that are not xlsx."""
+    try:
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        attributes = {entry.get("name"): entry.attrib for entry in sheets}[sheet]
+        ids = [value for key, value in attributes.items() if key.endswith("}id")]
+        target = {link.get("Id"): link.attrib["Target"] for link in links}[ids[0]]
+        return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    except LookupError:
+        return b""
+    except (ElementTree.ParseError, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        raise zipfile.BadZipFile from error
 
 
 def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
@@ -149,28 +175,3 @@ def _extra(module: str, extra: str, file: Entry) -> Any:
     except ImportError:
         package = module.replace("_", "-")
         raise InputError(f"To read {file.name}, install the {extra} extra, or run: pip install {package}") from None
-
-
-_ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(?:<f[^<]*+(?:</f>)?)?<v>([^<]*+)')
-
-
-def error_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
-    """Each one's row and column, from 0, and its text."""
-    for letters, row, text in _ERROR_CELL.findall(_sheet_xml(archive, sheet)):
-        column = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
-        yield int(row) - 1, column - 1, text.decode(errors="replace")
-
-
-def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
-    """Empty for the zipped formats that are not xlsx."""
-    try:
-        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        attributes = {entry.get("name"): entry.attrib for entry in sheets}[sheet]
-        ids = [value for key, value in attributes.items() if key.endswith("}id")]
-        target = {link.get("Id"): link.attrib["Target"] for link in links}[ids[0]]
-        return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-    except LookupError:
-        return b""
-    except (ElementTree.ParseError, zlib.error, EOFError, RuntimeError, ValueError) as error:
-        raise zipfile.BadZipFile from error

@@ -8,6 +8,14 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+try:
+    from py4j.protocol import Py4JJavaError
+
+    SPARK_ERRORS: tuple[type[Exception], ...] = (Py4JJavaError, PySparkException)
+except ImportError:  # A client for Spark Connect alone has no Py4J.
+    SPARK_ERRORS = (PySparkException,)
+FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
+
 # A cluster that scales on demand may have no upper limit.
 _MOST_CORES_ASSUMED = 200
 _SECONDS_TRUSTED = 60
@@ -46,15 +54,6 @@ def _measure(spark: SparkSession) -> int:
         last = spark.range(100_000).select(F.spark_partition_id().alias("part")).agg(F.max("part")).collect()[0][0]
         _measured[spark] = time.monotonic(), last + 1
     return _measured[spark][1]
-
-
-try:
-    from py4j.protocol import Py4JJavaError
-
-    SPARK_ERRORS: tuple[type[Exception], ...] = (Py4JJavaError, PySparkException)
-except ImportError:  # A client for Spark Connect alone has no Py4J.
-    SPARK_ERRORS = (PySparkException,)
-FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
 
 
 def first_line(error: Exception) -> str:

@@ -15,6 +15,8 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 
+_releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
+
 
 def analyzed(frame: DataFrame) -> DataFrame:
     """Raise now whatever is wrong with the query. Spark Connect would wait until its first use."""
@@ -44,9 +46,6 @@ def temporary_view(frame: DataFrame) -> Iterator[str]:
         yield name
     finally:
         frame.sparkSession.catalog.dropTempView(name)
-
-
-_releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
 
 
 def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:

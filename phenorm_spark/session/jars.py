@@ -1,4 +1,4 @@
-"""What a local Spark needs before it can start: a suitable Java, and Delta's jars."""
+"""What a local Spark needs before it can start: a suitable Java, and Delta's jars, which Delta's wheel lacks."""
 
 import os
 import re
@@ -16,6 +16,17 @@ from pyspark.find_spark_home import _find_spark_home
 
 from phenorm_spark.errors import SetupError
 from phenorm_spark.journal import progress
+
+JARS_VARIABLE = "PHENORM_DELTA_JARS"
+# Spark has the rest of Delta's dependencies already, in the versions that it needs.
+_GROUPS = ("io.delta", "io.unitycatalog")
+_DELTA_JARS = ("delta-spark", "delta-storage")
+_FETCH_SECONDS = 600
+_POM = """<project><modelVersion>4.0.0</modelVersion>
+<groupId>local</groupId><artifactId>delta-jars</artifactId><version>1</version>
+<dependencies><dependency>
+<groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>
+</dependency></dependencies></project>"""
 
 
 def supported_versions() -> tuple[int, ...]:
@@ -42,18 +53,6 @@ def check_java() -> None:
         raise SetupError(f"{java} does not run as Java. {advice}")
     if not min(supported) <= int(match[1]) <= max(supported):
         raise SetupError(f"{java} is Java {match[1]}. {advice}")
-
-
-JARS_VARIABLE = "PHENORM_DELTA_JARS"
-# Spark has the rest of Delta's dependencies already, in the versions that it needs.
-_GROUPS = ("io.delta", "io.unitycatalog")
-_DELTA_JARS = ("delta-spark", "delta-storage")
-_FETCH_SECONDS = 600
-_POM = """<project><modelVersion>4.0.0</modelVersion>
-<groupId>local</groupId><artifactId>delta-jars</artifactId><version>1</version>
-<dependencies><dependency>
-<groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>
-</dependency></dependencies></project>"""
 
 
 def delta_coordinate() -> str:

@@ -1,4 +1,4 @@
-"""Joining the Spark session that is running, or starting one."""
+"""Joining the running Spark session or starting one, and sending this package to its executors."""
 
 import hashlib
 import io
@@ -24,7 +24,13 @@ from phenorm_spark.journal import progress
 from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 from phenorm_spark.session.settings import DELTA_EXTENSION, SESSION_DEFAULTS, set_if_missing, setting
 
+# The client itself would retry in silence for ten minutes.
+SECONDS_TO_ANSWER = 20
+_PACKAGE = "phenorm_spark"
 _starting = threading.Lock()
+_sending = threading.Lock()
+# Classic sessions share their context's files. Each Connect session has its own.
+_served: WeakSet[Any] = WeakSet()
 
 
 def get_session(master: str | None = None) -> SparkSession:
@@ -76,34 +82,14 @@ def remote_url(master: str | None) -> str | None:
 
 
 def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
-    # Each is imported late: a client for Spark Connect alone lacks what the classic start needs.
     if url := remote_url(master):
-        pass
-
         progress("Connecting to Spark")
         return connect(url)
+    # Imported here because a client with only Spark Connect lacks the modules that this one needs.
     from phenorm_spark.session.classic import start
 
     progress("Starting Spark")
     return start(master, catalog, brief)
-
-
-def check_delta(spark: SparkSession) -> None:
-    """Raise unless the session understands Delta's SQL. Some platforms have it without naming the extension."""
-    if "delta" in (setting(spark, "spark.sql.extensions") or "").lower():
-        return
-    with suppress(*SPARK_ERRORS):
-        try:
-            spark.sql("DESCRIBE HISTORY global_temp.phenorm_no_such_table LIMIT 1")
-        except ParseException:
-            raise SetupError(
-                f"This Spark session has no Delta. Start it with Delta's jars, and with {DELTA_EXTENSION} in "
-                "spark.sql.extensions."
-            ) from None
-
-
-# The client itself would retry in silence for ten minutes.
-SECONDS_TO_ANSWER = 20
 
 
 def connect(url: str) -> SparkSession:
@@ -128,10 +114,18 @@ def connect(url: str) -> SparkSession:
     return spark
 
 
-_PACKAGE = "phenorm_spark"
-_lock = threading.Lock()
-# Classic sessions share their context's files. Each Connect session has its own.
-_served: WeakSet[Any] = WeakSet()
+def check_delta(spark: SparkSession) -> None:
+    """Raise unless the session understands Delta's SQL. Some platforms have it without naming the extension."""
+    if "delta" in (setting(spark, "spark.sql.extensions") or "").lower():
+        return
+    with suppress(*SPARK_ERRORS):
+        try:
+            spark.sql("DESCRIBE HISTORY global_temp.phenorm_no_such_table LIMIT 1")
+        except ParseException:
+            raise SetupError(
+                f"This Spark session has no Delta. Start it with Delta's jars, and with {DELTA_EXTENSION} in "
+                "spark.sql.extensions."
+            ) from None
 
 
 def send_package(spark: SparkSession) -> None:
@@ -139,7 +133,7 @@ def send_package(spark: SparkSession) -> None:
     if is_one_machine(spark):
         return
     receiver: Any = spark if is_connect(spark) else spark.sparkContext
-    with _lock:
+    with _sending:
         if receiver in _served:
             return
         content = _archive()

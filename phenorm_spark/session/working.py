@@ -1,4 +1,4 @@
-"""What a command needs of its session, whoever started that session."""
+"""Preparing a session for one command, and repeating the command's progress line during long steps."""
 
 import logging
 import threading
@@ -17,6 +17,15 @@ from phenorm_spark.session.settings import short_plan_texts
 from phenorm_spark.session.start import check_delta, send_package
 
 QUIET_SECONDS = 10.0
+
+
+@contextmanager
+def working_on(spark: SparkSession) -> Iterator[None]:
+    """Within the block, executors have the package and URLs open as in this session. No setting stays changed."""
+    check_delta(spark)
+    send_package(spark)
+    with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_rows():
+        yield
 
 
 class _Heartbeat(logging.Filter):
@@ -75,12 +84,3 @@ def _tasks_in_words(spark: SparkSession) -> str:
             if total := sum(stage.numTasks for stage in stages):
                 return f"; {sum(stage.numCompletedTasks for stage in stages):,} of {plural(total, 'task')} done"
     return ""
-
-
-@contextmanager
-def working_on(spark: SparkSession) -> Iterator[None]:
-    """Within the block, executors have the package and URLs open as in this session. No setting stays changed."""
-    check_delta(spark)
-    send_package(spark)
-    with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_rows():
-        yield

@@ -1,6 +1,6 @@
-"""Where a note's sentences and lists end. Offsets are those of its visible text.
+"""Where the sentences, lists and sections of a note end, whether it has line breaks or was flattened to one line.
 
-Every pattern here has bounded repeats, so no text makes one slow.
+Offsets are those of the note's visible text. Every pattern here has bounded repeats, so no text makes one slow.
 """
 
 import re
@@ -14,6 +14,10 @@ _SHORT_LINE = 40
 _ASIDE_CHARS = 300
 _LIST_LINES = 40
 _LIST_CHARS = 2000
+_SECTION_CHARS = 4000
+_LABEL_CHARS = 60
+# Lines of hard-wrapped prose have about this many characters.
+_WRAPPED_LINE = range(55, 135)
 
 BREAKS = r"\n\r\v\f\x85\u2028\u2029"
 BLANK = rf"[^\S{BREAKS}]"
@@ -41,6 +45,31 @@ _IN_SENTENCE = re.compile(r"[a-z]ed: +[a-z]")
 _SHORT_ITEMS = re.compile(r";[^.;:]{1,40}+;")
 _ITEMS_THEN_OR = re.compile(r";(?:[\w -]{1,30}+;){0,20}+ n?or ")
 _LAST_ITEM = re.compile(r";(?: (?:and|or))?(?: [\w-]{1,20}){1,3}\.")
+
+# A heading may go on after the phrase that names it: "Allergies to medications (reviewed):".
+_TO_COLON = re.compile(
+    rf"(?P<tail>(?:(?:{BLANK}|[/&-]|, ){{1,3}}+[^\W\d]{{1,20}}+){{0,5}}+)"
+    rf"{BLANK}{{0,20}}+(?:\([^()]{{0,40}}\) ?)?[*_]{{0,2}}:(?!\d\d)"
+)
+_TO_LINE_END = re.compile(
+    rf"(?P<tail>(?:[ /&]{{1,3}}+[^\W\d]{{1,20}}+){{0,4}}+)"
+    rf"(?: \([^()]{{0,40}}\))?(?:[*_#=.-]|{BLANK}){{0,200}}+(?=[{BREAKS}])"
+)
+_TO_SEPARATOR = re.compile(rf" ?[|\t]| ?[-\u2013\u2014=]{{1,2}} |{BLANK}{{2,20}}+(?![a-z])")
+_TO_FLATTENED = re.compile(r"(?:[ /&]{1,3}[A-Z]{2,20}){0,5} ?,| (?=[A-Z][a-z]|\d|[A-Z]{2,5}[,.])")
+_STARTS_PART = re.compile(rf"(?:\A|[{BREAKS}.;:|]|,(?! )|{BLANK}{{2}})(?:[#*_=,]|{BLANK}){{0,12}}\Z")
+_STARTS_LINE = re.compile(rf"(?:\A|[{BREAKS}])(?:[#*_=\d.)-]|{BLANK}){{0,12}}(?P<word>[A-Z][a-zA-Z]{{1,12}} )?\Z")
+_LEADING = " ,*_\t\xa0\n\r\v\f\x85\u2028\u2029"
+_next_mark = re.compile(rf"[:{BREAKS}]").search
+_NEXT_LINE = re.compile(
+    rf"(?>{BREAK})(?P<gap>(?:{BLANK}{{0,200}}+(?>{BREAK})){{0,5}}+)(?P<indent>{BLANK}{{0,200}}+)"
+    rf"(?=(?P<bullet>{BULLET})?(?P<line>[^{BREAKS}]{{0,200}}))"
+)
+_is_bullet = re.compile(BULLET).match
+_HEADING_LABEL = re.compile(r"[^\W\d][\w /&'()-]*\Z")
+_NOT_IN_LABEL = re.compile(r"[^\w /&'()-]")
+_CAPITALS = re.compile(r"\b[A-Z][A-Z /&'()-]{4,}\Z")
+_NARRATIVE = re.compile(r"(?:He|She|Pt|Patient|The patient|I|We|This)(?: \S+){4}")
 
 
 class Layout:
@@ -177,40 +206,6 @@ def _next_word(text: str, at: int) -> str:
 
 def _is_short_line(text: str, end: int) -> bool:
     return end < _SHORT_LINE or has_line_break(text, end - _SHORT_LINE, end) is not None
-
-
-# Headings, and where the section under one ends, in notes with line breaks and in notes flattened to one line.
-# Offsets are those of the note's visible text. Every pattern here has bounded repeats, so no text makes one slow.
-
-_SECTION_CHARS = 4000
-_LABEL_CHARS = 60
-# Lines of hard-wrapped prose have about this many characters.
-_WRAPPED_LINE = range(55, 135)
-
-# A heading may go on after the phrase that names it: "Allergies to medications (reviewed):".
-_TO_COLON = re.compile(
-    rf"(?P<tail>(?:(?:{BLANK}|[/&-]|, ){{1,3}}+[^\W\d]{{1,20}}+){{0,5}}+)"
-    rf"{BLANK}{{0,20}}+(?:\([^()]{{0,40}}\) ?)?[*_]{{0,2}}:(?!\d\d)"
-)
-_TO_LINE_END = re.compile(
-    rf"(?P<tail>(?:[ /&]{{1,3}}+[^\W\d]{{1,20}}+){{0,4}}+)"
-    rf"(?: \([^()]{{0,40}}\))?(?:[*_#=.-]|{BLANK}){{0,200}}+(?=[{BREAKS}])"
-)
-_TO_SEPARATOR = re.compile(rf" ?[|\t]| ?[-\u2013\u2014=]{{1,2}} |{BLANK}{{2,20}}+(?![a-z])")
-_TO_FLATTENED = re.compile(r"(?:[ /&]{1,3}[A-Z]{2,20}){0,5} ?,| (?=[A-Z][a-z]|\d|[A-Z]{2,5}[,.])")
-_STARTS_PART = re.compile(rf"(?:\A|[{BREAKS}.;:|]|,(?! )|{BLANK}{{2}})(?:[#*_=,]|{BLANK}){{0,12}}\Z")
-_STARTS_LINE = re.compile(rf"(?:\A|[{BREAKS}])(?:[#*_=\d.)-]|{BLANK}){{0,12}}(?P<word>[A-Z][a-zA-Z]{{1,12}} )?\Z")
-_LEADING = " ,*_\t\xa0\n\r\v\f\x85\u2028\u2029"
-_next_mark = re.compile(rf"[:{BREAKS}]").search
-_NEXT_LINE = re.compile(
-    rf"(?>{BREAK})(?P<gap>(?:{BLANK}{{0,200}}+(?>{BREAK})){{0,5}}+)(?P<indent>{BLANK}{{0,200}}+)"
-    rf"(?=(?P<bullet>{BULLET})?(?P<line>[^{BREAKS}]{{0,200}}))"
-)
-_is_bullet = re.compile(BULLET).match
-_HEADING_LABEL = re.compile(r"[^\W\d][\w /&'()-]*\Z")
-_NOT_IN_LABEL = re.compile(r"[^\w /&'()-]")
-_CAPITALS = re.compile(r"\b[A-Z][A-Z /&'()-]{4,}\Z")
-_NARRATIVE = re.compile(r"(?:He|She|Pt|Patient|The patient|I|We|This)(?: \S+){4}")
 
 
 class Heading(NamedTuple):

@@ -1,4 +1,4 @@
-"""Which terms a trigger covers when it has no scope of its own: those next to it, or in the clause behind it."""
+"""Rules that look only at nearby words: which terms a trigger with no scope covers, and what "any" and "or" imply."""
 
 import re
 from typing import Any
@@ -34,6 +34,12 @@ _DETERMINERS = frozenset(["the", "his", "her", "their", "this"])
 _JOINS_IN_TIME = re.compile(
     r" ?(?:,|/|,? (?:and|or|with|from|due to|secondary to|complicated by|requiring)\b[\w ]{0,25})? ?"
 )
+
+_BEHIND, _AHEAD = 30, 150
+_ANY = re.compile(r"\b(any) (?:[a-z]+ ){0,2}\Z")
+_OR_BEHIND = re.compile(r"\b(or) (?:an? |even |other )?\Z")
+# "Pneumonia, viral or bacterial" is no list, so a list needs two commas.
+_OR_AHEAD = re.compile(r"(?:(?:, (?!(?:no|not|denies|without|with|but|and)\b)[a-z-]+(?: [a-z-]+){0,2}?){2,8})?,? (or) ")
 
 
 class Wording:
@@ -264,19 +270,11 @@ class Neighbours:
         return find_mark(self._text, start, end) is not None and self._separates(self._text, start, end, None, None)
 
 
-# What the small words beside a term imply, where no phrase of the rules has given it a context.
-# A note seldom affirms "any bleeding" or "bleeding or infection". So these catch the lists whose opening words the
-# rules lack. Offsets are those of the folded text.
-
-_BEHIND, _AHEAD = 30, 150
-_ANY = re.compile(r"\b(any) (?:[a-z]+ ){0,2}\Z")
-_OR_BEHIND = re.compile(r"\b(or) (?:an? |even |other )?\Z")
-# "Pneumonia, viral or bacterial" is no list, so a list needs two commas.
-_OR_AHEAD = re.compile(r"(?:(?:, (?!(?:no|not|denies|without|with|but|and)\b)[a-z-]+(?: [a-z-]+){0,2}?){2,8})?,? (or) ")
-
-
 def hint(folded: str, start: int, end: int) -> tuple[int, int, int] | None:
-    """The context that is implied for the term folded[start:end], and the start and end of the word that implies it."""
+    """The context that "any" or "or" implies for the term folded[start:end], and the start and end of that word.
+
+    A note seldom affirms "any bleeding" or "bleeding or infection", so this catches lists whose trigger the rules lack.
+    """
     earliest = max(start - _BEHIND, 0)
     behind = folded[earliest:start]
     if "any " in behind and (found := _ANY.search(folded, earliest, start)):

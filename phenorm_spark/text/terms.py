@@ -1,4 +1,4 @@
-"""The terms of concepts in a folded note, with their plurals, their letter case and the company that excludes them."""
+"""Matching the terms of concepts, with their plurals, letter case and exclusions; and splitting terms into words."""
 
 import re
 import unicodedata
@@ -15,6 +15,7 @@ from phenorm_spark.text.rules import MAX_PHRASE_CHARS, Rules
 # Company excludes a term when no more words than this lie between them.
 COMPANY_WORDS = 5
 _COMPANY_CHARS = 80
+_WORD_LENGTHS = range(2, 31)
 _LAST_WORD = re.compile(r"(?<![\w'])[a-z]+\Z")
 _CLAUSE_MARK = re.compile(r",(?!\d)")
 
@@ -136,13 +137,10 @@ def _letters(written: str) -> str:
     return "".join(filter(str.isalnum, written))
 
 
-_LETTERS = range(2, 31)
-
-
 def as_word(token: str) -> str | None:
     """A piece of a folded note as a word. None for one with a digit, which may be an id, and for a single letter."""
     word = token if token.isascii() else unicodedata.normalize("NFC", token)
-    return word if word.isalpha() and len(word) in _LETTERS else None
+    return word if word.isalpha() and len(word) in _WORD_LENGTHS else None
 
 
 def words_of_terms(terms: Iterable[str]) -> frozenset[str]:

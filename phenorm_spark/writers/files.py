@@ -18,6 +18,11 @@ from phenorm_spark.locations import CATALOG, FileLocation, local_path, name_of, 
 from phenorm_spark.session import FILE_ERRORS, first_line
 from phenorm_spark.session.file_systems import file_system
 
+# Text that already starts with apostrophes gets one more, so that taking one off always gives it back.
+_FORMULA = "'*[ \t\r\n]*[-=+@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]"
+_IS_FORMULA = re.compile(_FORMULA)
+_IS_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+
 
 def check_destination(to: FileLocation, *suffixes: str) -> None:
     """Refuse a file that has none of these suffixes or could not be written, before the work that would fill it."""
@@ -69,12 +74,6 @@ def _blaming(to: FileLocation, errors: tuple[type[Exception], ...] = FILE_ERRORS
 def write_text(to: FileLocation, text: str) -> None:
     with replacing(to) as draft:
         draft.write_text(text, encoding="utf-8")
-
-
-# Text that already starts with apostrophes gets one more, so that taking one off always gives it back.
-_FORMULA = "'*[ \t\r\n]*[-=+@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]"
-_IS_FORMULA = re.compile(_FORMULA)
-_IS_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
 def write_csv(path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

@@ -1,4 +1,4 @@
-"""Expressions over a wide table, with each column read as the type that the expression needs."""
+"""Inferring the type of each column in an SQL expression from how it is used, since a CSV file has no types."""
 
 import re
 from typing import Literal
@@ -27,6 +27,8 @@ _TIME_FUNCTIONS = re.compile(
 )
 _BEFORE_TRUTH = {"", "and", "or", "not", "when", "!"}
 _AFTER_TRUTH = {"", "and", "or", "then"}
+_DATE_LIKE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d|^\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{4}"
+EXPECTED: dict[Use, str] = {"number": "a number", "flag": "true or false", "time": "a date", "text": "text"}
 
 
 def uses_in(tokens: list[Token]) -> dict[int, Use | None]:
@@ -87,10 +89,6 @@ def _by_function(words: list[str], position: int) -> Use | None:
                 return "time"
             return "text" if _TEXT_FUNCTIONS.fullmatch(words[place - 1]) and place == position - 1 else None
     return None
-
-
-_DATE_LIKE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d|^\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{4}"
-EXPECTED: dict[Use, str] = {"number": "a number", "flag": "true or false", "time": "a date", "text": "text"}
 
 
 class TypedColumns:
