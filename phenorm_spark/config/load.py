@@ -11,6 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from phenorm_spark.config.base import Location
 from phenorm_spark.config.schema import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.locations import FRAME, FileLocation, folder_of, local_path, name_of, within
@@ -35,8 +36,7 @@ def config_from_dict(
     """`frames` names the tables that a program gives as DataFrames. `given` is left as it is."""
     document = _plain_copy(given)
     for override in overrides:
-        _apply(document, override)
-        _refuse_misplaced_path(override, folder)
+        _apply_override(document, override, folder)
     _point_at_frames(document, frames)
     for path in _misplaced_booleans(document, []):
         raise InputError(f"{name}: {'.'.join(map(str, path))}: takes a number, not true or false.")
@@ -118,7 +118,7 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         raise InputError(f"{name} is not valid TOML: {error}.") from None
 
 
-def _apply(document: dict[str, Any], override: str) -> None:
+def _apply_override(document: dict[str, Any], override: str, folder: FileLocation) -> None:
     key, equals, text = override.partition("=")
     if not equals:
         raise InputError(f"--set {override!r} must have the form section.key=value.")
@@ -136,14 +136,16 @@ def _apply(document: dict[str, Any], override: str) -> None:
     section[path[-1]] = _override_value(text, path)
     if path[0] == "output" and path[1:] in (["root"], ["schema"]):
         section.pop("schema" if path[1] == "root" else "root", None)
-
-
-def _refuse_misplaced_path(override: str, folder: FileLocation) -> None:
-    """A path typed in a shell is easily taken to start from the working folder."""
-    key, _, text = override.partition("=")
-    is_misplaced = os.path.exists(text) and not os.path.exists(within(folder, text))  # noqa: PTH110
-    if key.strip().endswith(("source", "file")) and is_misplaced:
+    # A path typed in a shell is easily taken to start from the working folder.
+    if _is_input_location(path) and os.path.exists(text) and not os.path.exists(within(folder, text)):  # noqa: PTH110
         raise InputError(f"--set {key}: paths are relative to the config, not to here. Write {Path(text).absolute()}.")
+
+
+def _is_input_location(path: list[str]) -> bool:
+    """Whether the key has the type `Location`. The output does not count, because it need not exist yet."""
+    sections = _plain_types(_type_at(path[:-1]))
+    fields = filter(None, (getattr(section, "model_fields", {}).get(path[-1]) for section in sections))
+    return path[0] != "output" and any(field.rebuild_annotation() in (Location, Location | None) for field in fields)
 
 
 def _override_value(text: str, path: list[str]) -> Any:

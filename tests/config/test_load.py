@@ -138,3 +138,6 @@ def test_a_path_from_the_working_folder_is_explained(load, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path / "elsewhere")
     with pytest.raises(InputError, match=r"relative to the config, not to here. Write .*elsewhere.data"):
         load(WIDE, "input.source=data")
+    with pytest.raises(InputError, match=r"report.descriptions: paths are relative"):
+        load(WIDE, "report.descriptions=data")
+    assert load(WIDE, "output.root=data").output.root == str(tmp_path / "data")
