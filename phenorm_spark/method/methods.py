@@ -11,7 +11,7 @@ from phenorm_spark.method.robust import RobustMethod
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel
     from phenorm_spark.method.learned import Link, Normalization
-    from phenorm_spark.method.options import FitOptions, LabelKind
+    from phenorm_spark.method.options import BinaryScale, LabelKind
     from phenorm_spark.method.summary import LabelSummary
     from phenorm_spark.method.sums import Histogram
 
@@ -47,7 +47,7 @@ class Method(Protocol):
     def has_scale(self, label: "FittedLabel") -> bool:
         """Whether the label holds exactly what `label_score` needs."""
 
-    def label_score(self, label: "FittedLabel", options: "FitOptions", denoised: np.ndarray) -> np.ndarray:
+    def label_score(self, label: "FittedLabel", binary_scale: "BinaryScale | None", denoised: np.ndarray) -> np.ndarray:
         """One label's own score."""
 
     # Whether the combined label scores pass through a Link to become the score.

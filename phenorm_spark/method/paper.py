@@ -13,7 +13,7 @@ from phenorm_spark.method.sums import Histogram
 
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel
-    from phenorm_spark.method.options import FitOptions, LabelKind
+    from phenorm_spark.method.options import BinaryScale, LabelKind
     from phenorm_spark.method.summary import LabelSummary
 
 
@@ -51,12 +51,12 @@ class PaperMethod:
     def has_scale(self, label: "FittedLabel") -> bool:
         return (label.mixture is not None) == self.scales(label.kind) and label.standardization is None
 
-    def label_score(self, label: "FittedLabel", options: "FitOptions", denoised: np.ndarray) -> np.ndarray:
+    def label_score(self, label: "FittedLabel", binary_scale: "BinaryScale | None", denoised: np.ndarray) -> np.ndarray:
         if label.mixture is not None:
             return label.mixture.probability(denoised)
-        if options.binary_scale == "truncate":
+        if binary_scale == "truncate":
             return np.clip(denoised, 0, 1)
-        return expit(denoised) if options.binary_scale == "logistic" else denoised
+        return expit(denoised) if binary_scale == "logistic" else denoised
 
     def learn_link(self, combined: Histogram, sd: float) -> None:
         return None

@@ -13,7 +13,7 @@ from phenorm_spark.method.sums import Covariance, Histogram
 
 if TYPE_CHECKING:
     from phenorm_spark.method.fitted import FittedLabel
-    from phenorm_spark.method.options import FitOptions, LabelKind
+    from phenorm_spark.method.options import BinaryScale, LabelKind
     from phenorm_spark.method.summary import LabelSummary
 
 
@@ -48,7 +48,7 @@ class RobustMethod:
     def has_scale(self, label: "FittedLabel") -> bool:
         return label.standardization is not None and label.mixture is None
 
-    def label_score(self, label: "FittedLabel", options: "FitOptions", denoised: np.ndarray) -> np.ndarray:
+    def label_score(self, label: "FittedLabel", binary_scale: "BinaryScale | None", denoised: np.ndarray) -> np.ndarray:
         assert label.standardization is not None
         return label.standardization.apply(denoised)
 

@@ -68,7 +68,7 @@ class Denoiser:
     def _combine(self, denoised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = denoised.copy()
         for column, label in zip(scores.T, self.labels, strict=True):
-            column[:] = self.method.label_score(label, self.options, column)
+            column[:] = self.method.label_score(label, self.options.binary_scale, column)
         if self.options.combine == "median":
             return np.median(scores, axis=1), scores
         weights = [(self.options.weights or {}).get(label.name, 1.0) for label in self.labels]
