@@ -16,11 +16,12 @@ from sklearn.metrics import roc_auc_score
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.estimators.local_columns import Frame
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.base import BinaryScale, LabelKind
 from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
-from phenorm_spark.method.options import BinaryScale, Combine, Corruption, FitOptions, LabelKind, LabelSpec, Solver
+from phenorm_spark.method.options import Combine, Corruption, FitOptions, LabelSpec, Solver
 from phenorm_spark.method.refining import Charts, cross_validate, refine_model, shows_gain
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.validation import check_aligned, read_answers

@@ -24,10 +24,11 @@ from phenorm_spark.estimators.spark_ml_params import (
     vector_features,
 )
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.base import LabelKind
 from phenorm_spark.method.cohort import Block, by_block
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json, to_json
-from phenorm_spark.method.options import Feature, LabelKind, LabelSpec
+from phenorm_spark.method.options import Feature, LabelSpec
 from phenorm_spark.method.scoring import Scorer, unseen_features
 from phenorm_spark.method.validation import count_faults, raise_faults
 from phenorm_spark.session import is_connect, materialized, releasing_rows, send_package

@@ -12,8 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType
 
 from phenorm_spark.errors import InputError, some_of, suggest
-from phenorm_spark.method.methods import METHODS
-from phenorm_spark.method.options import METHOD_OPTIONS, Feature, FitOptions, check_method
+from phenorm_spark.method.options import METHOD_OPTIONS, METHODS, Feature, FitOptions, check_method
 
 _TEXT, _TEXTS = TypeConverters.toString, TypeConverters.toListString
 

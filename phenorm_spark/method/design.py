@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from phenorm_spark.method.base import Method
 from phenorm_spark.method.cohort import Block
-from phenorm_spark.method.methods import Method
 from phenorm_spark.method.options import Feature, LabelSpec
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from phenorm_spark.method.base import Standardization
 from phenorm_spark.method.cohort import Cohort, Sums, by_block
-from phenorm_spark.method.learned import Standardization
 from phenorm_spark.method.mixture import MOST_CASES
 from phenorm_spark.method.sums import Covariance, Histogram
 

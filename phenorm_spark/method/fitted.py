@@ -3,19 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from phenorm_spark.method.base import FittedLabel, Link, Method
 from phenorm_spark.method.calibration import Calibration, Refinement
-from phenorm_spark.method.learned import Link, Standardization
-from phenorm_spark.method.methods import METHODS, Method
-from phenorm_spark.method.mixture import Mixture
-from phenorm_spark.method.options import Feature, FeatureKind, FitOptions, LabelKind, LabelSpec
-
-
-@dataclass(frozen=True)
-class PenaltyPath:
-    reg_params: list[float]
-    # The cross-validated mean squared error, and the mean number of non-zero coefficients.
-    errors: list[float]
-    nonzero: list[float]
+from phenorm_spark.method.options import METHODS, Feature, FeatureKind, FitOptions, LabelSpec
 
 
 @dataclass(frozen=True)
@@ -27,32 +17,6 @@ class FittedFeature:
     mean: float
     utilization_slope: float
     adjusted_sd: float
-
-
-@dataclass(frozen=True)
-class FittedLabel:
-    """A label's denoised value is the intercept plus each coefficient times its value.
-
-    Those values are u = log(1 + utilization), the normalized labels, and the features on the regression's
-    scale but not adjusted: the adjustment is folded into the intercept and the coefficient of u.
-    """
-
-    name: str
-    kind: LabelKind
-    alpha: float
-    reg_param: float
-    intercept: float
-    utilization_coefficient: float
-    label_coefficients: dict[str, float]
-    # Only those that are not 0.
-    feature_coefficients: dict[str, float]
-    # The paper's method: of the normalized label and of the denoised one; None for a binary label.
-    normalized_mixture: Mixture | None
-    mixture: Mixture | None
-    penalty_path: PenaltyPath | None
-    # The robust method: the log utilization at which the label is left unchanged, and the denoised label's scale.
-    utilization_origin: float = 0.0
-    standardization: Standardization | None = None
 
 
 @dataclass(frozen=True)

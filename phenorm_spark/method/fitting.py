@@ -8,12 +8,12 @@ import numpy as np
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
+from phenorm_spark.method.base import FittedLabel, Link, PenaltyPath
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.corruption import ExpectedCorruption, SeededCorruption
 from phenorm_spark.method.diagnostics import score_warnings, summarize_combined
 from phenorm_spark.method.drift import Profiler, power_sums
-from phenorm_spark.method.fitted import FittedFeature, FittedLabel, FittedModel, PenaltyPath, Spread
-from phenorm_spark.method.learned import Link
+from phenorm_spark.method.fitted import FittedFeature, FittedModel, Spread
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.prepare import Prepared, prepare
 from phenorm_spark.method.regression import Standardized, cross_validate, shifted

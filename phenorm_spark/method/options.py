@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.method.methods import METHODS
+from phenorm_spark.method.base import BinaryScale, LabelKind, Method
+from phenorm_spark.method.paper import PaperMethod
+from phenorm_spark.method.robust import RobustMethod
 
-LabelKind = Literal["count", "continuous", "binary"]
 FeatureKind = Literal["count", "numeric", "categorical"]
 Corruption = Literal["seeded", "expected"]
 Solver = Literal["moments", "rows"]
-BinaryScale = Literal["raw", "truncate", "logistic"]
 Combine = Literal["mean", "median"]
 
+METHODS: dict[str, Method] = {"paper": PaperMethod(), "robust": RobustMethod()}
 # The options whose default, or whose having any meaning, depends on the method.
 METHOD_OPTIONS = ("adjust_features", "binary_scale")
 MAX_LABELS = 50

@@ -2,19 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
 
-from phenorm_spark.method.learned import Normalization
+from phenorm_spark.method.base import BinaryScale, FittedLabel, LabelKind, LabelSummary, Normalization
 from phenorm_spark.method.mixture import choose_alpha, fit_mixture, mixture_warnings
 from phenorm_spark.method.sums import Histogram
-
-if TYPE_CHECKING:
-    from phenorm_spark.method.fitted import FittedLabel
-    from phenorm_spark.method.options import BinaryScale, LabelKind
-    from phenorm_spark.method.summary import LabelSummary
 
 
 class PaperMethod:
@@ -23,7 +18,7 @@ class PaperMethod:
     label_cutoff: float | None = 0.5
     uses_link = False
 
-    def learn_normalization(self, name: str, summary: "LabelSummary", alpha: float | None) -> Normalization:
+    def learn_normalization(self, name: str, summary: LabelSummary, alpha: float | None) -> Normalization:
         pairs = summary.pairs
         alpha, mixture = choose_alpha(pairs, alpha)
         values, utilization = pairs.points
@@ -34,24 +29,24 @@ class PaperMethod:
     def normalize(self, values: np.ndarray, utilization: np.ndarray, alpha: float, origin: float) -> np.ndarray:
         return values - utilization * alpha
 
-    def formula(self, label: "FittedLabel") -> str:
+    def formula(self, label: FittedLabel) -> str:
         return f"log(1 + label) - {label.alpha:g} log(1 + utilization)"
 
-    def scales(self, kind: "LabelKind") -> bool:
+    def scales(self, kind: LabelKind) -> bool:
         return kind != "binary"
 
     def summarize_denoised(self, denoised: np.ndarray) -> Histogram:
         return Histogram.of(denoised)
 
-    def learn_scale(self, label: "FittedLabel", summary: Histogram) -> tuple["FittedLabel", list[str]]:
+    def learn_scale(self, label: FittedLabel, summary: Histogram) -> tuple[FittedLabel, list[str]]:
         seen = summary.points[0], summary.weights
         mixture = fit_mixture(*seen)
         return replace(label, mixture=mixture), mixture_warnings(mixture, f"label {label.name!r}, once denoised,", seen)
 
-    def has_scale(self, label: "FittedLabel") -> bool:
+    def has_scale(self, label: FittedLabel) -> bool:
         return (label.mixture is not None) == self.scales(label.kind) and label.standardization is None
 
-    def label_score(self, label: "FittedLabel", binary_scale: "BinaryScale | None", denoised: np.ndarray) -> np.ndarray:
+    def label_score(self, label: FittedLabel, binary_scale: BinaryScale | None, denoised: np.ndarray) -> np.ndarray:
         if label.mixture is not None:
             return label.mixture.probability(denoised)
         if binary_scale == "truncate":

@@ -9,14 +9,13 @@ from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural, suggest
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.base import LabelSummary, Normalization
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.design import Design, Normalizer, Scale
 from phenorm_spark.method.fitted import FittedFeature
 from phenorm_spark.method.hashing import hash_text
-from phenorm_spark.method.learned import Normalization
-from phenorm_spark.method.methods import METHODS
-from phenorm_spark.method.options import MAX_LABELS, Feature, FitOptions, LabelSpec, folded
-from phenorm_spark.method.summary import ColumnStats, LabelSummary, summarize
+from phenorm_spark.method.options import MAX_LABELS, METHODS, Feature, FitOptions, LabelSpec, folded
+from phenorm_spark.method.sums import ColumnStats
 
 MIN_ROWS = 20
 # log(1 + x) of any real count is far below this.
@@ -103,6 +102,17 @@ def prepare(
         for feature, row in zip(chosen, measures.tolist(), strict=True)
     ]
     return Prepared(rows, design, means, features, list(normalizations))
+
+
+def summarize(block: Block, scale: Scale) -> Sums:
+    """The targets are the log utilization, then each label before normalization."""
+    utilization, labels = scale.utilization(block), scale.labels(block)
+    targets = np.column_stack([utilization, labels])
+    sums: Sums = {
+        "targets": ColumnStats.of(sparse.csr_array(targets), targets),
+        "features": ColumnStats.of(scale.features(block.features), targets),
+    }
+    return sums | {position: LabelSummary.of(label, utilization) for position, label in enumerate(labels.T)}
 
 
 def _normalize(

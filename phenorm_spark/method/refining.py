@@ -20,7 +20,7 @@ from phenorm_spark.method.hashing import fold_of
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.prepare import is_constant
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.method.summary import ColumnStats
+from phenorm_spark.method.sums import ColumnStats
 
 # The prior SD of the log odds that one SD of a column adds.
 PRIOR_OF_COMBINED, PRIOR_OF_LABEL, PRIOR_OF_COVARIATE = 3.0, 0.5, 0.05

@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 from threadpoolctl import threadpool_limits
 
-from phenorm_spark.method.fitted import PenaltyPath
+from phenorm_spark.method.base import PenaltyPath
 from phenorm_spark.method.options import FitOptions
 
 PENALTIES = 50

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import softmax
 
-from phenorm_spark.method.learned import Link, Normalization, Standardization
+from phenorm_spark.method.base import (
+    BinaryScale,
+    FittedLabel,
+    LabelKind,
+    LabelSummary,
+    Link,
+    Normalization,
+    Standardization,
+)
 from phenorm_spark.method.sums import Covariance, Histogram
-
-if TYPE_CHECKING:
-    from phenorm_spark.method.fitted import FittedLabel
-    from phenorm_spark.method.options import BinaryScale, LabelKind
-    from phenorm_spark.method.summary import LabelSummary
 
 
 class RobustMethod:
@@ -23,7 +26,7 @@ class RobustMethod:
     label_cutoff: float | None = None
     uses_link = True
 
-    def learn_normalization(self, name: str, summary: "LabelSummary", alpha: float | None) -> Normalization:
+    def learn_normalization(self, name: str, summary: LabelSummary, alpha: float | None) -> Normalization:
         return Normalization(poisson_slope(summary) if alpha is None else alpha, summary.utilization_where_positive)
 
     def normalize(self, values: np.ndarray, utilization: np.ndarray, alpha: float, origin: float) -> np.ndarray:
@@ -31,24 +34,24 @@ class RobustMethod:
         factor = np.exp(-alpha * (utilization - origin))
         return values + np.log(np.exp(-values) - np.expm1(-values) * factor) if alpha else values
 
-    def formula(self, label: "FittedLabel") -> str:
+    def formula(self, label: FittedLabel) -> str:
         return f"log(1 + label) at a utilization of {math.expm1(label.utilization_origin):.3g}"
 
-    def scales(self, kind: "LabelKind") -> bool:
+    def scales(self, kind: LabelKind) -> bool:
         return True
 
     def summarize_denoised(self, denoised: np.ndarray) -> Covariance:
         return Covariance.of(denoised[:, None])
 
-    def learn_scale(self, label: "FittedLabel", summary: Covariance) -> tuple["FittedLabel", list[str]]:
+    def learn_scale(self, label: FittedLabel, summary: Covariance) -> tuple[FittedLabel, list[str]]:
         standardization = Standardization(float(summary.mean[0]), float(summary.sd[0]))
         constant = f"The score of label {label.name!r} is constant, so it counts as 0."
         return replace(label, standardization=standardization), [] if standardization.sd else [constant]
 
-    def has_scale(self, label: "FittedLabel") -> bool:
+    def has_scale(self, label: FittedLabel) -> bool:
         return label.standardization is not None and label.mixture is None
 
-    def label_score(self, label: "FittedLabel", binary_scale: "BinaryScale | None", denoised: np.ndarray) -> np.ndarray:
+    def label_score(self, label: FittedLabel, binary_scale: BinaryScale | None, denoised: np.ndarray) -> np.ndarray:
         assert label.standardization is not None
         return label.standardization.apply(denoised)
 
@@ -56,7 +59,7 @@ class RobustMethod:
         return Link(best_split(combined), sd or 1.0)
 
 
-def poisson_slope(summary: "LabelSummary") -> float:
+def poisson_slope(summary: LabelSummary) -> float:
     """The slope of a Poisson regression of the label on log utilization, with an intercept, clipped to [0, 1].
 
     At the optimum, the fitted counts have the same mean utilization as the real ones. That mean rises with the slope.

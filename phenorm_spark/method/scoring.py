@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.method.base import FittedLabel, Link
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.design import Normalizer, Scale, select_columns
-from phenorm_spark.method.fitted import FittedFeature, FittedLabel, FittedModel
-from phenorm_spark.method.learned import Link
-from phenorm_spark.method.methods import METHODS
-from phenorm_spark.method.options import Feature, FitOptions, LabelSpec, folded
+from phenorm_spark.method.fitted import FittedFeature, FittedModel
+from phenorm_spark.method.options import METHODS, Feature, FitOptions, LabelSpec, folded
 
 _LOGISTIC = Link(cut=0.0, sd=1.0)
 

@@ -99,6 +99,63 @@ class Covariance:
         return np.divide(self.products, spread, out=np.zeros_like(spread), where=spread > 0)
 
 
+@dataclass(frozen=True)
+class ColumnStats:
+    """Each column's spread, and its co-movement with some dense targets, over the rows where it is known.
+
+    Sums are about the mean and merge by Chan's rule, so a large offset (a year, a timestamp) loses nothing.
+    They equal the sums over all rows once missing values are filled with the mean.
+    """
+
+    known: np.ndarray
+    nonzero: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+    target_mean: np.ndarray
+    products: np.ndarray
+
+    @staticmethod
+    def of(matrix: sparse.csr_array, targets: np.ndarray) -> "ColumnStats":
+        rows, width = matrix.shape
+        center = targets.mean(axis=0)
+        targets = targets - center
+        missing = np.isnan(matrix.data)
+        values = np.where(missing, 0.0, matrix.data)
+
+        def column_sums(entries: np.ndarray) -> np.ndarray:
+            return np.bincount(matrix.indices, entries, minlength=width)
+
+        def times_targets(entries: np.ndarray) -> np.ndarray:
+            return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape).T @ targets
+
+        known = np.full(width, float(rows))
+        target_sums = np.tile(targets.sum(axis=0), (width, 1))
+        if missing.any():
+            known -= column_sums(missing)
+            target_sums -= times_targets(missing.astype(float))
+        present = values != 0
+        nonzero = column_sums(present)
+        mean = column_sums(values) / np.maximum(known, 1)
+        squares = column_sums(present * (values - mean[matrix.indices]) ** 2) + (known - nonzero) * mean**2
+        products = times_targets(values) - mean[:, None] * target_sums
+        target_mean = center + target_sums / np.maximum(known, 1)[:, None]
+        return ColumnStats(known, nonzero, mean, squares, target_mean, products)
+
+    def __add__(self, other: "ColumnStats") -> "ColumnStats":
+        known = self.known + other.known
+        share = other.known / np.maximum(known, 1)
+        step, target_step = other.mean - self.mean, other.target_mean - self.target_mean
+        lever = self.known * share * step
+        return ColumnStats(
+            known,
+            self.nonzero + other.nonzero,
+            self.mean + share * step,
+            self.squares + other.squares + lever * step,
+            self.target_mean + share[:, None] * target_step,
+            self.products + other.products + lever[:, None] * target_step,
+        )
+
+
 _ROWS_AT_ONCE = 8192
 _CELLS_AT_ONCE = 2**21
 # In a row that is fuller than this, a dense product is quicker than listing the pairs.

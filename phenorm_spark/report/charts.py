@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from phenorm_spark.method.fitted import PenaltyPath
+from phenorm_spark.method.base import PenaltyPath
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.sums import Histogram
 from phenorm_spark.report.survey import STEP

@@ -11,7 +11,8 @@ import numpy as np
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
-from phenorm_spark.method.fitted import FittedLabel, FittedModel
+from phenorm_spark.method.base import FittedLabel
+from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report import charts
 from phenorm_spark.report.survey import Survey, survey
 from phenorm_spark.review.metrics import auc

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 from phenorm_spark.estimators.local import LocalPheNorm
-from phenorm_spark.method.options import LabelKind
+from phenorm_spark.method.base import LabelKind
 from phenorm_spark.review.metrics import THRESHOLD_METRICS, auc, threshold_metrics
 
 FLIPPED_SHARE = 0.2

@@ -10,18 +10,17 @@ from sklearn.metrics import roc_auc_score
 
 from phenorm_spark import InputError, LocalPheNorm
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.base import LabelSummary, Link
 from phenorm_spark.method.cohort import add_up
 from phenorm_spark.method.diagnostics import score_warnings, summarize_combined
 from phenorm_spark.method.drift import profile
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
-from phenorm_spark.method.learned import Link
 from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.method.regression import solve_by_active_set
 from phenorm_spark.method.robust import best_split, poisson_slope
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.method.summary import LabelSummary
 from phenorm_spark.method.sums import Histogram
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 

@@ -7,7 +7,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.design import Scale
 from phenorm_spark.method.prepare import spearman_with_label
-from phenorm_spark.method.summary import ColumnStats
+from phenorm_spark.method.sums import ColumnStats
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 
 TABLE = wide_cohort(features=12)
