@@ -17,6 +17,47 @@ from phenorm_spark.method.cohort import Block, Summarize, Sums, add_up
 from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.session import parallelism
 
+_SUMS_SCHEMA = "name binary, part binary"
+_MOST_PARTS_ON_DRIVER = 2
+# How many tasks' sums one node of the tree adds up.
+_FAN_IN = 16
+_MOST_ROWS_PER_TASK = 5_000_000
+# A cohort this small may sit in one partition, though its corrupted copies are work for many.
+_ROWS_WORTH_SPREADING = 100_000
+
+
+@dataclass(frozen=True)
+class SparkCohort:
+    """A build's rows, as the method sees them."""
+
+    rows: DataFrame
+    labels: Sequence[str]
+    width: int
+    # Only sizes the tasks, so an upper bound will do.
+    row_count: int
+
+    @classmethod
+    def of(cls, dataset: Dataset, labels: Sequence[str], rows: DataFrame | None = None) -> "SparkCohort":
+        """The rows of a build, or the given `rows` from among them, with the named labels."""
+        return cls(dataset.rows if rows is None else rows, labels, len(dataset.vocabulary), dataset.row_count)
+
+    def projected(self, *, with_keys: bool) -> DataFrame:
+        if not with_keys:
+            return self.rows.select(*block_columns(self.labels))
+        frame = self.rows.select("encounter_id", "patient_id", *block_columns(self.labels))
+        if self.row_count < _ROWS_WORTH_SPREADING:
+            return frame.repartition(min(8, parallelism(frame.sparkSession)), "encounter_id")
+        return frame
+
+    def block_reader(self, *, with_keys: bool) -> Callable[[pa.RecordBatch], Block]:
+        label_count, width = len(self.labels), self.width
+        return lambda batch: to_block(batch, label_count, width, with_keys=with_keys)
+
+    def total(self, summarize: Summarize, *, with_keys: bool = False) -> Sums:
+        read = self.block_reader(with_keys=with_keys)
+        frame = self.projected(with_keys=with_keys)
+        return sum_batches(frame, lambda batches: summarize(map(read, batches)), self.row_count)
+
 
 def block_columns(labels: Sequence[str]) -> list[Column]:
     """What `to_block` needs of a build's rows."""
@@ -61,15 +102,6 @@ def dense_lists(matrix: np.ndarray) -> pa.ListArray:
     return pa.ListArray.from_arrays(np.arange(0, matrix.size + 1, matrix.shape[1], dtype=np.int32), matrix.ravel())
 
 
-_SUMS_SCHEMA = "name binary, part binary"
-_MOST_PARTS_ON_DRIVER = 2
-# How many tasks' sums one node of the tree adds up.
-_FAN_IN = 16
-_MOST_ROWS_PER_TASK = 5_000_000
-# A cohort this small may sit in one partition, though its corrupted copies are work for many.
-_ROWS_WORTH_SPREADING = 100_000
-
-
 def sum_batches(frame: DataFrame, summarize: Callable[[Iterator[pa.RecordBatch]], Sums], rows: int) -> Sums:
     """Add up `summarize` over a frame of about `rows` rows, in as few tasks as keep the cores busy."""
     tasks = max(parallelism(frame.sparkSession), rows // _MOST_ROWS_PER_TASK)
@@ -110,36 +142,3 @@ def _merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for branch, name in list(sums):
         columns = [_pickled(name), _pickled(sums.pop((branch, name))), pa.array([branch], pa.int32())]
         yield pa.record_batch(columns, ["name", "part", "branch"])
-
-
-@dataclass(frozen=True)
-class SparkCohort:
-    """A build's rows, as the method sees them."""
-
-    rows: DataFrame
-    labels: Sequence[str]
-    width: int
-    # Only sizes the tasks, so an upper bound will do.
-    row_count: int
-
-    @classmethod
-    def of(cls, dataset: Dataset, labels: Sequence[str], rows: DataFrame | None = None) -> "SparkCohort":
-        """The rows of a build, or the given `rows` from among them, with the named labels."""
-        return cls(dataset.rows if rows is None else rows, labels, len(dataset.vocabulary), dataset.row_count)
-
-    def projected(self, *, with_keys: bool) -> DataFrame:
-        if not with_keys:
-            return self.rows.select(*block_columns(self.labels))
-        frame = self.rows.select("encounter_id", "patient_id", *block_columns(self.labels))
-        if self.row_count < _ROWS_WORTH_SPREADING:
-            return frame.repartition(min(8, parallelism(frame.sparkSession)), "encounter_id")
-        return frame
-
-    def block_reader(self, *, with_keys: bool) -> Callable[[pa.RecordBatch], Block]:
-        label_count, width = len(self.labels), self.width
-        return lambda batch: to_block(batch, label_count, width, with_keys=with_keys)
-
-    def total(self, summarize: Summarize, *, with_keys: bool = False) -> Sums:
-        read = self.block_reader(with_keys=with_keys)
-        frame = self.projected(with_keys=with_keys)
-        return sum_batches(frame, lambda batches: summarize(map(read, batches)), self.row_count)

@@ -15,6 +15,7 @@ from phenorm_spark.errors import InputError, some_of, suggest
 from phenorm_spark.method.options import METHOD_OPTIONS, METHODS, Feature, FitOptions, check_method
 
 _TEXT, _TEXTS = TypeConverters.toString, TypeConverters.toListString
+_DEFAULTS: dict[str, Any] = {}
 
 
 def _camel_case(key: str) -> str:
@@ -31,9 +32,6 @@ def _declare(owner: type, name: str, doc: str, default: Any, convert: Callable[[
     setattr(owner, f"get{title}", lambda self: self.getOrDefault(name))
     setattr(owner, f"set{title}", lambda self, value: self._set(**{name: value}))
     _DEFAULTS[name] = default
-
-
-_DEFAULTS: dict[str, Any] = {}
 
 
 class ScoringParams(Params):

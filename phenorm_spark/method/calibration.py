@@ -8,6 +8,8 @@ from scipy.special import expit, logit
 
 from phenorm_spark.method.hashing import fold_of
 
+FOLDS = 10
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -36,9 +38,6 @@ class Calibration:
 def log_odds(probabilities: np.ndarray) -> np.ndarray:
     """Finite even at 0 and 1."""
     return logit(np.clip(probabilities, 1e-15, 1 - 1e-15))
-
-
-FOLDS = 10
 
 
 @dataclass(frozen=True)

@@ -69,12 +69,6 @@ def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -
     return (totals["rows"], profiler.spreads(totals["score"], totals["others"])) if totals else (0, {})
 
 
-def _family(feature: Feature | FittedFeature) -> str:
-    """Features that one feed supplies, and that vanish together if it stops."""
-    prefix, colon, _ = feature.name.partition(":")
-    return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
-
-
 def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold: float) -> list[str]:
     """One phrase for each thing whose mean moved by `threshold` SDs, or that became half or twice as common."""
     findings = []
@@ -102,6 +96,12 @@ def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: 
     if mean <= max(threshold * before.sd, _STANDARD_ERRORS * sd / math.sqrt(rows)):
         return []
     return [f"their scores fell by {mean / before.sd:.2f} SD"]
+
+
+def _family(feature: Feature | FittedFeature) -> str:
+    """Features that one feed supplies, and that vanish together if it stops."""
+    prefix, colon, _ = feature.name.partition(":")
+    return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
 
 
 def _chance_of_shares(first: int, first_rows: int, second: int, second_rows: int) -> float:

@@ -22,6 +22,8 @@ _LEAST_SHARE = 1e-12
 _LEAST_SEPARATION = 1.0
 # The odds would overflow not far above this.
 _MOST_LOG_ODDS = 700.0
+ALPHAS = [step / 20 for step in range(25)]
+_GRID_POINTS = 512
 
 _Expectation = Callable[[float, float], tuple[float, float, float]]
 
@@ -86,69 +88,6 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
     return Mixture(best.share, *means, scale * math.sqrt(best.variance), best.converged, best.separates(rows))
 
 
-def _climb(expect: _Expectation, fit: _Fit) -> _Fit:
-    """EM on standardized values, where each round needs only three sums."""
-    share, lower, upper, variance, likelihood, converged = fit
-    for _ in range(MAX_ROUNDS):
-        slope = (upper - lower) / variance
-        softplus, membership, moment = expect(slope, math.log(share / (1 - share)) - slope * (upper + lower) / 2)
-        of_lower = math.log(1 - share) - (math.log(variance) + (1 + lower**2) / variance) / 2
-        previous, likelihood = likelihood, of_lower + softplus
-        if converged := abs(likelihood - previous) < TOLERANCE:
-            break
-        share, lower, upper, variance = _maximize(membership, moment)
-    return _Fit(share, lower, upper, variance, likelihood, converged)
-
-
-def _maximize(membership: float, moment: float) -> tuple[float, float, float, float]:
-    """The share, the two means and the variance, from the mean membership and the mean of x times that."""
-    share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
-    return share, -moment / (1 - share), moment / share, max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
-
-
-def _high_splits(x: np.ndarray, frequencies: np.ndarray) -> list[_Fit]:
-    """Starts that take the rows above a high quantile for the cases."""
-    order = np.argsort(x)
-    cumulative = np.cumsum(frequencies[order])
-    splits = x[order][np.searchsorted(cumulative, np.array(_HIGH_QUANTILES) * cumulative[-1] - 1e-6)]
-    weights = frequencies / cumulative[-1]
-    sides = (x > split if split < x.max() else x == split for split in np.unique(splits))
-    return [_Fit(*_maximize(float(weights[side].sum()), float(weights[side] @ x[side]))) for side in sides]
-
-
-def _expectation(x: np.ndarray, weights: np.ndarray) -> _Expectation:
-    """From the log odds' line in x to the means of log(1 + odds), of the membership, and of x times that.
-
-    A fit calls it up to a thousand times on short arrays, so it makes few NumPy calls and reuses its arrays.
-    """
-    basis, weighted_x, reach = np.array([x, np.ones(len(x))]), weights * x, float(np.abs(x).max())
-    odds, total = np.empty((2, len(x)))
-
-    def expect(slope: float, intercept: float) -> tuple[float, float, float]:
-        np.dot((slope, intercept), basis, out=odds)
-        beyond = 0.0
-        if abs(slope) * reach + intercept > _MOST_LOG_ODDS:
-            beyond = float(weights.dot(np.maximum(odds - _MOST_LOG_ODDS, 0)))
-            np.minimum(odds, _MOST_LOG_ODDS, out=odds)
-        np.exp(odds, odds)
-        np.add(odds, basis[1], total)
-        membership = np.divide(odds, total, odds)
-        softplus = float(weights.dot(np.log(total, total))) + beyond
-        return softplus, float(weights.dot(membership)), float(weighted_x.dot(membership))
-
-    return expect
-
-
-def _starting_means(x: np.ndarray, frequencies: np.ndarray) -> tuple[float, float]:
-    order = np.argsort(x)
-    cumulative = np.cumsum(frequencies[order])
-    lower, upper = x[order][np.searchsorted(3 * cumulative, [cumulative[-1], 2 * cumulative[-1]])]
-    if upper - lower < 1e-3:
-        # The terciles tie, and from equal means EM would never move: start either side of the mean.
-        lower, upper = (np.average(x[side], weights=frequencies[side]) for side in (x <= 0, x > 0))
-    return float(lower), float(upper)
-
-
 def mixture_warnings(mixture: Mixture, subject: str, seen: tuple[np.ndarray, np.ndarray] | None = None) -> list[str]:
     """`seen` is the values and frequencies that it was fitted to."""
     if not mixture.separated:
@@ -158,10 +97,6 @@ def mixture_warnings(mixture: Mixture, subject: str, seen: tuple[np.ndarray, np.
     if called > MOST_CASES:
         warnings.append(f"The mixture of {subject} calls {called:.1%} of the rows cases.")
     return warnings
-
-
-ALPHAS = [step / 20 for step in range(25)]
-_GRID_POINTS = 512
 
 
 def choose_alpha(pairs: Histogram, fixed: float | None = None) -> tuple[float, Mixture]:
@@ -195,3 +130,66 @@ def cdf_distance(values: np.ndarray, frequencies: np.ndarray, mixture: Mixture) 
     middles = (edges[1:] + edges[:-1]) / 2
     gap = heights[np.searchsorted(steps, middles, side="right")] - mixture.cdf(middles)
     return float(np.abs(gap) @ np.diff(edges))
+
+
+def _climb(expect: _Expectation, fit: _Fit) -> _Fit:
+    """EM on standardized values, where each round needs only three sums."""
+    share, lower, upper, variance, likelihood, converged = fit
+    for _ in range(MAX_ROUNDS):
+        slope = (upper - lower) / variance
+        softplus, membership, moment = expect(slope, math.log(share / (1 - share)) - slope * (upper + lower) / 2)
+        of_lower = math.log(1 - share) - (math.log(variance) + (1 + lower**2) / variance) / 2
+        previous, likelihood = likelihood, of_lower + softplus
+        if converged := abs(likelihood - previous) < TOLERANCE:
+            break
+        share, lower, upper, variance = _maximize(membership, moment)
+    return _Fit(share, lower, upper, variance, likelihood, converged)
+
+
+def _maximize(membership: float, moment: float) -> tuple[float, float, float, float]:
+    """The share, the two means and the variance, from the mean membership and the mean of x times that."""
+    share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    return share, -moment / (1 - share), moment / share, max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
+
+
+def _starting_means(x: np.ndarray, frequencies: np.ndarray) -> tuple[float, float]:
+    order = np.argsort(x)
+    cumulative = np.cumsum(frequencies[order])
+    lower, upper = x[order][np.searchsorted(3 * cumulative, [cumulative[-1], 2 * cumulative[-1]])]
+    if upper - lower < 1e-3:
+        # The terciles tie, and from equal means EM would never move: start either side of the mean.
+        lower, upper = (np.average(x[side], weights=frequencies[side]) for side in (x <= 0, x > 0))
+    return float(lower), float(upper)
+
+
+def _high_splits(x: np.ndarray, frequencies: np.ndarray) -> list[_Fit]:
+    """Starts that take the rows above a high quantile for the cases."""
+    order = np.argsort(x)
+    cumulative = np.cumsum(frequencies[order])
+    splits = x[order][np.searchsorted(cumulative, np.array(_HIGH_QUANTILES) * cumulative[-1] - 1e-6)]
+    weights = frequencies / cumulative[-1]
+    sides = (x > split if split < x.max() else x == split for split in np.unique(splits))
+    return [_Fit(*_maximize(float(weights[side].sum()), float(weights[side] @ x[side]))) for side in sides]
+
+
+def _expectation(x: np.ndarray, weights: np.ndarray) -> _Expectation:
+    """From the log odds' line in x to the means of log(1 + odds), of the membership, and of x times that.
+
+    A fit calls it up to a thousand times on short arrays, so it makes few NumPy calls and reuses its arrays.
+    """
+    basis, weighted_x, reach = np.array([x, np.ones(len(x))]), weights * x, float(np.abs(x).max())
+    odds, total = np.empty((2, len(x)))
+
+    def expect(slope: float, intercept: float) -> tuple[float, float, float]:
+        np.dot((slope, intercept), basis, out=odds)
+        beyond = 0.0
+        if abs(slope) * reach + intercept > _MOST_LOG_ODDS:
+            beyond = float(weights.dot(np.maximum(odds - _MOST_LOG_ODDS, 0)))
+            np.minimum(odds, _MOST_LOG_ODDS, out=odds)
+        np.exp(odds, odds)
+        np.add(odds, basis[1], total)
+        membership = np.divide(odds, total, odds)
+        softplus = float(weights.dot(np.log(total, total))) + beyond
+        return softplus, float(weights.dot(membership)), float(weighted_x.dot(membership))
+
+    return expect

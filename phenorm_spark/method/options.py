@@ -123,12 +123,6 @@ class FitOptions:
                 _require(key in defaults, f'{key} means nothing under method = "{self.method}". Remove it.')
 
 
-def check_method(name: str) -> str:
-    is_known = isinstance(name, str) and name in METHODS
-    _require(is_known, f"method must be one of {tuple(METHODS)}.{suggest(str(name), METHODS)}")
-    return name
-
-
 @dataclass(frozen=True)
 class TopicOptions:
     __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
@@ -141,6 +135,12 @@ class TopicOptions:
         _require(1 <= self.empty_topics <= 200, "empty_topics must be from 1 to 200")
         _require(self.max_rounds >= 1, "max_rounds must be at least 1")
         _require(0 < self.tolerance < 1, "tolerance must be between 0 and 1")
+
+
+def check_method(name: str) -> str:
+    is_known = isinstance(name, str) and name in METHODS
+    _require(is_known, f"method must be one of {tuple(METHODS)}.{suggest(str(name), METHODS)}")
+    return name
 
 
 def _require(holds: bool, message: str) -> None:

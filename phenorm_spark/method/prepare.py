@@ -20,6 +20,9 @@ from phenorm_spark.method.sums import ColumnStats
 MIN_ROWS = 20
 # log(1 + x) of any real count is far below this.
 _MOST_ON_LOG_SCALE = 40
+# Ranks are taken on a grid of the log scale, fine enough to tell apart all counts up to 4,000.
+_RANK_STEPS_PER_UNIT = 4096
+_RANK_LEVELS = 32 * _RANK_STEPS_PER_UNIT
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,16 @@ def prepare(
     return Prepared(rows, design, means, features, list(normalizations))
 
 
+def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:
+    names = [label.name for label in labels]
+    if not 1 <= len(names) <= MAX_LABELS or len(set(names)) < len(names):
+        raise InputError(f"A fit needs from 1 to {MAX_LABELS} silver labels, each with a name of its own.")
+    if options.afep is not None and options.afep not in names:
+        raise InputError(f"afep names {options.afep!r}, which is no label.{suggest(options.afep, names)}")
+    if options.weights is not None and set(options.weights) != set(names):
+        raise InputError("weights must give every label a weight, and name nothing else.")
+
+
 def summarize(block: Block, scale: Scale) -> Sums:
     """The targets are the log utilization, then each label before normalization."""
     utilization, labels = scale.utilization(block), scale.labels(block)
@@ -141,21 +154,6 @@ def _normalize(
     if np.ptp(normalized) < 1e-9:
         raise InputError(f"Label {label.name!r} only repeats the utilization, in all {rows:,} rows.")
     return learned, float(np.average(normalized, weights=weights))
-
-
-def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:
-    names = [label.name for label in labels]
-    if not 1 <= len(names) <= MAX_LABELS or len(set(names)) < len(names):
-        raise InputError(f"A fit needs from 1 to {MAX_LABELS} silver labels, each with a name of its own.")
-    if options.afep is not None and options.afep not in names:
-        raise InputError(f"afep names {options.afep!r}, which is no label.{suggest(options.afep, names)}")
-    if options.weights is not None and set(options.weights) != set(names):
-        raise InputError("weights must give every label a weight, and name nothing else.")
-
-
-# Ranks are taken on a grid of the log scale, fine enough to tell apart all counts up to 4,000.
-_RANK_STEPS_PER_UNIT = 4096
-_RANK_LEVELS = 32 * _RANK_STEPS_PER_UNIT
 
 
 def is_constant(squares_left: np.ndarray, stats: ColumnStats) -> np.ndarray:

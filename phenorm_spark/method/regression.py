@@ -28,6 +28,9 @@ _WIDTH_WORTH_THREADS = 200
 _MOST_THREADS = 5
 # A column whose pull on the residual is under this share of the lasso's is safely at 0.
 _NEAR_ENTRY = 0.95
+_MOST_GUESSES = 25
+# Under this pivot the active columns are as good as collinear, and the system has no one solution.
+_LEAST_PIVOT = 1e-4
 
 
 def mean_and_covariance(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +43,21 @@ def shifted(moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
     step = np.append(offset, 0.0)
     lever = np.outer(step, moments[-1] + moments[-1, -1] * step / 2)
     return moments + lever + lever.T
+
+
+def rows_with_moments(moments: np.ndarray) -> np.ndarray:
+    """2q rows with the same means and covariance as the q columns that were summed."""
+    mean, covariance = mean_and_covariance(moments)
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    correlation = covariance * np.outer(inverse_sd, inverse_sd)
+    try:
+        root = linalg.cholesky(correlation)
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(correlation, driver="evd")
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    spread = np.sqrt(len(mean)) * root * sd
+    return np.vstack([mean + spread, mean - spread])
 
 
 class Standardized:
@@ -171,28 +189,9 @@ def _without_convergence_warnings() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
 
 
-def rows_with_moments(moments: np.ndarray) -> np.ndarray:
-    """2q rows with the same means and covariance as the q columns that were summed."""
-    mean, covariance = mean_and_covariance(moments)
-    sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    correlation = covariance * np.outer(inverse_sd, inverse_sd)
-    try:
-        root = linalg.cholesky(correlation)
-    except linalg.LinAlgError:
-        values, vectors = linalg.eigh(correlation, driver="evd")
-        root = (vectors * np.sqrt(np.maximum(values, 0))).T
-    spread = np.sqrt(len(mean)) * root * sd
-    return np.vstack([mean + spread, mean - spread])
-
-
 # The elastic net solved exactly, by guessing which coefficients are not 0 and correcting the guess.
 # Covariates that all rise with utilization are strongly correlated, and there coordinate descent needs hundreds of
 # sweeps for each penalty. From the solution at the penalty before, this needs two or three small linear systems.
-
-_MOST_GUESSES = 25
-# Under this pivot the active columns are as good as collinear, and the system has no one solution.
-_LEAST_PIVOT = 1e-4
 
 
 def solve_by_active_set(

@@ -10,6 +10,10 @@ MAX_BINS = 8192
 _BITS = 31
 _STEPS_PER_UNIT = 2.0**20
 _OFFSET = 1024
+_ROWS_AT_ONCE = 8192
+_CELLS_AT_ONCE = 2**21
+# In a row that is fuller than this, a dense product is quicker than listing the pairs.
+_DENSE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -154,12 +158,6 @@ class ColumnStats:
             self.target_mean + share[:, None] * target_step,
             self.products + other.products + lever[:, None] * target_step,
         )
-
-
-_ROWS_AT_ONCE = 8192
-_CELLS_AT_ONCE = 2**21
-# In a row that is fuller than this, a dense product is quicker than listing the pairs.
-_DENSE_SHARE = 0.1
 
 
 def pack(symmetric: np.ndarray) -> np.ndarray:

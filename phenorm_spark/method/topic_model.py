@@ -17,9 +17,11 @@ from phenorm_spark.method.mixture import Mixture, choose_alpha, mixture_warnings
 from phenorm_spark.method.options import TopicOptions, folded
 from phenorm_spark.method.sums import Histogram
 
+SCORES = ("prior", "topic_count", "probability", "ensemble")
 # A record's topic counts start afresh from its prior each time, so that they depend on that record alone.
 STEPS_PER_RECORD = 8
 _EMPTY_TOPIC_PRIOR = 0.5
+_UNEVENNESS = 0.1
 _ENTRIES_AT_ONCE = 8192
 
 
@@ -70,10 +72,6 @@ class Topics:
                 mass = mass * (shares @ weighted) + guide[rows]
                 shares = assign(some, mass, self.emission)
             yield mass, shares, weighted
-
-
-SCORES = ("prior", "topic_count", "probability", "ensemble")
-_UNEVENNESS = 0.1
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 
 THRESHOLD_METRICS = ("sensitivity", "specificity", "ppv", "npv", "accuracy", "f1")
 METRICS = ("auc", *THRESHOLD_METRICS)
+COUNT_TITLES = ("cohort", "prevalence", "95% CI", "cases", "95% CI", "cases of reviewed")
+_GRID = np.arange(-1000, 2001) / 1000
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,37 @@ class Estimate:
     value: float
     lower: float = np.nan
     upper: float = np.nan
+
+
+@dataclass(frozen=True)
+class CaseCount:
+    """What the reviewed rows say of the whole cohort, or of one subgroup of it."""
+
+    cohort_rows: int
+    reviewed: int
+    reviewed_cases: int
+    prevalence: Estimate
+
+    @property
+    def cases(self) -> Estimate:
+        """The prevalence times the cohort's size. Its interval stops at what the charts that were read rule out."""
+        share, rows = self.prevalence, self.cohort_rows
+        fewest, most = self.reviewed_cases, rows - (self.reviewed - self.reviewed_cases)
+        value = share.value * rows
+        return Estimate(value, min(max(share.lower * rows, fewest), value), max(min(share.upper * rows, most), value))
+
+    def cells(self) -> tuple[str, str, str, str, str, str]:
+        """As text, in the order of COUNT_TITLES."""
+        share, cases = self.prevalence, self.cases
+        has_interval = not math.isnan(share.lower)
+        return (
+            f"{self.cohort_rows:,}",
+            _percent(share.value),
+            f"{_percent(share.lower)}-{_percent(share.upper)}" if has_interval else "",
+            f"{cases.value:,.0f}",
+            f"{cases.lower:,.0f}-{cases.upper:,.0f}" if has_interval else "",
+            f"{self.reviewed_cases:,} of {self.reviewed:,}",
+        )
 
 
 def auc(labels: ArrayLike, scores: ArrayLike, weights: ArrayLike | None = None) -> float:
@@ -78,56 +111,6 @@ def metrics_of_table(
     }
 
 
-def _either_side(weights: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weight under each level, and at or above it. Each is its own sum, so that an empty side is exactly 0."""
-    return np.append(0.0, np.cumsum(weights))[levels], np.append(np.cumsum(weights[::-1])[::-1], 0.0)[levels]
-
-
-def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return np.divide(part, whole, out=np.full(np.shape(part), np.nan), where=whole > 0)
-
-
-@dataclass(frozen=True)
-class CaseCount:
-    """What the reviewed rows say of the whole cohort, or of one subgroup of it."""
-
-    cohort_rows: int
-    reviewed: int
-    reviewed_cases: int
-    prevalence: Estimate
-
-    @property
-    def cases(self) -> Estimate:
-        """The prevalence times the cohort's size. Its interval stops at what the charts that were read rule out."""
-        share, rows = self.prevalence, self.cohort_rows
-        fewest, most = self.reviewed_cases, rows - (self.reviewed - self.reviewed_cases)
-        value = share.value * rows
-        return Estimate(value, min(max(share.lower * rows, fewest), value), max(min(share.upper * rows, most), value))
-
-    def cells(self) -> tuple[str, str, str, str, str, str]:
-        """As text, in the order of COUNT_TITLES."""
-        share, cases = self.prevalence, self.cases
-        has_interval = not math.isnan(share.lower)
-        return (
-            f"{self.cohort_rows:,}",
-            _percent(share.value),
-            f"{_percent(share.lower)}-{_percent(share.upper)}" if has_interval else "",
-            f"{cases.value:,.0f}",
-            f"{cases.lower:,.0f}-{cases.upper:,.0f}" if has_interval else "",
-            f"{self.reviewed_cases:,} of {self.reviewed:,}",
-        )
-
-
-COUNT_TITLES = ("cohort", "prevalence", "95% CI", "cases", "95% CI", "cases of reviewed")
-
-
-def _percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.01 or not share else f"{share:.3%}" if share < 0.001 else f"{share:.2%}"
-
-
-_GRID = np.arange(-1000, 2001) / 1000
-
-
 def quantile_cutoffs(
     cohort: Cohort, measure: Callable[[Block], np.ndarray], reviewed: np.ndarray, quantile: float
 ) -> np.ndarray:
@@ -150,3 +133,16 @@ def quantile_cutoffs(
         rank = math.ceil(quantile * (at_or_under[-1] - 1) - 1e-9)
         cutoffs.append(np.append(edges, edges[-1] + 1)[np.searchsorted(at_or_under, rank, side="right")])
     return np.array(cutoffs)
+
+
+def _either_side(weights: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weight under each level, and at or above it. Each is its own sum, so that an empty side is exactly 0."""
+    return np.append(0.0, np.cumsum(weights))[levels], np.append(np.cumsum(weights[::-1])[::-1], 0.0)[levels]
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.full(np.shape(part), np.nan), where=whole > 0)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.01 or not share else f"{share:.3%}" if share < 0.001 else f"{share:.2%}"

@@ -25,6 +25,10 @@ from phenorm_spark.method.refining import Charts, cross_validate
 from phenorm_spark.review.bootstrap import Bootstrap
 
 FOLDS = 10
+MAX_LEVELS = 100
+# A smaller group's figures would mean little, and would come close to describing single patients.
+MIN_REVIEWED = 10
+MISSING = "(missing)"
 
 
 class NothingReviewed(InputError):
@@ -89,38 +93,6 @@ class Reviewed:
         return replace(reviewed, scores=np.column_stack([scores, self.scores[:, 1:]]), ranking=ranking)
 
 
-def collect_block(cohort: SparkCohort) -> Block:
-    """A few rows, brought to the driver in the order of their id keys."""
-    blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
-    dense = {
-        name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("utilization", "labels", "id_keys", "patient_keys")
-    }
-    whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
-    return whole.take(np.argsort(dense["id_keys"]))
-
-
-def rows_of(block: Block, ids: np.ndarray) -> Block:
-    """The rows with these ids, of a block from `collect_block`."""
-    assert block.id_keys is not None
-    return block.take(np.searchsorted(block.id_keys, hash_text(ids)))
-
-
-def with_ids(rows: DataFrame, ids: np.ndarray, how: str = "left_semi") -> DataFrame:
-    listed = rows.sparkSession.createDataFrame(pd.DataFrame({"encounter_id": ids}), "encounter_id string")
-    return rows.join(F.broadcast(listed), "encounter_id", how)
-
-
-def collect_scores(
-    rows: DataFrame, model: FittedModel, vocabulary: Sequence[Feature], keep: Sequence[str] = ("encounter_id",)
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The `keep` columns by encounter_id, and the scores as `Reviewed` holds them."""
-    by_label = {f"score_{place}": F.col("label_scores")[label.name] for place, label in enumerate(model.labels)}
-    scored = score_rows(rows, model, vocabulary, keep).withColumns(by_label)
-    table = by_id(scored.select(*keep, "score", *by_label))
-    return table, table[["score", *by_label]].to_numpy(float)
-
-
 def find_reviewed(
     gold: pd.DataFrame, dataset: Dataset, model: FittedModel | None, config: Config, journal: Journal
 ) -> Reviewed:
@@ -172,12 +144,6 @@ def _as_in_cohort(ids: pd.Series, rows: DataFrame) -> pd.Series:
     return ids.mask(is_float & ~ids.isin(as_written), whole)
 
 
-def by_id(frame: DataFrame) -> pd.DataFrame:
-    """Collect reviewed rows, in the order that `Reviewed` has them."""
-    table: pd.DataFrame = frame.toPandas()
-    return table.set_index("encounter_id").sort_index()
-
-
 def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> None:
     assert config.gold is not None
     unknown = given - found
@@ -196,10 +162,42 @@ def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> 
     journal.count("reviewed rows left out: not in the cohort", unknown)
 
 
-MAX_LEVELS = 100
-# A smaller group's figures would mean little, and would come close to describing single patients.
-MIN_REVIEWED = 10
-MISSING = "(missing)"
+def collect_block(cohort: SparkCohort) -> Block:
+    """A few rows, brought to the driver in the order of their id keys."""
+    blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
+    dense = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("utilization", "labels", "id_keys", "patient_keys")
+    }
+    whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
+    return whole.take(np.argsort(dense["id_keys"]))
+
+
+def rows_of(block: Block, ids: np.ndarray) -> Block:
+    """The rows with these ids, of a block from `collect_block`."""
+    assert block.id_keys is not None
+    return block.take(np.searchsorted(block.id_keys, hash_text(ids)))
+
+
+def with_ids(rows: DataFrame, ids: np.ndarray, how: str = "left_semi") -> DataFrame:
+    listed = rows.sparkSession.createDataFrame(pd.DataFrame({"encounter_id": ids}), "encounter_id string")
+    return rows.join(F.broadcast(listed), "encounter_id", how)
+
+
+def collect_scores(
+    rows: DataFrame, model: FittedModel, vocabulary: Sequence[Feature], keep: Sequence[str] = ("encounter_id",)
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The `keep` columns by encounter_id, and the scores as `Reviewed` holds them."""
+    by_label = {f"score_{place}": F.col("label_scores")[label.name] for place, label in enumerate(model.labels)}
+    scored = score_rows(rows, model, vocabulary, keep).withColumns(by_label)
+    table = by_id(scored.select(*keep, "score", *by_label))
+    return table, table[["score", *by_label]].to_numpy(float)
+
+
+def by_id(frame: DataFrame) -> pd.DataFrame:
+    """Collect reviewed rows, in the order that `Reviewed` has them."""
+    table: pd.DataFrame = frame.toPandas()
+    return table.set_index("encounter_id").sort_index()
 
 
 def find_subgroups(reviewed: Reviewed, settings: Evaluate, journal: Journal) -> dict[str, np.ndarray]:

@@ -22,6 +22,10 @@ BINS_PER_UNIT = 1000
 # The strata divide the range of all but this share of the cohort at each end, so that outliers do not set it.
 _TAIL = 0.001
 _BEYOND_CHANCE = 1e-7
+MAX_SAMPLE = 100_000
+# The columns by which a reviewers' file is known when it comes back.
+SAMPLE_HEADER = ("review_order", "encounter_id", "weight")
+ORDER, ID, WEIGHT = SAMPLE_HEADER
 
 
 def find_strata(bins: np.ndarray, counts: np.ndarray, charts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +98,6 @@ def are_lowest_draws(draws: np.ndarray, weights: np.ndarray) -> bool:
     return bool((chance > _BEYOND_CHANCE).all())
 
 
-MAX_SAMPLE = 100_000
-# The columns by which a reviewers' file is known when it comes back.
-SAMPLE_HEADER = ("review_order", "encounter_id", "weight")
-
-
 def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | None = None) -> pd.DataFrame:
     """encounter_id, patient_id, stratum and weight, shuffled. A row's weight is 1 / its chance of being drawn.
 
@@ -158,9 +157,6 @@ def _draw(seed: int) -> Column:
 
 def _uniform(draw: Column) -> Column:
     return draw.cast("double") / 2.0**64 + 0.5
-
-
-ORDER, ID, WEIGHT = SAMPLE_HEADER
 
 
 def new_sheet(drawn: pd.DataFrame, label: str) -> pd.DataFrame:

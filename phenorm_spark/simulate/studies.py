@@ -15,6 +15,14 @@ from phenorm_spark.review.metrics import THRESHOLD_METRICS, auc, threshold_metri
 
 FLIPPED_SHARE = 0.2
 MISSED_SHARE = 0.4
+CORRUPTION_RATE = 0.4
+_GOLD_SHARE = 0.2
+_FOLDS = 10
+_SIDES = ("one-sided", "two-sided")
+_ONE_BINARY: dict[str, LabelKind] = {"two-sided 1": "binary"}
+
+# For each row of a study's table, by its leading cells: the AUC, then THRESHOLD_METRICS.
+Figures = dict[tuple[str, ...], list[float]]
 
 
 def main_cohort(rng: np.random.Generator, prevalence: float = 0.5, rows: int = 1000) -> pd.DataFrame:
@@ -63,16 +71,6 @@ def _table(
 ) -> pd.DataFrame:
     names = ["truth", "utilization", *labels, *(f"z{number}" for number in range(1, len(covariates) + 1))]
     return pd.DataFrame(np.vstack([truth, utilization, *labels.values(), covariates]).T, columns=names)
-
-
-CORRUPTION_RATE = 0.4
-_GOLD_SHARE = 0.2
-_FOLDS = 10
-_SIDES = ("one-sided", "two-sided")
-_ONE_BINARY: dict[str, LabelKind] = {"two-sided 1": "binary"}
-
-# For each row of a study's table, by its leading cells: the AUC, then THRESHOLD_METRICS.
-Figures = dict[tuple[str, ...], list[float]]
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,9 @@ from phenorm_spark.simulate.warehouse.population import (
 _SITES = ["north", "central", "south"]
 # How many charts to expect from each stratum: hospital care, then outpatient care.
 _REVIEWS = np.array([200, 100])
+_BATCH_ROWS = 100_000
+_DOMAINS = ["condition", "procedure", "drug", "observation"]
+_COLUMNS = ["patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"]
 
 
 def encounters(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
@@ -132,11 +135,6 @@ def _review_chances(recipe: Recipe, condition: str) -> np.ndarray:
     pilot = Population(recipe, 0)
     shares = np.bincount(_stratum(pilot)[pilot.admitted(condition)], minlength=2) / pilot.encounter_count
     return _REVIEWS / np.maximum(shares * recipe.encounters, _REVIEWS)
-
-
-_BATCH_ROWS = 100_000
-_DOMAINS = ["condition", "procedure", "drug", "observation"]
-_COLUMNS = ["patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"]
 
 
 def heavy_blocks(recipe: Recipe) -> int:

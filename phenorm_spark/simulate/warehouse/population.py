@@ -9,6 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+BLOCK_ENCOUNTERS = 2500
+SETTINGS = ["emergency", "inpatient", "outpatient", "other"]
+EMERGENCY, INPATIENT, OUTPATIENT, OTHER = range(4)
+DAY = np.timedelta64(1, "D")
+SECOND = np.timedelta64(1_000_000, "us")
+HOUR = 3600 * SECOND
+_STREAMS = ["population", "encounters", "events", "notes", "patients", "enrollment", "gold"]
+
 
 class Code(NamedTuple):
     domain: str
@@ -92,15 +100,6 @@ CLOSINGS = [
     (0.5, "Home medicines continue at the same doses, and the plan was discussed in full."),
     (1.0, "Follow up with primary care as arranged."),
 ]
-
-
-BLOCK_ENCOUNTERS = 2500
-SETTINGS = ["emergency", "inpatient", "outpatient", "other"]
-EMERGENCY, INPATIENT, OUTPATIENT, OTHER = range(4)
-DAY = np.timedelta64(1, "D")
-SECOND = np.timedelta64(1_000_000, "us")
-HOUR = 3600 * SECOND
-_STREAMS = ["population", "encounters", "events", "notes", "patients", "enrollment", "gold"]
 
 
 @dataclass(frozen=True)
