@@ -19,7 +19,7 @@ from phenorm_spark.method.corruption import SeededCorruption
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import Regressions, fit_model, solve_in_memory
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
-from phenorm_spark.method.regression import Standardized, rows_with_moments
+from phenorm_spark.method.regression import rows_with_moments
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.session import is_connect, setting
 
@@ -45,9 +45,8 @@ def fit_rows(
 
 
 def solve_with_spark_ml(cohort: SparkCohort, regressions: Regressions) -> np.ndarray:
-    options, labels = regressions.options, len(cohort.labels)
-    problem = Standardized(regressions.moments, labels, options)
-    solutions = np.zeros((labels, problem.width + 1))
+    options, problem = regressions.options, regressions.standardized
+    solutions = np.zeros((len(cohort.labels), problem.width + 1))
     for label, reg_param in enumerate(regressions.reg_params):
         if options.solver == "rows":
             assert isinstance(regressions.corruption, SeededCorruption)

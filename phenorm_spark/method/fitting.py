@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,13 +35,17 @@ class Regressions:
     corruption: SeededCorruption | ExpectedCorruption
     offset: np.ndarray
 
+    @cached_property
+    def standardized(self) -> Standardized:
+        return Standardized(self.moments, len(self.reg_params), self.options)
+
 
 # Gives one row for each label: the coefficients of x, then the intercept.
 Solve = Callable[[Regressions], np.ndarray]
 
 
 def solve_in_memory(regressions: Regressions) -> np.ndarray:
-    problem = Standardized(regressions.moments, len(regressions.reg_params), regressions.options)
+    problem = regressions.standardized
     return np.array(
         [problem.solve(label, np.array([penalty]))[:, 0] for label, penalty in enumerate(regressions.reg_params)]
     )
@@ -62,14 +67,13 @@ def fit_model(
     regressions, paths = pose_regressions(cohort, prepared, options, seed, journal)
     progress("Fitting the regressions")
     solutions = solve(regressions)
-    problem = Standardized(regressions.moments, len(labels), options)
     warnings = [warning for learned in prepared.normalizations for warning in learned.warnings]
     fitted = []
     for position, (label, solution) in enumerate(zip(labels, solutions, strict=True)):
         reg_param = regressions.reg_params[position]
         if not np.isfinite(solution).all():
             raise ArithmeticError(f"The regression of label {label.name!r} gave coefficients that are not finite.")
-        if problem.optimality_gap(position, reg_param, solution[:-1]) > _MOST_OPTIMALITY_GAP:
+        if regressions.standardized.optimality_gap(position, reg_param, solution[:-1]) > _MOST_OPTIMALITY_GAP:
             warnings.append(f"The regression of label {label.name!r} did not converge. Try a larger reg_param.")
         if not solution[:-1].any():
             warnings.append(f"Every coefficient of label {label.name!r} is 0, so its score is the same for all.")

@@ -119,10 +119,11 @@ def cross_validate(model: FittedModel, vocabulary: Sequence[Feature], charts: Ch
     scores, ranking = np.empty((2, len(folds)))
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
-        of_all = Scorer(without_fold(model, fold), vocabulary).score(charts.block)[0]
-        centered = log_odds(of_all) - np.average(log_odds(of_all), weights=charts.weights)
+        probabilities = Scorer(without_fold(model, fold), vocabulary).score(charts.block)[0]
+        logits = log_odds(probabilities)
+        centered = logits - np.average(logits, weights=charts.weights)
         sd = math.sqrt(np.average(centered**2, weights=charts.weights))
-        scores[rows], ranking[rows] = of_all[rows], centered[rows] / sd if np.ptp(centered) else 0.0
+        scores[rows], ranking[rows] = probabilities[rows], centered[rows] / sd if np.ptp(centered) else 0.0
     return HeldOut(scores, ranking)
 
 
@@ -145,7 +146,7 @@ class _Regression:
 
     def __init__(self, scorer: Scorer, cohort: Cohort, charts: Charts) -> None:
         def columns(block: Block) -> sparse.csr_array:
-            dense = sparse.csr_array(scorer.refinement_columns(block))
+            dense = sparse.csr_array(scorer.refinement_columns(block)[0])
             return sparse.hstack([dense, scorer.covariates(block)], format="csr")
 
         def summarize(block: Block) -> Sums:

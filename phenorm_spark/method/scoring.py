@@ -58,11 +58,11 @@ class Denoiser:
         """The mean or median of the labels' scores, and one column of those for each label."""
         return self._combine(self.denoised(block))
 
-    def refinement_columns(self, block: Block) -> np.ndarray:
+    def refinement_columns(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The combined label scores, the log utilization, each denoised label, and each normalized one."""
         denoised = self.denoised(block)
-        combined = self._combine(denoised)[0]
-        return np.column_stack([combined, self.scale.utilization(block), denoised, self.normalized(block)])
+        combined, by_label = self._combine(denoised)
+        return np.column_stack([combined, self.scale.utilization(block), denoised, self.normalized(block)]), by_label
 
     def _combine(self, denoised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = denoised.copy()
@@ -96,10 +96,11 @@ class Scorer(Denoiser):
             combined, by_label = self.combined(block)
             return self.link.apply(combined) if self.link else combined, by_label
         intercept, slopes, of_features = self._refined
-        columns, log_odds = self.refinement_columns(block), self.covariates(block) @ of_features + intercept
+        columns, by_label = self.refinement_columns(block)
+        log_odds = self.covariates(block) @ of_features + intercept
         for slope, column in zip(slopes, columns.T, strict=True):
             log_odds += slope * column
-        return _LOGISTIC.apply(log_odds), self._combine(columns[:, 2 : 2 + len(self.labels)])[1]
+        return _LOGISTIC.apply(log_odds), by_label
 
 
 def respelled(vocabulary: Sequence[Feature], features: Sequence[FittedFeature]) -> list[Feature]:

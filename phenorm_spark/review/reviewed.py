@@ -82,7 +82,7 @@ class Reviewed:
         if self.charts is not None:
             return self
         labels = [label.name for label in model.labels]
-        block = collect_block(SparkCohort(with_ids(dataset.rows, self.ids), labels, len(dataset.vocabulary), len(self)))
+        block = collect_block(SparkCohort.of(dataset, labels, with_ids(dataset.rows, self.ids)))
         return replace(self, charts=Charts(rows_of(block, self.ids), self.is_case, self.weights))
 
     def scored_by(self, refined: FittedModel, dataset: Dataset) -> "Reviewed":

@@ -20,7 +20,8 @@ from phenorm_spark.method.options import LabelSpec
 from phenorm_spark.method.prepare import MIN_ROWS
 from phenorm_spark.method.refining import Charts, chart_folds, cross_validate, with_refinement, without_fold
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.review.metrics import CaseCount, auc, quantile_cutoffs
+from phenorm_spark.review.bootstrap import Bootstrap
+from phenorm_spark.review.metrics import CaseCount, Estimate, auc, quantile_cutoffs
 from phenorm_spark.review.refits import Recipe, Refitter
 from phenorm_spark.review.results import AUC_GAIN, AVERAGE, REFINEMENT_GAIN, UNREFINED, Evaluation, Result, difference
 from phenorm_spark.review.reviewed import Reviewed, by_id, cohort_sizes, find_subgroups, with_ids
@@ -83,37 +84,41 @@ class Evaluator:
         raw = self._average(own["score"]) | self._raw_labels(own["score"])
         unsplit = own | raw | (self._topic_scores(topics, own["score"]) if topics is not None else {})
         strategies = list(dict.fromkeys(settings.strategy))
-        everyone = np.arange(len(reviewed))
+        everyone, overall = np.arange(len(reviewed)), reviewed.bootstrap(self.config)
+        prevalences: dict[str | None, Estimate] = {None: overall.prevalence()}
         results: list[Result] = []
         for strategy in strategies:
             scorers = unsplit if strategy == "no_split" else self._refitted(self.recipe, strategy) | raw
             scorers = {"score": scorers["score"], **self._by_method(scorers["score"], strategy), **scorers}
-            results += self._measure(strategy, scorers, everyone)
+            results += self._measure(strategy, scorers, everyone, overall)
             for subgroup, rows in subgroups.items():
-                results += self._measure(strategy, scorers, rows, subgroup=subgroup)
+                # The draws are large, so a subgroup's are not kept.
+                bootstrap = reviewed.bootstrap(self.config, rows)
+                results += self._measure(strategy, scorers, rows, bootstrap, subgroup=subgroup)
+                prevalences[subgroup] = bootstrap.prevalence()
             for name, labels in settings.label_sets.items():
                 is_whole = set(labels) == set(self.recipe.names)
                 variant = f"the label set {name!r}"
                 refit = scorers if is_whole else self._refitted(self.recipe.with_labels(labels), strategy, variant)
-                shown = ["score", *(f"denoised:{label}" for label in labels)]
-                results += self._measure(strategy, {key: refit[key] for key in shown}, everyone, label_set=name)
+                shown = {key: refit[key] for key in ("score", *(f"denoised:{label}" for label in labels))}
+                results += self._measure(strategy, shown, everyone, overall, label_set=name)
             for seed in dict.fromkeys(settings.seeds):
-                refit = (
-                    scorers if seed == self.model.seed else self._refitted(replace(self.recipe, seed=seed), strategy)
-                )
-                results += self._measure(strategy, {"score": refit["score"]}, everyone, seed=seed)
+                is_own = seed == self.model.seed
+                refit = scorers if is_own else self._refitted(replace(self.recipe, seed=seed), strategy)
+                results += self._measure(strategy, {"score": refit["score"]}, everyone, overall, seed=seed)
         values = {name: scored.for_auc for name, scored in unsplit.items()}
         self._warn(values)
         self._warn_of_losses(results)
         cutoff = float(np.mean(own["score"].cutoffs))
-        counts = self._case_counts(subgroups)
+        counts = self._case_counts(subgroups, prevalences)
         return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff, counts, self._remarks())
 
-    def _measure(self, strategy: str, scorers: dict[str, Scored], rows: np.ndarray, **which: Any) -> Iterator[Result]:
-        reviewed = self.reviewed
-        is_case, bootstrap = reviewed.is_case[rows], reviewed.bootstrap(self.config, rows)
+    def _measure(
+        self, strategy: str, scorers: dict[str, Scored], rows: np.ndarray, bootstrap: Bootstrap, **which: Any
+    ) -> Iterator[Result]:
+        is_case = self.reviewed.is_case[rows]
         for name, scored in scorers.items():
-            values, cutoffs = scored.values[rows], np.broadcast_to(scored.cutoffs, len(reviewed))[rows]
+            values, cutoffs = scored.values[rows], np.broadcast_to(scored.cutoffs, len(self.reviewed))[rows]
             cutoff = float(np.median(cutoffs))
             ranking = scored.for_auc[rows]
             estimates = bootstrap.estimates(ranking, cutoff)
@@ -125,16 +130,16 @@ class Evaluator:
                 estimates[REFINEMENT_GAIN] = bootstrap.auc_difference(ranking, scorers[UNREFINED].values[rows])
             yield Result(strategy, name, cutoff, len(rows), int(is_case.sum()), estimates, **which)
 
-    def _case_counts(self, subgroups: dict[str, np.ndarray]) -> dict[str | None, CaseCount]:
-        reviewed = self.reviewed
-        sizes = cohort_sizes(self.dataset.rows, reviewed, self.settings, subgroups)
-        groups = [(None, np.arange(len(reviewed)), self.dataset.row_count)]
-        return {
-            name: CaseCount(
-                size, len(rows), int(reviewed.is_case[rows].sum()), reviewed.bootstrap(self.config, rows).prevalence()
-            )
-            for name, rows, size in [*groups, *((name, rows, sizes[name]) for name, rows in subgroups.items())]
-        }
+    def _case_counts(
+        self, subgroups: dict[str, np.ndarray], prevalences: dict[str | None, Estimate]
+    ) -> dict[str | None, CaseCount]:
+        is_case = self.reviewed.is_case
+        sizes = cohort_sizes(self.dataset.rows, self.reviewed, self.settings, subgroups)
+        counts: dict[str | None, CaseCount] = {}
+        counts[None] = CaseCount(self.dataset.row_count, len(is_case), int(is_case.sum()), prevalences[None])
+        for name, rows in subgroups.items():
+            counts[name] = CaseCount(sizes[name], len(rows), int(is_case[rows].sum()), prevalences[name])
+        return counts
 
     def _remarks(self) -> list[str]:
         remarks = []
