@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
 from scipy import sparse
 
 from phenorm_spark.config import Config
@@ -22,6 +23,7 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.hashing import hash_text, salted
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.refining import Charts, cross_validate
+from phenorm_spark.readers import cells, spellings
 from phenorm_spark.review.bootstrap import Bootstrap
 
 FOLDS = 10
@@ -135,13 +137,22 @@ def find_reviewed(
 
 
 def _as_in_cohort(ids: pd.Series, rows: DataFrame) -> pd.Series:
-    """A tool may have saved the id 11 as 11.0. It is taken for 11 unless the cohort has it as written."""
-    whole = ids.str.replace(r"^(-?[0-9]+)[.]0+$", r"\1", regex=True)
-    is_float = (whole != ids) & ~whole.isin(ids) & ~whole.duplicated(keep=False)
-    if not is_float.any():
+    """The gold ids, with those that were saved as floats (11.0, 1e+05) in plain digits, by the readers' rule.
+
+    An id stays as it is if the cohort has it as written, or if it would become a duplicate of another gold id.
+    """
+    floats = ids[ids.str.match(f"{spellings.WHOLE_WITH_DECIMALS}|{spellings.WHOLE_WITH_EXPONENT}")]
+    if floats.empty:
         return ids
-    as_written = by_id(with_ids(rows.select("encounter_id"), ids[is_float].to_numpy())).index
-    return ids.mask(is_float & ~ids.isin(as_written), whole)
+    as_written = by_id(with_ids(rows.select("encounter_id"), floats.to_numpy())).index
+    in_digits = F.expr(cells.identifier("encounter_id", StringType())).alias("digits")
+    respelled = by_id(_id_frame(rows.sparkSession, floats.to_numpy()).select("encounter_id", in_digits))
+    digits = floats.map(respelled["digits"])
+    digits = digits[~floats.isin(as_written) & ~digits.isin(ids)]
+    # Where the gold labels spell one number in several ways, 11.0 outranks the others.
+    is_usual = floats.loc[digits.index].str.contains("[.]0+$")
+    digits = digits[is_usual | ~digits.isin(digits[is_usual])].drop_duplicates(keep=False)
+    return ids.mask(ids.index.isin(digits.index), digits)
 
 
 def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> None:
@@ -180,8 +191,11 @@ def rows_of(block: Block, ids: np.ndarray) -> Block:
 
 
 def with_ids(rows: DataFrame, ids: np.ndarray, how: str = "left_semi") -> DataFrame:
-    listed = rows.sparkSession.createDataFrame(pd.DataFrame({"encounter_id": ids}), "encounter_id string")
-    return rows.join(F.broadcast(listed), "encounter_id", how)
+    return rows.join(F.broadcast(_id_frame(rows.sparkSession, ids)), "encounter_id", how)
+
+
+def _id_frame(spark: SparkSession, ids: np.ndarray) -> DataFrame:
+    return spark.createDataFrame(pd.DataFrame({"encounter_id": ids}), "encounter_id string")
 
 
 def collect_scores(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from phenorm_spark.config import config_from_dict
@@ -7,6 +8,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review import gold
+from phenorm_spark.review.reviewed import _as_in_cohort
 
 
 @pytest.fixture
@@ -75,3 +77,19 @@ def test_a_partly_reviewed_sample_must_still_stand_for_the_cohort(spark, tmp_pat
     unread = gold.unread_weights(sheet, np.repeat([2.0, 18.0], read), 1000, journal)
     assert unread.tolist() == [2] * (50 - read[0]) + [18] * (50 - read[1])
     assert [warning in found for found in journal.warnings] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {"11.0": "11", "007.00": "007", "1e+05": "100000", "1.2E7": "12000000", "12,0": "12", "a.0": "a.0"},
+        {"1E5": "1E5", "1.25e+1": "1.25e+1", "11.5": "11.5"},
+        # The cohort has these as they are written.
+        {"5.0": "5.0", "2e+05": "2e+05", "200000.0": "200000"},
+        # Two gold ids never become one.
+        {"11": "11", "11.0": "11.0", "12.0": "12.0", "12.00": "12.00", "1e+05": "1e+05", "100000.0": "100000"},
+    ],
+)
+def test_gold_ids_that_were_saved_as_floats_are_read_as_the_readers_read_them(spark, expected):
+    cohort = spark.createDataFrame([(name,) for name in ("11", "5", "5.0", "2e+05", "200000")], "encounter_id string")
+    assert _as_in_cohort(pd.Series(list(expected), dtype=object), cohort).tolist() == list(expected.values())
