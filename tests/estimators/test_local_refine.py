@@ -42,6 +42,14 @@ def test_charts_that_show_no_gain_are_warned_of(fitted):
         fitted.refine(TABLE, gold)
 
 
+@pytest.mark.parametrize(("after", "warns"), [(0.7, True), (0.8, True), (0.8004, True), (0.8006, False)])
+def test_a_gain_counts_once_it_rounds_to_a_thousandth(fitted, monkeypatch, recwarn, after, warns):
+    aucs = iter([0.8, after])
+    monkeypatch.setattr("phenorm_spark.estimators.local.roc_auc_score", lambda *_, **__: next(aucs))
+    fitted.refine(TABLE, TABLE["truth"].where(TABLE.index < 200))
+    assert any("The charts show no gain" in str(warning.message) for warning in recwarn) == warns
+
+
 @pytest.mark.filterwarnings("ignore:The charts show no gain")
 def test_one_heavy_case_with_a_low_score_does_not_sink_the_cross_validated_auc(fitted):
     """The regression that lacks that case is far steeper than the others, and gives it the lowest probability."""
