@@ -1,4 +1,4 @@
-"""Terms in notes and the status of each, on strings. Imports no Spark."""
+"""Finding terms in notes, and the status of each: current, negated, historical and so on. Imports no Spark."""
 
 from phenorm_spark.text.finder import MAX_NOTE_CHARS, MentionFinder
 from phenorm_spark.text.mention import Mention

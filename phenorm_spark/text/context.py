@@ -1,14 +1,18 @@
-"""The contexts of a note's terms: one pass over terms and triggers, which keeps the open scopes and the section."""
+"""Assigning contexts, such as negated or historical, to the terms of a note, in the manner of NegEx and ConText.
+
+A trigger is a phrase of the rules, such as "denies", and its scope is the text that it applies to. An `index` is a
+position in the note's ordered list of terms and triggers. A set of contexts is a bit mask; see `mention.CONTEXTS`.
+"""
 
 import re
 from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from phenorm_spark.text.dates import Calendar
+from phenorm_spark.text.dates import NoteDates
 from phenorm_spark.text.folding import Folded
-from phenorm_spark.text.forms import SIGNS, Marked, may_have_boxes, read_boxes, read_question_mark, read_sign
-from phenorm_spark.text.layout import Layout, Sections, find_mark, has_line_break
+from phenorm_spark.text.forms import SIGNS, FormMark, may_have_boxes, read_boxes, read_question_mark, read_sign
+from phenorm_spark.text.layout import Layout, Sections, find_punctuation, has_line_break
 from phenorm_spark.text.mention import (
     DATED,
     FAMILY,
@@ -19,16 +23,16 @@ from phenorm_spark.text.mention import (
     UNCERTAIN,
     deciding_context,
 )
-from phenorm_spark.text.neighbours import Neighbours, Span, Wording, hint
+from phenorm_spark.text.neighbours import Neighbours, Span, WordLists, implied_context
 from phenorm_spark.text.phrases import PhraseIndex
 from phenorm_spark.text.rules import Rules
 from phenorm_spark.text.triggers import Trigger, gather_triggers
 
-# In folded characters. A scope goes further only through a list, whose items are this long on average, at most.
+# In folded characters. A scope outruns its reach only in a list whose items average under _ITEM_CHARS.
 _FORWARD_REACH = 300
 _ITEM_CHARS = 50
 _ANSWER_CHARS = 64
-_STORY_CHARS = 150
+_NARRATIVE_CHARS = 150
 _GAP_CHARS = 4
 # No trigger further than this before the first term, or after the last, can bear on one.
 _BEFORE_TERMS, _AFTER_TERMS = 4500, 400
@@ -44,17 +48,19 @@ _LEADS_ON = re.compile(
     r"(?: \d\d?)?\)?,? (?:for|after|following|due to|because of|secondary to|when|complicated by|(?:which |that )?"
     r"(?:showed|revealed|was complicated|caused|left|required)|(?P<with>with))\b"
 )
-# "No let-up in the vomiting" denies the let-up.
+# A term after one of these is not negated: "no let-up in the vomiting" denies only the let-up.
 _KNOWN_TO_EXIST = (" in the ", " in his ", " in her ", " on the ", " to the ", " to his ", " to her ", " for this ")
-# A phrase that ends so has its subject before it: "bleeding and infection are possible".
+# A trigger with one of these endings follows its subject: "bleeding and infection are possible".
 _ENDS_CLAUSE = (" possible", " occur", " happen", " develop")
 _OWNS = re.compile(
     r"\b(?:has|have|having|needs? a new) (?:(?:an?|his|her|their|own|two|2|new|current|unexpired) ){0,3}\Z"
 )
+# What may lie between a term and a bare year: "stroke, 2010".
+_YEAR_LINKS = ("", ",", "-", ":", "|", "of")
 _FULL_DATE = re.compile(r"\d\D{1,5}\d+\D{1,5}\d|[a-z]{3}\.? \d\d?\D{1,4}\d{4}")
 _ADMITTED = re.compile(r"admi|hospitali|diagnos|presented|seen|treated")
 
-# Start and end in the visible text.
+# The start and end, in the visible text, of the words that gave a term its context.
 Cue = tuple[int, int]
 
 
@@ -63,8 +69,8 @@ class _Section(NamedTuple):
     # Offsets in the visible text.
     start: int
     end: int
-    # The place of its heading among the terms and triggers.
-    place: int
+    # The index of its heading among the terms and triggers.
+    heading_index: int
     is_in_capitals: bool
     # Whether it is one part, such as "CARDIAC:", of a section that is laid out by organ.
     is_part: bool = False
@@ -76,26 +82,26 @@ _NO_SECTION = _Section(0, 0, 0, 0, False)
 class ContextReader:
     def __init__(self, rules: Rules) -> None:
         self.triggers = PhraseIndex(gather_triggers(rules))
-        self.layout, self.sections, self.wording = Layout(rules), Sections(rules), Wording(rules)
+        self.layout, self.sections, self.word_lists = Layout(rules), Sections(rules), WordLists(rules)
 
     def read(self, text: str, folded: Folded, terms: list[Span], written: date | None) -> list[int]:
-        """The contexts of each term."""
-        return _Reading(self, text, folded, terms, written, None).contexts()
+        """The contexts of each term, as a bit mask. `written` is the day of the note, if it is known."""
+        return _NoteScan(self, text, folded, terms, written, None).contexts()
 
     def explain(
         self, text: str, folded: Folded, terms: list[Span], written: date | None
     ) -> list[tuple[int, Cue | None]]:
         """The contexts of each term, and where the phrase that decided its status is."""
         cues: dict[tuple[int, int], Cue] = {}
-        reading = _Reading(self, text, folded, terms, written, cues)
+        scan = _NoteScan(self, text, folded, terms, written, cues)
         return [
-            (contexts, cues.get((place, deciding_context(contexts))))
-            for contexts, place in zip(reading.contexts(), reading.term_places, strict=True)
+            (contexts, cues.get((index, deciding_context(contexts))))
+            for contexts, index in zip(scan.contexts(), scan.term_indices, strict=True)
         ]
 
 
-class _Reading:
-    """The work on one note."""
+class _NoteScan:
+    """The state of one pass over a note's terms and triggers."""
 
     def __init__(
         self,
@@ -109,43 +115,43 @@ class _Reading:
         self._reader, self._text, self._folded, self._terms, self._written = reader, text, folded, terms, written
         within = terms[0][0] - _BEFORE_TERMS, terms[-1][1] + _AFTER_TERMS
         self._spans = sorted(terms + reader.triggers.search(folded, terms, within))
-        self._near = Neighbours(text, folded, self._spans, reader.layout, reader.wording)
+        self._near = Neighbours(text, folded, self._spans, reader.layout, reader.word_lists)
         self._found = [0] * len(self._spans)
         # The places of terms that a mark, an answer or a later phrase has settled.
         self._settled: set[int] = set()
         self._last_section = _NO_SECTION
-        self._calendar: Calendar | None = None
-        # The place of the last words that told of a time long past.
-        self._story: int | None = None
-        # Context -> the place of the trigger that last opened it.
+        self._dates: NoteDates | None = None
+        # The index of the last trigger that began or continued an account of the past.
+        self._past_narrative: int | None = None
+        # Context -> the index of the trigger that last opened it.
         self._openers: dict[int, int] = {}
-        # (A term's place, a context) -> what gave it that context. None unless that is asked for.
+        # (A term's index, a context) -> the cue that gave it that context. None unless `explain` asks.
         self._cues = cues
-        self.term_places: list[int] = []
+        self.term_indices: list[int] = []
 
     def contexts(self) -> list[int]:
-        self._follow_triggers()
-        self._read_marks()
-        self._read_hints()
+        self._apply_triggers()
+        self._apply_form_marks()
+        self._apply_implied_contexts()
         found = self._found
-        return [found[place] for place in self.term_places]
+        return [found[index] for index in self.term_indices]
 
-    def _follow_triggers(self) -> None:
-        """The loop that takes most of the time, and so keeps its state in local names."""
+    def _apply_triggers(self) -> None:
+        """Give each term the contexts of the open scopes and section. This is the hot loop, so its state is local."""
         text, folded, origin, found = self._text, self._folded.text, self._folded.origin, self._found
-        layout, openers, add_term = self._reader.layout, self._openers, self.term_places.append
+        layout, openers, add_term = self._reader.layout, self._openers, self.term_indices.append
         separates, is_plain_full_stop = layout.separates, layout.is_plain_full_stop
-        rescue_drugs = self._reader.wording.rescue_drugs
+        rescue_drugs = self._reader.word_lists.rescue_drugs
         # A scope runs to the end of its sentence. A section, or a list under a trigger, covers many sentences.
         scope = scope_start = trigger_end = reach = previous_end = listed = list_end = 0
         section, last_term_end = _NO_SECTION, -_FORWARD_REACH
-        for place, (start, end, trigger) in enumerate(self._spans):
+        for index, (start, end, trigger) in enumerate(self._spans):
             is_term = type(trigger) is not Trigger
             if scope:
                 if start > reach:
                     scope, reach = scope * _is_list(folded, reach - _FORWARD_REACH, start), start + _FORWARD_REACH
                 at = origin[start]
-                if (mark := find_mark(text, origin[previous_end - 1] + 1, at)) and (
+                if (mark := find_punctuation(text, origin[previous_end - 1] + 1, at)) and (
                     is_plain_full_stop(text, mark.start())
                     or separates(text, mark.start(), at, scope_start, trigger_end, not scope & NEGATED)
                 ):
@@ -158,21 +164,21 @@ class _Reading:
             if section is not _NO_SECTION and origin[start] >= section.end:
                 section = _NO_SECTION
             if is_term:
-                add_term(place)
+                add_term(index)
                 last_term_end = end
                 if contexts := scope | listed | section.contexts:
                     if contexts == MEDICATIONS and folded.endswith(" for ", 0, start):
-                        # What a listed drug is for is no drug.
+                        # In "warfarin for DVT" on a list of medications, DVT is a past condition.
                         contexts |= HISTORICAL
                     elif scope & NEGATED and folded.endswith(_KNOWN_TO_EXIST, reach - _FORWARD_REACH + 1, start):
                         contexts &= ~NEGATED
-                    found[place] |= contexts
+                    found[index] |= contexts
                     if self._cues is not None:
-                        self._note_cues(place, contexts, scope | listed, section)
+                        self._record_cues(index, contexts, scope | listed, section)
                 elif folded[start:end] in rescue_drugs and (owns := _OWNS.search(folded, max(start - 30, 0), start)):
-                    found[place] |= MEDICATIONS
+                    found[index] |= MEDICATIONS
                     if self._cues is not None:
-                        self._cues[place, MEDICATIONS] = origin[owns.start()], origin[start - 1]
+                        self._cues[index, MEDICATIONS] = origin[owns.start()], origin[start - 1]
                 continue
             if scope & trigger.ends and not (trigger.is_aside and _MORE_ITEMS.match(folded, end)):
                 scope &= ~trigger.ends
@@ -184,7 +190,7 @@ class _Reading:
             if (
                 trigger.may_head
                 and (trigger.sections or trigger.before or scope or listed or self._last_section.contexts)
-                and (headed := self._section_under(place, section))
+                and (headed := self._section_under(index, section))
             ):
                 section, scope, listed = headed, 0, 0
                 self._last_section = headed
@@ -193,29 +199,29 @@ class _Reading:
             if (
                 trigger.may_answer
                 and (start - last_term_end < _ANSWER_CHARS or folded[max(start - 2, 0)] in ":?|-,")
-                and self._answer(place, trigger)
+                and self._apply_answer(index, trigger)
             ):
                 continue
             if trigger.looks_ahead or (trigger.looks_back and start - last_term_end < _FORWARD_REACH):
-                opened = self._look_around(place, trigger)
+                opened = self._apply_to_neighbours(index, trigger)
             if opened:
                 trigger_end, reach = origin[end - 1] + 1, end + _FORWARD_REACH
                 if not scope:
                     scope_start = trigger_end
                 scope |= opened
-                openers[opened] = place
+                openers[opened] = index
                 if ":" in folded[end : end + 64] and opened & ~listed and (until := layout.list_end(text, trigger_end)):
                     listed, list_end = listed | opened, until
 
-    def _section_under(self, place: int, above: _Section) -> _Section | None:
-        """If the trigger stands as a heading, the section that follows it."""
+    def _section_under(self, index: int, above: _Section) -> _Section | None:
+        """The section that this trigger starts, or None if the trigger is not laid out as a heading."""
         text, origin, sections = self._text, self._folded.origin, self._reader.sections
-        start, end, trigger = self._spans[place]
+        start, end, trigger = self._spans[index]
         heading = sections.heading(text, origin[start], origin[end - 1] + 1)
         if not heading:
             return None
         # "Hx PE: on apixaban" heads no section.
-        names_term = self._near.is_term(place + 1) and origin[self._spans[place + 1][0]] < heading.end
+        names_term = self._near.is_term(index + 1) and origin[self._spans[index + 1][0]] < heading.end
         if not trigger.sections and trigger.before and names_term:
             return None
         last = self._last_section
@@ -224,96 +230,95 @@ class _Reading:
             and last.contexts & (HISTORICAL | FAMILY)
             and abs(origin[start] - (last.end if last.is_part else last.start)) <= _GAP_CHARS
         ):
-            return _Section(last.contexts, heading.end, sections.end(text, heading), last.place, True, is_part=True)
+            return _Section(
+                last.contexts, heading.end, sections.end(text, heading), last.heading_index, True, is_part=True
+            )
         if trigger.is_minor_heading and above.is_in_capitals and not text[origin[start] : heading.end].isupper():
             return above
         if not trigger.sections:
             return _NO_SECTION
-        # Its end is looked for once, however many headings of its kind it holds, which keeps time linear.
+        # A heading inside a section of its own kind reuses that end, which keeps the scan linear.
         until = above.end if trigger.sections == above.contexts else sections.end(text, heading)
-        return _Section(trigger.sections, heading.end, until, place, heading.is_in_capitals)
+        return _Section(trigger.sections, heading.end, until, index, heading.is_in_capitals)
 
-    def _answer(self, place: int, trigger: Trigger) -> bool:
-        """Applies a "yes" or a "no" to its question, and says whether it stands as an answer."""
-        question = self._near.question(place)
+    def _apply_answer(self, index: int, trigger: Trigger) -> bool:
+        """Apply a "yes" or "no" to the terms of its question. Return False if it is not an answer on a form."""
+        question = self._near.answered_by(index)
         if question and trigger.is_yes:
-            self._uncover(question, NEGATED | HYPOTHETICAL | UNCERTAIN)
+            self._remove_contexts(question, NEGATED | HYPOTHETICAL | UNCERTAIN)
         elif question:
-            self._cover(question, trigger.answers, place)
+            self._add_contexts(question, trigger.answers, index)
         return question is not None
 
-    def _look_around(self, place: int, trigger: Trigger) -> int:
-        """Applies a trigger to the terms near it, and returns the contexts whose scope it opens."""
-        near, cover, opened = self._near, self._cover, trigger.before
-        if trigger.just_before and (following := near.just_ahead(place)):
-            cover(following, trigger.just_before, place)
+    def _apply_to_neighbours(self, index: int, trigger: Trigger) -> int:
+        """Apply a trigger to the terms near it, and return the contexts whose scope it opens."""
+        near, cover, opened = self._near, self._add_contexts, trigger.before
+        if trigger.just_before and (following := near.adjacent_after(index)):
+            cover(following, trigger.just_before, index)
         elif trigger.after:
-            cover(near.behind(place, trigger.after), trigger.after, place)
+            cover(near.in_subject(index, trigger.after), trigger.after, index)
         elif trigger.just_after:
-            cover(near.just_behind(place), trigger.just_after, place)
+            cover(near.adjacent_before(index), trigger.just_after, index)
         if trigger.near_before:
-            cover(near.in_phrase_ahead(place), trigger.near_before, place)
+            cover(near.in_next_phrase(index), trigger.near_before, index)
         if trigger.after_list:
-            cover(near.behind(place, trigger.after_list, is_list=True), trigger.after_list, place)
+            cover(near.in_subject(index, trigger.after_list, is_list=True), trigger.after_list, index)
         if trigger.after_dose:
-            cover(near.dosed_before(place), trigger.after_dose, place)
+            cover(near.drug_before(index), trigger.after_dose, index)
         if trigger.closing:
-            cover(near.closed_by(place), trigger.closing, place)
-        if trigger.cancels and self.term_places and self._found[self.term_places[-1]] & trigger.cancels:
-            self._cancel(place, trigger.cancels)
+            cover(near.closed_by(index), trigger.closing, index)
+        if trigger.cancels and self.term_indices and self._found[self.term_indices[-1]] & trigger.cancels:
+            self._cancel(index, trigger.cancels)
         if trigger.around or trigger.is_year:
-            opened |= self._date(place, trigger)
-        if trigger.if_discussed and near.is_discussed(place):
+            opened |= self._apply_date(index, trigger)
+        if trigger.if_discussed and near.is_in_counseling(index):
             opened |= trigger.if_discussed
-            is_verb = self._folded.text.endswith(_ENDS_CLAUSE, 0, self._spans[place][1])
-            behind = near.behind(place, trigger.if_discussed, is_list=True) if is_verb else near.just_behind(place)
-            cover(behind, trigger.if_discussed, place)
+            is_verb = self._folded.text.endswith(_ENDS_CLAUSE, 0, self._spans[index][1])
+            behind = (
+                near.in_subject(index, trigger.if_discussed, is_list=True) if is_verb else near.adjacent_before(index)
+            )
+            cover(behind, trigger.if_discussed, index)
         if trigger.resumes:
-            start = self._spans[place][0]
+            start = self._spans[index][0]
             for contexts, opener in self._openers.items():
                 if start - self._spans[opener][1] < _FORWARD_REACH:
                     opened |= contexts & trigger.resumes
-        if trigger.continues and self._story is not None and self._goes_on_with_story(place):
+        if trigger.continues and self._past_narrative is not None and self._continues_past_narrative(index):
             opened |= trigger.continues
-            self._story = place
+            self._past_narrative = index
         return opened
 
-    def _goes_on_with_story(self, place: int) -> bool:
-        """Whether nothing has turned to the present since a time long past was named, a sentence or two before."""
-        assert self._story is not None
-        start, since = self._spans[place][0], self._spans[self._story][1]
-        if start - since > _STORY_CHARS or ":" in self._folded.text[since:start]:
+    def _continues_past_narrative(self, index: int) -> bool:
+        """Whether a past time was named a sentence or two earlier, and nothing has turned to the present since."""
+        assert self._past_narrative is not None
+        start, since = self._spans[index][0], self._spans[self._past_narrative][1]
+        if start - since > _NARRATIVE_CHARS or ":" in self._folded.text[since:start]:
             return False
-        between = (meaning for _, _, meaning in self._spans[self._story + 1 : place] if type(meaning) is Trigger)
+        between = (
+            meaning for _, _, meaning in self._spans[self._past_narrative + 1 : index] if type(meaning) is Trigger
+        )
         return not any(meaning.section_ends & DATED for meaning in between)
 
-    def _date(self, place: int, trigger: Trigger) -> int:
-        """Applies words of time to the terms behind them, and returns their context if they also cover what follows."""
-        folded, near, (start, end, _) = self._folded.text, self._near, self._spans[place]
+    def _apply_date(self, index: int, trigger: Trigger) -> int:
+        """Apply a past time, such as "in 2010", to the terms before it. Return the contexts whose scope it opens."""
+        folded, near, (start, end, _) = self._folded.text, self._near, self._spans[index]
         contexts = trigger.around or DATED
-        if place and self._found[place - 1] & (NEGATED | FAMILY) and start - self._spans[place - 1][1] == 1:
+        if index and self._found[index - 1] & (NEGATED | FAMILY) and start - self._spans[index - 1][1] == 1:
             return 0
         if trigger.is_year:
-            self._calendar = self._calendar or Calendar(folded, self._written)
-            follows_term = near.is_term(place - 1) and folded[self._spans[place - 1][1] : start].strip() in (
-                "",
-                ",",
-                "-",
-                ":",
-                "|",
-                "of",
-            )
-            if not (whole := self._calendar.past_date(start, end, follows_term)):
+            self._dates = self._dates or NoteDates(folded, self._written)
+            follows_term = near.is_term(index - 1) and folded[self._spans[index - 1][1] : start].strip() in _YEAR_LINKS
+            if not (whole := self._dates.past_date(start, end, follows_term)):
                 return 0
             start, end = whole
         if near.is_ongoing(start):
             return 0
-        behind = near.timed_by(place, start, is_loose=True)
-        self._cover(behind, contexts, place)
-        self._openers[contexts] = place
+        behind = near.dated_by(index, start, is_loose=True)
+        self._add_contexts(behind, contexts, index)
+        self._openers[contexts] = index
         # A full date may be that of this stay, unless the note's own day is known.
         if self._written or not _FULL_DATE.search(folded, start, end):
-            self._story = place
+            self._past_narrative = index
         if leads_on := _LEADS_ON.match(folded, end):
             is_reason = not leads_on["with"] or behind or _ADMITTED.search(folded, max(start - 40, 0), start)
             return contexts if is_reason else 0
@@ -325,31 +330,32 @@ class _Reading:
         )
         return contexts if opens else 0
 
-    def _cancel(self, place: int, contexts: int) -> None:
-        start = self._spans[place][0]
-        terms = self._near.timed_by(place, start, is_loose=False)
+    def _cancel(self, index: int, contexts: int) -> None:
+        """Take contexts back from the terms before a trigger, as in "history of vomiting since yesterday"."""
+        start = self._spans[index][0]
+        terms = self._near.dated_by(index, start, is_loose=False)
         if terms and contexts & NEGATED:
             # "No fever, rash present" has two clauses, but "No fever, cough or rash present" has one.
-            opener = max((at for opened, at in self._openers.items() if opened & NEGATED), default=place)
+            opener = max((at for opened, at in self._openers.items() if opened & NEGATED), default=index)
             since = max(self._spans[opener][1], start - _FORWARD_REACH)
             *first, second = self._folded.text[since:start].split(",")
             is_clause = len(first) == 1 and {"or", "nor"}.isdisjoint(second.split())
             if not is_clause or self._spans[terms[-1]][0] < start - len(second):
                 contexts &= ~NEGATED
-        self._uncover(terms, contexts)
+        self._remove_contexts(terms, contexts)
 
-    def _read_hints(self) -> None:
+    def _apply_implied_contexts(self) -> None:
         folded, origin, found = self._folded.text, self._folded.origin, self._found
-        for place, (start, end, _) in zip(self.term_places, self._terms, strict=True):
-            if not found[place] and (implied := hint(folded, start, end)) and place not in self._settled:
-                found[place], cue_start, cue_end = implied
+        for index, (start, end, _) in zip(self.term_indices, self._terms, strict=True):
+            if not found[index] and (implied := implied_context(folded, start, end)) and index not in self._settled:
+                found[index], cue_start, cue_end = implied
                 if self._cues is not None:
-                    self._cues[place, found[place]] = origin[cue_start], origin[cue_end - 1] + 1
+                    self._cues[index, found[index]] = origin[cue_start], origin[cue_end - 1] + 1
 
-    def _read_marks(self) -> None:
-        """A template's marks have the last word on negation."""
+    def _apply_form_marks(self) -> None:
+        """Apply check boxes, signs and question marks. They overrule what triggers said about negation."""
         text, folded, origin, terms = self._text, self._folded.text, self._folded.origin, self._terms
-        marks: list[Marked | None] = []
+        marks: list[FormMark | None] = []
         if "?" in folded or " -" in folded or ",-" in folded or ":-" in folded or folded[0] == "-":
             for term, (start, end, _) in enumerate(terms):
                 if start and not SIGNS.isdisjoint(folded[max(start - 2, 0) : start]):
@@ -359,18 +365,18 @@ class _Reading:
         if may_have_boxes(text):
             marks += read_boxes(text, [origin[start] for start, _, _ in terms])
         for mark in filter(None, marks):
-            place = self.term_places[mark.term]
-            self._settled.add(place)
-            self._found[place] = self._found[place] | mark.context if mark.context else self._found[place] & ~NEGATED
+            index = self.term_indices[mark.term]
+            self._settled.add(index)
+            self._found[index] = self._found[index] | mark.context if mark.context else self._found[index] & ~NEGATED
             if self._cues is not None:
-                self._cues[place, mark.context] = mark.start, mark.end
+                self._cues[index, mark.context] = mark.start, mark.end
 
-    def _note_cues(self, term: int, contexts: int, in_scope: int, section: _Section) -> None:
+    def _record_cues(self, term: int, contexts: int, in_scope: int, section: _Section) -> None:
         for opened, opener in sorted(self._openers.items(), key=lambda item: -item[1]):
-            self._cover([term], opened & in_scope, opener)
-        self._cover([term], contexts & ~in_scope, section.place)
+            self._add_contexts([term], opened & in_scope, opener)
+        self._add_contexts([term], contexts & ~in_scope, section.heading_index)
 
-    def _cover(self, terms: list[int], contexts: int, trigger: int) -> None:
+    def _add_contexts(self, terms: list[int], contexts: int, trigger: int) -> None:
         for term in terms:
             self._found[term] |= contexts
             if self._cues is not None:
@@ -379,7 +385,7 @@ class _Reading:
                     if contexts >> bit & 1:
                         self._cues.setdefault((term, 1 << bit), (origin[start], origin[end - 1] + 1))
 
-    def _uncover(self, terms: list[int], contexts: int) -> None:
+    def _remove_contexts(self, terms: list[int], contexts: int) -> None:
         for term in terms:
             self._found[term] &= ~contexts
         self._settled.update(terms)

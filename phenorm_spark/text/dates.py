@@ -1,4 +1,4 @@
-"""Whether a number in a note is a date, and whether that date is long past. These read folded text."""
+"""Deciding whether a number or a month in a folded note is a date, and whether that date is long past."""
 
 import re
 from datetime import date
@@ -11,7 +11,7 @@ YEARS = [str(year) for year in range(1930, 2060)]
 SHORT_YEARS = ["in '", *(f"in {month:0{width}}/" for month in range(1, 13) for width in (1, 2))]
 
 _MONTH_NAMES = "january february march april may june july august september october november december".split()  # noqa: SIM905
-# A month with no year is the last one of that name.
+# A month with no year is taken to be the most recent one of that name.
 BARE_MONTHS = [f"in {part}{month}" for month in _MONTH_NAMES for part in ("", "early ", "late ", "mid-")]
 
 _MONTHS = [name[:3] for name in _MONTH_NAMES]
@@ -39,15 +39,15 @@ _YEAR = re.compile(r"[ /(](19[3-9]\d|20[0-5]\d)\b")
 _OF_THIS_VISIT = re.compile(r"admi|present|discharg|seen|show|reveal|perform|date|transfer|underwent|develop|found")
 
 
-class Calendar:
-    """Judges the dates of one note, by the day that it was written if that is known."""
+class NoteDates:
+    """Decides which dates in one note are long past, counting from the day it was written if that is known."""
 
     def __init__(self, text: str, written: date | None) -> None:
         self._text, self._written = text, written
         self._latest_year: int | None = None
 
     def past_date(self, start: int, end: int, follows_term: bool) -> tuple[int, int] | None:
-        """The whole of the date that text[start:end] is part of, if it is one and is long past."""
+        """The start and end of the whole date around text[start:end], or None unless it is a date long past."""
         text = self._text
         if text[end - 1].isalpha():
             return (start, end) if self._is_month_past(start, end) else None
@@ -91,7 +91,7 @@ class Calendar:
 
     def _is_past(self, year: int, month: int, day: int | None, start: int) -> bool:
         if self._written:
-            # A date without a day is taken to be the last that it could be.
+            # A date without a day is taken to fall at the end of its month.
             return (self._written - date(year, month, 1)).days - (day or 31) >= PAST_DAYS
         if day is None:
             return True

@@ -1,4 +1,4 @@
-"""Mentions of concepts in a note."""
+"""The public `MentionFinder`, which finds the mentions of concepts in a note."""
 
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from phenorm_spark.errors import InputError
 from phenorm_spark.text.context import context_reader
 from phenorm_spark.text.folding import Folded, fold
-from phenorm_spark.text.markup import Visible, strip_markup
-from phenorm_spark.text.mention import FORMS, Mention, Status, counted_contexts, status_of
+from phenorm_spark.text.markup import VisibleText, strip_markup
+from phenorm_spark.text.mention import CLASS_AND_FLAGS, Mention, Status, counted_contexts, status_of
 from phenorm_spark.text.rules import Rules, load_rules
 from phenorm_spark.text.terms import TermIndex, folded_phrases
 
@@ -18,15 +18,15 @@ _AFFIRMED = counted_contexts(None)
 
 
 class Note(NamedTuple):
-    """A note that is ready to be searched: its visible text, that text folded, and the way back through any markup."""
+    """A note that is ready to search: its visible text, that text folded, and a map to the offsets with markup."""
 
     text: str
     folded: Folded
-    markup: Visible | None
+    markup: VisibleText | None
 
 
 class Explained(NamedTuple):
-    """A mention as a person would check it. The texts have no markup, and single spaces for line breaks."""
+    """A mention with its cue and the text around it. The texts have no markup, and spaces for line breaks."""
 
     concept: str
     start: int
@@ -78,10 +78,10 @@ class MentionFinder:
         terms = {concept: folded_phrases(f"Concept {concept!r}", listed) for concept, listed in concepts.items()}
         cased = [match_case] if isinstance(match_case, str) else list(match_case)
         folded_phrases("match_case", cased)
-        company = {name: folded_phrases(f"exclude.{name}", listed) for name, listed in (exclude or {}).items()}
+        exclusions = {name: folded_phrases(f"exclude.{name}", listed) for name, listed in (exclude or {}).items()}
         rules = rules or load_rules()
-        self._arguments = terms, rules, plurals, cased, company
-        self._terms = TermIndex(terms, plurals, cased, company, rules)
+        self._arguments = terms, rules, plurals, cased, exclusions
+        self._terms = TermIndex(terms, plurals, cased, exclusions, rules)
         self._context = context_reader(rules)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -124,11 +124,11 @@ class MentionFinder:
         if not note or not (terms := self._terms.search(note.text, note.folded)):
             return []
         origin, new = note.folded.origin, tuple.__new__
-        forms = map(FORMS.__getitem__, self._context.read(note.text, note.folded, terms, _day(written)))
-        # Several times faster than calling Mention.
+        kinds = map(CLASS_AND_FLAGS.__getitem__, self._context.read(note.text, note.folded, terms, _day(written)))
+        # tuple.__new__ is several times faster than calling Mention.
         mentions = [
             new(kind, (concept, origin[start], origin[end - 1] + 1) + flags)  # noqa: RUF005
-            for (start, end, concepts), (kind, flags) in zip(terms, forms, strict=True)
+            for (start, end, concepts), (kind, flags) in zip(terms, kinds, strict=True)
             for concept in concepts
         ]
         if markup := note.markup:
@@ -189,7 +189,7 @@ class MentionFinder:
 
 
 def prepare_note(text: str | None) -> Note | None:
-    """Checks a note, strips its markup and folds it. Gives None if there is nothing to read."""
+    """Check a note, strip its markup and fold it. Return None for a missing or empty note."""
     if text is not None and not isinstance(text, str):
         raise InputError(f"A note must be text, not {type(text).__name__}.")
     if not text:

@@ -1,4 +1,4 @@
-"""One spelling for each text: lower case, single spaces, plain quotes and hyphens."""
+"""Folding, which normalizes text for matching: lower case, single spaces, plain quotes and hyphens."""
 
 import re
 import unicodedata
@@ -33,7 +33,7 @@ def _fold_character(character: str) -> str:
 
 
 class _Translation(dict[int, str]):
-    """Maps each character of a text, with ASCII going through a byte table, which is many times faster."""
+    """A table for `str.translate` that fills itself on demand. ASCII goes through a much faster byte table."""
 
     def __init__(self, convert: Callable[[str], str]) -> None:
         self._convert = convert
@@ -70,6 +70,7 @@ def fold_phrase(phrase: str) -> str:
 
 
 def fold(original: str) -> Folded:
+    """Normalize a note, keeping the original offset of each character."""
     text = _FOLD.apply(original)
     offsets = None if original.isascii() else _offsets_if_resized(original)
     if "  " in text:
@@ -91,7 +92,7 @@ def _code_points(text: str) -> np.ndarray:
 
 
 def _offsets_if_resized(original: str) -> np.ndarray | None:
-    """The origin of each folded character; None if every character folds to exactly one."""
+    """The original offset of each folded character, or None if every character folds to exactly one."""
     codes = _code_points(original)
     unusual = (codes > 127).nonzero()[0]
     lengths = [len(_FOLD[code]) for code in codes[unusual].tolist()]

@@ -26,7 +26,7 @@ BULLET = r"(?:[-*+>#\u2022\u00b7\u25cf\u25aa\u2013\uf0b7]|\(?(?:\d{1,2}[.)]|[a-z
 _LABEL = r"([^\W\d][\w /&'-]{0,40}+):(?!\d)"
 
 # The next character that may end a scope.
-find_mark = re.compile(rf"[.!?;:)+|\u2022{BREAKS}]").search
+find_punctuation = re.compile(rf"[.!?;:)+|\u2022{BREAKS}]").search
 has_line_break = re.compile(rf"[{BREAKS}]").search
 _LINE_END = re.compile(
     rf"(?>{BREAK}){BLANK}{{0,200}}+(?=(?P<word>\w{{0,30}}))(?:(?P<apart>{BREAK}|{BULLET})|(?P<label>{_LABEL}))?"
@@ -75,7 +75,7 @@ _NARRATIVE = re.compile(r"(?:He|She|Pt|Patient|The patient|I|We|This)(?: \S+){4}
 class Layout:
     def __init__(self, rules: Rules) -> None:
         self._abbreviations = {word.rstrip(".") for word in rules.phrases("general.abbreviations")}
-        # A short cut for nearly every period: it follows a word that cannot be a short form, and then a gap.
+        # A fast path for most periods: those after a word that cannot be an abbreviation, and before a space.
         endings = sorted({word[-4:] for word in self._abbreviations if len(word) >= 4})
         unless = "".join(f"(?<!{re.escape(ending)})" for ending in endings)
         self.is_plain_full_stop = re.compile(rf"(?:(?<=[a-z]{{4}})|(?<=[\d)])){unless}\.[\s,]").match
@@ -85,12 +85,12 @@ class Layout:
     def separates(
         self, text: str, start: int, end: int, scope_start: int | None, trigger_end: int | None, may_list: bool = False
     ) -> bool:
-        """Whether a scope stops somewhere in text[start:end].
+        """Whether text[start:end] holds a boundary that ends a scope, such as the end of a sentence.
 
-        A forward scope gives where it began and where its latest trigger ended; a backward one gives None.
-        With `may_list`, it goes on through a list of short items that are parted by semicolons.
+        For a forward scope, pass where it began and where its latest trigger ended; for a backward one, pass None. With
+        `may_list`, semicolons between short items are not boundaries.
         """
-        while found := find_mark(text, start, end):
+        while found := find_punctuation(text, start, end):
             mark, at = found[0], found.start()
             start = at + 1
             if mark == ".":
@@ -151,6 +151,7 @@ class Layout:
         return not (is_short_form and word[-1].isalpha()) or _next_word(text, at + 1)[:1].isupper()
 
     def _is_line_complete(self, text: str, line_end: re.Match[str], trigger_end: int | None) -> bool:
+        """Whether a line break ends the sentence, and does not merely wrap it."""
         at = line_end.start()
         if line_end["apart"] or (text[at] == "\u2029" and not text.endswith(":", 0, at)):
             return True
@@ -159,11 +160,11 @@ class Layout:
             return False
         if line_end["label"] and word[:1].isupper():
             return True
-        return not (self._leads_on(text, at, trigger_end) or (word.islower() and word in self._joiners))
+        return not (self._is_unfinished(text, at, trigger_end) or (word.islower() and word in self._joiners))
 
     def _starts_list(self, text: str, colon: int, trigger_end: int | None, may_list: bool) -> bool:
-        """Tells "denies the following:" and "the risks were reviewed: bleeding" from "no wheeze Skin:"."""
-        if self._leads_on(text, colon, trigger_end):
+        """Whether a colon starts a list, as in "denies the following:", and not a label, as in "no wheeze Skin:"."""
+        if self._is_unfinished(text, colon, trigger_end):
             return True
         if trigger_end is None:
             return False
@@ -171,8 +172,8 @@ class Layout:
             may_list and _IN_SENTENCE.match(text, max(colon - 3, 0)) is not None
         )
 
-    def _leads_on(self, text: str, at: int, trigger_end: int | None) -> bool:
-        """Whether the words before `at` are plainly unfinished: the trigger itself, a comma, "or", "of"."""
+    def _is_unfinished(self, text: str, at: int, trigger_end: int | None) -> bool:
+        """Whether the sentence must go on after `at`: it ends in the trigger itself, a comma, or a word like "or"."""
         if trigger_end is not None and at - trigger_end < 200 and not text[trigger_end:at].strip(" \t:"):
             return True
         word = _last_word(text, at)
@@ -180,7 +181,7 @@ class Layout:
 
 
 def is_whole_answer(text: str, end: int, is_letter: bool = False, may_go_on: bool = False) -> bool:
-    """Tells "Rash: no" from "Rash: no better". With `may_go_on`, a reason or another clause may follow."""
+    """Whether an answer stops at `end`: "Rash: no", but not "Rash: no better". `may_go_on` allows another clause."""
     if is_letter:
         return _LETTER_END.match(text, end) is not None
     return bool(_ANSWER_END.match(text, end) or (may_go_on and _CLAUSE_GOES_ON.match(text, end)))
@@ -221,7 +222,7 @@ class Sections:
         self._is_empty = re.compile(rf"(?:{empty})\.", re.IGNORECASE).match
 
     def heading(self, text: str, start: int, end: int) -> Heading | None:
-        """The heading that the phrase text[start:end] names, if it stands as one."""
+        """The heading that starts with the phrase text[start:end], or None if it is not laid out as a heading."""
         phrase = text[start:end]
         is_in_capitals = phrase.isupper() and len(phrase) > 4
         if phrase.endswith(":"):
@@ -243,7 +244,7 @@ class Sections:
         return None
 
     def end(self, text: str, heading: Heading) -> int:
-        """Where the layout ends the section. A heading that the rules know may end it sooner."""
+        """Where the section under a heading ends, judged by layout. A heading in the rules may end it sooner."""
         lead = text[heading.end : heading.end + 200]
         at = first = heading.end + len(lead) - len(lead.lstrip(_LEADING))
         if self._is_empty(text, first):
@@ -265,7 +266,9 @@ class Sections:
             is_item = bool(following["bullet"] or following["indent"])
             if following["gap"] and not (in_list and following["bullet"]):
                 return at
-            if not is_item and not _goes_on(text[max(line_start, 0) : at], following["line"], is_block, in_list):
+            if not is_item and not _continues_section(
+                text[max(line_start, 0) : at], following["line"], is_block, in_list
+            ):
                 return at
             in_list = in_list or bool(following["bullet"])
             at = line_start = following.end()
@@ -293,11 +296,11 @@ class Sections:
 
 
 def _is_title(phrase: str, tail: str) -> bool:
-    """Tells "Medications on admission:" from "medications were given for these:"."""
+    """Whether words form a title, as in "Medications on admission:" but not "medications were given for these:"."""
     return phrase[0].isupper() and (tail.isupper() or ("," not in tail and len(tail.split()) <= 4))
 
 
-def _goes_on(line: str, following: str, is_block: bool, in_list: bool) -> bool:
+def _continues_section(line: str, following: str, is_block: bool, in_list: bool) -> bool:
     """Whether a line that has no bullet and no indent belongs to the section of the line above it."""
     line = line.rstrip()
     is_wrapped = line.endswith(",") or len(line) in _WRAPPED_LINE

@@ -1,4 +1,4 @@
-"""The text that a reader of an HTML or RTF note sees, with a way back to offsets in the note as it is stored."""
+"""Stripping HTML and RTF from a note, with a map from the visible text back to offsets in the stored note."""
 
 import codecs
 import html
@@ -52,8 +52,8 @@ _RTF_CHARACTERS = {
 }
 
 
-class Visible:
-    """Visible text, gathered piece by piece with the place that each piece came from."""
+class VisibleText:
+    """The text of a note without its markup, built from pieces that each keep their offsets in the stored note."""
 
     def __init__(self) -> None:
         self._pieces: list[str] = []
@@ -84,7 +84,7 @@ class Visible:
         return start, start + 1
 
 
-def strip_markup(note: str) -> Visible | None:
+def strip_markup(note: str) -> VisibleText | None:
     """The note's visible text, or None if it has no markup."""
     if "{\\rtf" in note[:110] and _RTF_START.match(note):
         return _strip_rtf(note)
@@ -93,8 +93,8 @@ def strip_markup(note: str) -> Visible | None:
     return None
 
 
-def _strip_html(note: str) -> Visible:
-    visible, at = Visible(), 0
+def _strip_html(note: str) -> VisibleText:
+    visible, at = VisibleText(), 0
     # Tags in a row make one break, which is written when the next text comes.
     waiting = ""
     never_closed: set[str] = set()
@@ -140,8 +140,8 @@ def _strip_html(note: str) -> Visible:
     return visible
 
 
-def _strip_rtf(note: str) -> Visible:
-    visible, encoding = Visible(), "cp1252"
+def _strip_rtf(note: str) -> VisibleText:
+    visible, encoding = VisibleText(), "cp1252"
     # A \u character is followed by `fallback` others, for programs that do not know it. `to_skip` are still to come.
     is_hidden, fallback, to_skip = False, 1, 0
     outer: list[tuple[bool, int]] = []

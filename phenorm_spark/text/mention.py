@@ -11,7 +11,7 @@ CONTEXTS = ("negated", "family", "hypothetical", "historical", "dated", "rule_ou
 NEGATED, FAMILY, HYPOTHETICAL, HISTORICAL, DATED, RULE_OUT, UNCERTAIN, MEDICATIONS = (1 << bit for bit in range(8))
 EVERY_CONTEXT = (1 << len(CONTEXTS)) - 1
 
-# Of a mention's contexts, the first in that order gives its status.
+# The first of a mention's contexts, in the order of CONTEXTS, gives its status.
 _STATUS_OF_CONTEXT: dict[int, Status] = {
     0: "current",
     NEGATED: "negated",
@@ -26,7 +26,7 @@ _STATUS_OF_CONTEXT: dict[int, Status] = {
 
 
 def deciding_context(contexts: int) -> int:
-    return contexts & -contexts
+    return contexts & -contexts  # The lowest bit that is set.
 
 
 def status_of(contexts: int) -> Status:
@@ -39,7 +39,7 @@ def is_affirmed(contexts: int) -> bool:
 
 @cache
 def counted_contexts(statuses: tuple[str, ...] | None) -> tuple[bool, ...]:
-    """For each set of contexts, whether a mention that has it counts. Without statuses, the affirmed ones do."""
+    """A table, indexed by a mask of contexts, of whether a mention counts. With no statuses, affirmed ones do."""
     if statuses is None:
         return tuple(map(is_affirmed, range(EVERY_CONTEXT + 1)))
     return tuple(status_of(contexts) in statuses for contexts in range(EVERY_CONTEXT + 1))
@@ -88,7 +88,7 @@ class Mention(NamedTuple):
 
 
 class _WithStatus(Mention):
-    """A tuple has no room for a seventh value, so a status that the flags do not give is kept in the class."""
+    """A mention whose status does not follow from its flags. Its class holds the status, so it still has six fields."""
 
     __slots__ = ()
 
@@ -111,7 +111,7 @@ class _Hypothetical(_WithStatus):
     status = "hypothetical"
 
 
-def _form_of(contexts: int) -> tuple[Any, tuple[bool, bool, bool]]:
+def _class_and_flags(contexts: int) -> tuple[Any, tuple[bool, bool, bool]]:
     flags = bool(contexts & NEGATED), bool(contexts & FAMILY), bool(contexts & (HYPOTHETICAL | RULE_OUT))
     status = status_of(contexts)
     if Mention("", 0, 0, *flags).status == status:
@@ -120,4 +120,4 @@ def _form_of(contexts: int) -> tuple[Any, tuple[bool, bool, bool]]:
 
 
 # For each set of contexts, the class and the three flags of a mention that has it.
-FORMS = [_form_of(contexts) for contexts in range(EVERY_CONTEXT + 1)]
+CLASS_AND_FLAGS = [_class_and_flags(contexts) for contexts in range(EVERY_CONTEXT + 1)]

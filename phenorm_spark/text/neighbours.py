@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from phenorm_spark.text.folding import Folded, blank_punctuation
-from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_mark, has_line_break, is_whole_answer
+from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_punctuation, has_line_break, is_whole_answer
 from phenorm_spark.text.mention import HISTORICAL, HYPOTHETICAL, NEGATED, UNCERTAIN
 from phenorm_spark.text.rules import Rules
 from phenorm_spark.text.triggers import Trigger
@@ -16,7 +16,7 @@ Span = tuple[int, int, Any]
 _BACKWARD_REACH = 60
 _LIST_REACH = 300
 _PHRASE_CHARS = 150
-_NEXT_TO = 40
+_ADJACENT_CHARS = 40
 _QUESTION_CHARS = 150
 
 _is_answer_mark = re.compile(r" ?(?:[-:=?(\[|]{1,2}|\? ?[-|]|[._ -]{3,60})? ?").fullmatch
@@ -35,15 +35,15 @@ _JOINS_IN_TIME = re.compile(
     r" ?(?:,|/|,? (?:and|or|with|from|due to|secondary to|complicated by|requiring)\b[\w ]{0,25})? ?"
 )
 
-_BEHIND, _AHEAD = 30, 150
+_HINT_CHARS_BEFORE, _HINT_CHARS_AFTER = 30, 150
 _ANY = re.compile(r"\b(any) (?:[a-z]+ ){0,2}\Z")
 _OR_BEHIND = re.compile(r"\b(or) (?:an? |even |other )?\Z")
 # "Pneumonia, viral or bacterial" is no list, so a list needs two commas.
 _OR_AHEAD = re.compile(r"(?:(?:, (?!(?:no|not|denies|without|with|but|and)\b)[a-z-]+(?: [a-z-]+){0,2}?){2,8})?,? (or) ")
 
 
-class Wording:
-    """The rules' lists of plain words."""
+class WordLists:
+    """The rules' lists of words that are not triggers themselves."""
 
     def __init__(self, rules: Rules) -> None:
         self.fillers = frozenset(rules.phrases("general.fillers"))
@@ -57,58 +57,58 @@ class Wording:
 
 
 class Neighbours:
-    """One note's terms and triggers, in order. A method takes a trigger's place among them, and gives terms'."""
+    """Finds the terms near a trigger. Methods take the trigger's index in `spans`, and return the indices of terms."""
 
-    __slots__ = ("_folded", "_origin", "_separates", "_spans", "_text", "_wording")
+    __slots__ = ("_folded", "_origin", "_separates", "_spans", "_text", "_word_lists")
 
-    def __init__(self, text: str, folded: Folded, spans: list[Span], layout: Layout, wording: Wording) -> None:
+    def __init__(self, text: str, folded: Folded, spans: list[Span], layout: Layout, word_lists: WordLists) -> None:
         self._text, self._folded, self._origin, self._spans = text, folded.text, folded.origin, spans
-        self._separates, self._wording = layout.separates, wording
+        self._separates, self._word_lists = layout.separates, word_lists
 
-    def is_term(self, place: int) -> bool:
-        return 0 <= place < len(self._spans) and type(self._spans[place][2]) is not Trigger
+    def is_term(self, index: int) -> bool:
+        return 0 <= index < len(self._spans) and type(self._spans[index][2]) is not Trigger
 
-    def question(self, place: int) -> list[int] | None:
-        """If the trigger fills in a form, as in "Rash: no", the terms that it answers, which may be none."""
+    def answered_by(self, index: int) -> list[int] | None:
+        """The terms, if any, that a form's answer is about, as in "Rash: no". None if the trigger is no answer."""
         text, folded, origin, spans = self._text, self._folded, self._origin, self._spans
-        start, end, _ = spans[place]
+        start, end, _ = spans[index]
         if folded[start - 2 : start - 1].isalpha() and not (
-            self.is_term(place - 1) and spans[place - 1][1] + 1 == start
+            self.is_term(index - 1) and spans[index - 1][1] + 1 == start
         ):
             return None
         answer_end = origin[end - 1] + 1
         if not is_whole_answer(text, answer_end, is_letter=end - start == 1):
             return None
-        if self.is_term(place - 1):
-            term_end = spans[place - 1][1]
+        if self.is_term(index - 1):
+            term_end = spans[index - 1][1]
             gap = folded[term_end:start]
             is_below = has_line_break(text, origin[term_end - 1] + 1, origin[start])
             if _is_answer_mark(gap) and "?" not in gap and (not is_below or gap.strip()):
-                return [place - 1]
+                return [index - 1]
         asked = _ASKED.search(folded, max(start - 16, 0), start)
         if not asked or (asked["colon"] and continues_in_lower_case(text, answer_end)):
             return None
         terms, until = [], asked.start()
-        reach = until - (_NEXT_TO if asked["colon"] else _QUESTION_CHARS)
-        for earlier in range(place - 1, -1, -1):
+        reach = until - (_ADJACENT_CHARS if asked["colon"] else _QUESTION_CHARS)
+        for earlier in range(index - 1, -1, -1):
             term_start, term_end, meaning = spans[earlier]
             if term_end > until:
                 continue
-            if term_end < reach or self._is_parted(term_end, until):
+            if term_end < reach or self._has_boundary(term_end, until):
                 break
             if type(meaning) is not Trigger:
                 terms.append(earlier)
                 until = term_start
         return terms
 
-    def just_ahead(self, place: int) -> list[int]:
-        """The terms that a trigger such as "not" is next to: "not in shock", "not pale or in shock"."""
+    def adjacent_after(self, index: int) -> list[int]:
+        """The terms directly after a trigger such as "not": "not in shock", "not pale or in shock"."""
         text, origin, spans = self._text, self._origin, self._spans
-        _, end, trigger = spans[place]
+        _, end, trigger = spans[index]
         found: list[int] = []
         trigger_end = origin[end - 1] + 1
-        ahead = place + 1
-        while self.is_term(ahead) and spans[ahead][0] - end <= _NEXT_TO:
+        ahead = index + 1
+        while self.is_term(ahead) and spans[ahead][0] - end <= _ADJACENT_CHARS:
             start = spans[ahead][0]
             words = self._folded[end:start].split()
             if words[1:2] == ["or"] or (found and words[:1] == ["or"]):
@@ -118,7 +118,7 @@ class Neighbours:
             elif words[1:2] == ["any"] and words[0].isalpha() and trigger.just_before == NEGATED:
                 # "did not trigger any pain"
                 del words[0]
-            if not self._wording.fillers.issuperset(words):
+            if not self._word_lists.fillers.issuperset(words):
                 break
             # At the end of a line, "negative" belongs to that line.
             may_wrap = not (trigger.after or trigger.just_after) and text[origin[start]].islower()
@@ -129,15 +129,15 @@ class Neighbours:
             ahead += 1
         return found
 
-    def in_phrase_ahead(self, place: int) -> list[int]:
+    def in_next_phrase(self, index: int) -> list[int]:
         """The terms of the noun phrase that follows: "possible early left lower lobe pneumonia or effusion"."""
-        spans, wording = self._spans, self._wording
-        _, end, trigger = spans[place]
+        spans, word_lists = self._spans, self._word_lists
+        _, end, trigger = spans[index]
         found: list[int] = []
         limit = end + _PHRASE_CHARS
         # The reason for something past is past too: "status post surgery for obstruction".
-        stops = wording.phrase_ends_of_past if trigger.near_before & HISTORICAL else wording.phrase_ends
-        for ahead in range(place + 1, len(spans)):
+        stops = word_lists.phrase_ends_of_past if trigger.near_before & HISTORICAL else word_lists.phrase_ends
+        for ahead in range(index + 1, len(spans)):
             start, term_end, meaning = spans[ahead]
             if start - end > _BACKWARD_REACH or start > limit:
                 break
@@ -147,54 +147,54 @@ class Neighbours:
             words = gap.split()
             if found and words and words.pop(0) not in _JOINS:
                 break
-            while words and words[0] in wording.links:
+            while words and words[0] in word_lists.links:
                 del words[0]
             if len(words) > 5 or not stops.isdisjoint(words) or not _is_plain_words(" ".join(words)):
                 break
-            if not _DETERMINERS.isdisjoint(words[1:]) or self._is_parted(end, start):
+            if not _DETERMINERS.isdisjoint(words[1:]) or self._has_boundary(end, start):
                 break
             found.append(ahead)
             end = term_end
         return found
 
-    def just_behind(self, place: int) -> list[int]:
+    def adjacent_before(self, index: int) -> list[int]:
         """The term before the trigger, if nothing but fillers lies between them."""
-        if not self.is_term(place - 1):
+        if not self.is_term(index - 1):
             return []
-        start, end = self._spans[place - 1][1], self._spans[place][0]
-        if end - start > _NEXT_TO or not self._wording.fillers.issuperset(self._folded[start:end].split()):
+        start, end = self._spans[index - 1][1], self._spans[index][0]
+        if end - start > _ADJACENT_CHARS or not self._word_lists.fillers.issuperset(self._folded[start:end].split()):
             return []
-        return [] if self._is_parted(start, end) else [place - 1]
+        return [] if self._has_boundary(start, end) else [index - 1]
 
-    def closed_by(self, place: int) -> list[int]:
+    def closed_by(self, index: int) -> list[int]:
         """The term before a trigger that ends its clause: "Sepsis is likely.", but not "Pain is likely muscular."."""
-        start, end, trigger = self._spans[place]
-        if not self.is_term(place - 1) or not is_whole_answer(self._text, self._origin[end - 1] + 1, may_go_on=True):
+        start, end, trigger = self._spans[index]
+        if not self.is_term(index - 1) or not is_whole_answer(self._text, self._origin[end - 1] + 1, may_go_on=True):
             return []
         if trigger.closing & HISTORICAL and _HAS_HAD.search(self._folded, max(start - _QUESTION_CHARS, 0), start):
-            return self.timed_by(place, start, is_loose=True)
-        term_end = self._spans[place - 1][1]
-        return [place - 1] if self._folded[term_end:start].strip() in (",", ":", "(") else self.just_behind(place)
+            return self.dated_by(index, start, is_loose=True)
+        term_end = self._spans[index - 1][1]
+        return [index - 1] if self._folded[term_end:start].strip() in (",", ":", "(") else self.adjacent_before(index)
 
-    def dosed_before(self, place: int) -> list[int]:
-        """The drug of an order: only a dose, a route and a frequency lie between it and the trigger."""
-        spans, start = self._spans, self._spans[place][0]
-        for earlier in range(place - 1, -1, -1):
+    def drug_before(self, index: int) -> list[int]:
+        """The drug before a trigger such as "as needed", if only a dose, a route and a frequency lie between them."""
+        spans, start = self._spans, self._spans[index][0]
+        for earlier in range(index - 1, -1, -1):
             end = spans[earlier][1]
-            if start - end > _BACKWARD_REACH + _NEXT_TO:
+            if start - end > _BACKWARD_REACH + _ADJACENT_CHARS:
                 break
             if self.is_term(earlier):
-                is_dose = self._wording.dose_words.issuperset(_WORD.findall(self._folded, end, start))
+                is_dose = self._word_lists.dose_words.issuperset(_WORD.findall(self._folded, end, start))
                 was_taken = self._folded.endswith(_TAKEN, 0, spans[earlier][0])
-                return [earlier] if is_dose and not was_taken and not self._is_parted(end, start) else []
+                return [earlier] if is_dose and not was_taken and not self._has_boundary(end, start) else []
         return []
 
-    def behind(self, place: int, contexts: int, is_list: bool = False) -> list[int]:
+    def in_subject(self, index: int, contexts: int, is_list: bool = False) -> list[int]:
         """The terms in the subject of a trigger such as "was ruled out"."""
         spans, folded = self._spans, self._folded
-        trigger_start = spans[place][0]
+        trigger_start = spans[index][0]
         found = []
-        for earlier in range(place - 1, -1, -1):
+        for earlier in range(index - 1, -1, -1):
             _, end, meaning = spans[earlier]
             if trigger_start - end > (_LIST_REACH if is_list else _BACKWARD_REACH):
                 break
@@ -206,32 +206,32 @@ class Neighbours:
                 _, comma, last_item = gap.rstrip(", ").rpartition(",")
                 if comma and not _LIST_GOES_ON.search(last_item):
                     break
-            if gap.strip() not in (":", "|") and self._is_parted(end, spans[earlier + 1][0]):
+            if gap.strip() not in (":", "|") and self._has_boundary(end, spans[earlier + 1][0]):
                 break
             if type(meaning) is not Trigger:
                 found.append(earlier)
         return found
 
-    def timed_by(self, place: int, start: int, is_loose: bool) -> list[int]:
-        """The terms that words of time, from `start` on, are about: the nearest behind, and those joined to it.
+    def dated_by(self, index: int, start: int, is_loose: bool) -> list[int]:
+        """The terms that the time expression at `start` refers to: the nearest before it, and those joined to that.
 
-        With `is_loose`, more may lie between: "a stroke with some weakness while on holiday in 2010".
+        With `is_loose`, more words may lie between: "a stroke with some weakness while on holiday in 2010".
         """
         most_words, joins = (9, _JOINS_IN_TIME) if is_loose else (3, _JOINS_CLOSELY)
         spans, folded = self._spans, self._folded
         found: list[int] = []
-        for earlier in range(place - 1, -1, -1):
+        for earlier in range(index - 1, -1, -1):
             term_start, end, meaning = spans[earlier]
             if end > start:
                 continue
-            if start - end > _BACKWARD_REACH + _NEXT_TO or spans[place][0] - end > _LIST_REACH:
+            if start - end > _BACKWARD_REACH + _ADJACENT_CHARS or spans[index][0] - end > _LIST_REACH:
                 break
             if type(meaning) is Trigger:
                 # "presents with pain at the site of a repair in 2010" dates the repair.
                 if (
                     meaning.section_ends & HISTORICAL
                     and found
-                    and len(folded[spans[found[0]][1] : spans[place][0]].split()) > 4
+                    and len(folded[spans[found[0]][1] : spans[index][0]].split()) > 4
                 ):
                     return []
                 if meaning.ends & HISTORICAL:
@@ -247,7 +247,7 @@ class Neighbours:
                 or gap.split()[-1:] == ["and"]
             ):
                 break
-            if gap.strip() not in (":", "|") and self._is_parted(end, start):
+            if gap.strip() not in (":", "|") and self._has_boundary(end, start):
                 break
             found.append(earlier)
             start = term_start
@@ -255,32 +255,34 @@ class Neighbours:
 
     def is_ongoing(self, start: int) -> bool:
         """Whether the time at `start` is when something began, as in "since 2010" and "started two years ago"."""
-        clause = self._folded[max(start - _NEXT_TO, 0) : start].rpartition(". ")[2].rpartition(", ")[2]
-        return not self._wording.ongoing.isdisjoint(clause.split()[-5:])
+        clause = self._folded[max(start - _ADJACENT_CHARS, 0) : start].rpartition(". ")[2].rpartition(", ")[2]
+        return not self._word_lists.ongoing.isdisjoint(clause.split()[-5:])
 
-    def is_discussed(self, place: int) -> bool:
+    def is_in_counseling(self, index: int) -> bool:
         """Whether the trigger's sentence has a word of counseling, before it or after."""
-        start, end, _ = self._spans[place]
+        start, end, _ = self._spans[index]
         before = _SENTENCE_END.split(self._folded[max(start - _QUESTION_CHARS, 0) : start])[-1]
         after = _SENTENCE_END.split(self._folded[end : end + _LIST_REACH], maxsplit=1)[0]
-        return not self._wording.counseling.isdisjoint(blank_punctuation(f"{before} {after}").split())
+        return not self._word_lists.counseling.isdisjoint(blank_punctuation(f"{before} {after}").split())
 
-    def _is_parted(self, start: int, end: int) -> bool:
+    def _has_boundary(self, start: int, end: int) -> bool:
         start, end = self._origin[start - 1] + 1, self._origin[end]
-        return find_mark(self._text, start, end) is not None and self._separates(self._text, start, end, None, None)
+        return find_punctuation(self._text, start, end) is not None and self._separates(
+            self._text, start, end, None, None
+        )
 
 
-def hint(folded: str, start: int, end: int) -> tuple[int, int, int] | None:
+def implied_context(folded: str, start: int, end: int) -> tuple[int, int, int] | None:
     """The context that "any" or "or" implies for the term folded[start:end], and the start and end of that word.
 
     A note seldom affirms "any bleeding" or "bleeding or infection", so this catches lists whose trigger the rules lack.
     """
-    earliest = max(start - _BEHIND, 0)
+    earliest = max(start - _HINT_CHARS_BEFORE, 0)
     behind = folded[earliest:start]
     if "any " in behind and (found := _ANY.search(folded, earliest, start)):
         context = HYPOTHETICAL
     elif ("or " in behind and (found := _OR_BEHIND.search(folded, earliest, start))) or (
-        found := _OR_AHEAD.match(folded, end, end + _AHEAD)
+        found := _OR_AHEAD.match(folded, end, end + _HINT_CHARS_AFTER)
     ):
         context = UNCERTAIN
     else:

@@ -19,7 +19,7 @@ class PhraseIndex(Generic[Meaning]):
 
     def __init__(self, meanings: Mapping[str, Meaning]) -> None:
         self._meanings = dict(meanings)
-        # Key -> the distances from its last character to a phrase's start and end, and the meaning if it is certain.
+        # Key -> the distances from its last character to a phrase's start and end -> the meaning, if a single word.
         shapes: dict[str, dict[tuple[int, int], Meaning | None]] = {}
         for phrase, meaning in meanings.items():
             left, right = is_word_character(phrase[0]), is_word_character(phrase[-1])
@@ -33,7 +33,7 @@ class PhraseIndex(Generic[Meaning]):
     def search(
         self, folded: Folded, outside: Sequence[tuple[int, int, Any]] = (), within: tuple[int, int] | None = None
     ) -> list[tuple[int, int, Meaning]]:
-        """(start, end, meaning) from left to right, the longest at each place, overlapping none of `outside`.
+        """Find the longest phrases from left to right, as (start, end, meaning), overlapping no span of `outside`.
 
         `within` is the start and end of the only part to search.
         """

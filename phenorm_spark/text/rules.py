@@ -23,9 +23,10 @@ MAX_PHRASE_CHARS = 500
 MAX_RULE_PHRASES = 100_000
 MAX_RULES_BYTES = 1_000_000
 
-# Raise this when a change to the code of this package reads some note differently. A change to rules.toml is noticed.
+# Raise this when a change to the code reads some note differently. The digest already covers rules.toml.
 READER_VERSION = 3
 
+# The lists that each context may have. docs/notes.md explains them.
 ROLES = (
     *("before", "after", "just_before", "just_after", "near_before", "after_list", "after_dose", "closing", "around"),
     *("if_discussed", "answers", "headings", "sections", "ends", "section_ends", "cancels", "resumes"),
@@ -33,17 +34,8 @@ ROLES = (
 )
 _GENERAL = (
     *("pseudo", "ends", "asides", "yes", "sections", "minor_sections", "subheadings", "empty", "abbreviations"),
-    *(
-        "joiners",
-        "fillers",
-        "links",
-        "phrase_ends",
-        "dose_words",
-        "ongoing",
-        "counseling",
-        "rescue_drugs",
-        "company_ends",
-    ),
+    *("joiners", "fillers", "links", "phrase_ends", "dose_words", "ongoing", "counseling", "rescue_drugs"),
+    "company_ends",
 )
 _KEYS = dict.fromkeys(CONTEXTS, ROLES) | {"general": _GENERAL}
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
@@ -79,11 +71,11 @@ class Rules:
         return dict(self._added).get(key, "").splitlines()
 
     def site_digest(self) -> str:
-        """Changes when the site's file does, and stays the same when a release improves the built-in rules."""
+        """A hash of the site's changes to the rules. It stays the same when a release improves the built-in rules."""
         return self._site_digest
 
     def digest(self) -> str:
-        """Changes when the rules do, and not with their order, case, comments or file."""
+        """A hash of all the rules and the reader's version. Order, case, comments and file do not affect it."""
         return _digest([READER_VERSION, self._lists])
 
 
@@ -116,8 +108,7 @@ def load_rules(path: str | os.PathLike[str] | None = None) -> Rules:
     if path is None:
         return _built_in_rules()
     try:
-        changes = _parse(_read(Path(path)))
-        return _combine(changes)
+        return _combine(_parse(_read(Path(path))))
     except InputError as fault:
         raise InputError(f"The rules file {path}: {fault}") from None
 
@@ -182,6 +173,7 @@ def _phrases(key: str, value: Any) -> list[str]:
 
 
 def _combine(changes: _Lists) -> Rules:
+    """Apply a site's changes to the built-in rules. The site's digest uses baseline.toml, which releases leave alone."""
     built_in, baseline = _shipped("rules.toml"), _shipped("baseline.toml")
     removals = changes.get("remove", [])
     groups = _groups(built_in, changes)
@@ -193,7 +185,7 @@ def _combine(changes: _Lists) -> Rules:
         if phrase not in known and phrase not in known_to_baseline:
             raise InputError(f"remove names {phrase!r}, which is no built-in phrase.{suggest(phrase, known)}")
     baseline_lists["remove"] = set(removals) - known_to_baseline
-    added = {key: _fill(key, phrases, groups) for key, phrases in changes.items() if key != "remove"}
+    added = {key: _expand(key, phrases, groups) for key, phrases in changes.items() if key != "remove"}
     return Rules(_pack(lists), _pack(added), _digest(_pack(baseline_lists)))
 
 
@@ -207,15 +199,15 @@ def _groups(built_in: _Lists, changes: _Lists) -> _Lists:
 
 
 def _apply(built_in: _Lists, changes: _Lists, groups: _Lists) -> tuple[dict[str, set[str]], set[str]]:
-    """The lists with the site's changes, and every phrase that it could remove.
+    """Return the lists with the site's changes applied, and the set of phrases that a site may remove.
 
     Removals apply to the built-in rules alone, so removing a phrase and adding it elsewhere moves it.
     """
     keys = sorted({*built_in, *changes} - {"remove"})
-    standing = {key: _fill(key, built_in.get(key, []), groups) for key in keys}
-    removed = _fill("remove", changes.get("remove", []), groups)
-    lists = {key: standing[key] - removed | _fill(key, changes.get(key, []), groups) for key in keys}
-    return lists, set().union(*standing.values(), *built_in.values())
+    expanded = {key: _expand(key, built_in.get(key, []), groups) for key in keys}
+    removed = _expand("remove", changes.get("remove", []), groups)
+    lists = {key: expanded[key] - removed | _expand(key, changes.get(key, []), groups) for key in keys}
+    return lists, set().union(*expanded.values(), *built_in.values())
 
 
 def _pack(lists: Mapping[str, set[str]]) -> _Packed:
@@ -226,7 +218,7 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def _fill(key: str, templates: Iterable[str], groups: Mapping[str, list[str]]) -> set[str]:
+def _expand(key: str, templates: Iterable[str], groups: Mapping[str, list[str]]) -> set[str]:
     """Every phrase that the templates stand for: "{relative} had" is "mother had", "father had" and so on."""
     phrases: set[str] = set()
     made = 0

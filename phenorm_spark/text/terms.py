@@ -12,9 +12,9 @@ from phenorm_spark.text.neighbours import Span
 from phenorm_spark.text.phrases import PhraseIndex
 from phenorm_spark.text.rules import MAX_PHRASE_CHARS, Rules
 
-# Company excludes a term when no more words than this lie between them.
-COMPANY_WORDS = 5
-_COMPANY_CHARS = 80
+# An exclusion phrase rules a term out when no more words than this lie between them.
+_EXCLUSION_WORDS = 5
+_EXCLUSION_CHARS = 80
 _WORD_LENGTHS = range(2, 31)
 _LAST_WORD = re.compile(r"(?<![\w'])[a-z]+\Z")
 _CLAUSE_MARK = re.compile(r",(?!\d)")
@@ -33,7 +33,7 @@ class TermIndex:
         for concept, terms in concepts.items():
             for term in terms:
                 concepts_by_term.setdefault(term, []).append(concept)
-        # Folded term -> the only ways that it may be written.
+        # Folded term -> the only ways that it may be written, for terms that must match in case.
         self._spellings: dict[str, set[str]] = {}
         for term in match_case:
             if (folded := fold_phrase(term)) not in concepts_by_term:
@@ -45,11 +45,11 @@ class TermIndex:
         for concept in exclude:
             if concept not in concepts:
                 raise InputError(f"exclude names {concept!r}, which has no terms.{suggest(concept, concepts)}")
-        self._company = {concept: PhraseIndex(dict.fromkeys(phrases, True)) for concept, phrases in exclude.items()}
-        self._layout, self._parting = Layout(rules), frozenset(rules.phrases("general.company_ends"))
+        self._exclusions = {concept: PhraseIndex(dict.fromkeys(phrases, True)) for concept, phrases in exclude.items()}
+        self._layout, self._exclusion_ends = Layout(rules), frozenset(rules.phrases("general.company_ends"))
 
     def _add_plurals(self, concepts_by_term: dict[str, list[str]]) -> None:
-        """A listed term keeps its own meaning, even if it is also the plural of another."""
+        """Add each term's plural. A plural that is itself a listed term keeps only its own concepts."""
         listed = dict(concepts_by_term)
         for term, concepts in listed.items():
             plural = plural_of(term)
@@ -63,28 +63,30 @@ class TermIndex:
                 self._spellings[plural] = {f"{term.upper()}s"}
 
     def search(self, text: str, folded: Folded) -> list[Span]:
-        """Start and end in the folded text, and the concepts, of each term."""
+        """Find the terms in a note, as their start and end in the folded text and their concepts."""
         terms = self._terms.search(folded)
         if self._spellings:
-            terms = [term for term in terms if self._is_spelled_right(text, folded, term[0], term[1])]
-        if self._company:
+            terms = [term for term in terms if self._has_required_case(text, folded, term[0], term[1])]
+        if self._exclusions:
             present = {concept for _, _, concepts in terms for concept in concepts}
-            for concept in present.intersection(self._company):
-                if company := self._company[concept].search(folded):
-                    terms = self._without(concept, company, terms, text, folded)
+            for concept in present.intersection(self._exclusions):
+                if exclusions := self._exclusions[concept].search(folded):
+                    terms = self._drop_excluded(concept, exclusions, terms, text, folded)
         return terms
 
-    def _is_spelled_right(self, text: str, folded: Folded, start: int, end: int) -> bool:
+    def _has_required_case(self, text: str, folded: Folded, start: int, end: int) -> bool:
         spellings = self._spellings.get(folded.text[start:end])
         return spellings is None or _letters(text[folded.origin[start] : folded.origin[end - 1] + 1]) in spellings
 
-    def _without(self, concept: str, company: list[Span], terms: list[Span], text: str, folded: Folded) -> list[Span]:
-        starts, kept = [start for start, _, _ in company], []
+    def _drop_excluded(
+        self, concept: str, exclusions: list[Span], terms: list[Span], text: str, folded: Folded
+    ) -> list[Span]:
+        starts, kept = [start for start, _, _ in exclusions], []
         for start, end, concepts in terms:
             if concept in concepts:
                 place = bisect_left(starts, start)
-                gaps = [(other[1], start) for other in company[max(place - 1, 0) : place]]
-                gaps += [(end, other[0]) for other in company[place : place + 1]]
+                gaps = [(other[1], start) for other in exclusions[max(place - 1, 0) : place]]
+                gaps += [(end, other[0]) for other in exclusions[place : place + 1]]
                 if any(self._is_close(text, folded, *gap) for gap in gaps):
                     concepts = [other for other in concepts if other != concept]
             if concepts:
@@ -94,12 +96,12 @@ class TermIndex:
     def _is_close(self, text: str, folded: Folded, start: int, end: int) -> bool:
         if end <= start:
             return True
-        if end - start > _COMPANY_CHARS:
+        if end - start > _EXCLUSION_CHARS:
             return False
         words = folded.text[start:end].split()
         if (
-            len(words) > COMPANY_WORDS
-            or not self._parting.isdisjoint(words)
+            len(words) > _EXCLUSION_WORDS
+            or not self._exclusion_ends.isdisjoint(words)
             or _CLAUSE_MARK.search(folded.text, start, end)
         ):
             return False
@@ -121,7 +123,7 @@ def plural_of(term: str) -> str | None:
 
 
 def folded_phrases(owner: str, phrases: Iterable[str]) -> list[str]:
-    """The phrases, folded and sorted. `owner` starts the message if one of them could never be meant."""
+    """Fold and sort phrases, refusing any that is empty or too long. `owner` names their list in the error."""
     folded = set()
     for given in [phrases] if isinstance(phrases, str) else phrases:
         phrase = fold_phrase(given) if isinstance(given, str) else ""
@@ -138,7 +140,7 @@ def _letters(written: str) -> str:
 
 
 def as_word(token: str) -> str | None:
-    """A piece of a folded note as a word. None for one with a digit, which may be an id, and for a single letter."""
+    """A folded token as a word, or None if it is one letter, is very long, or has a digit and so may be an id."""
     word = token if token.isascii() else unicodedata.normalize("NFC", token)
     return word if word.isalpha() and len(word) in _WORD_LENGTHS else None
 

@@ -1,4 +1,4 @@
-"""What each phrase of the rules does, gathered from every list that holds it."""
+"""Compiling the rules into triggers: for each phrase, what it does in every list that holds it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from phenorm_spark.text.rules import ROLES, Rules
 
 @dataclass(slots=True)
 class Trigger:
-    """The contexts that a phrase has in each role. A pseudo-trigger has none: it only hides shorter phrases."""
+    """A phrase's mask of contexts for each role in `ROLES`. A pseudo-trigger has none: it only hides shorter phrases."""
 
     before: int = 0
     after: int = 0
@@ -38,12 +38,12 @@ class Trigger:
     is_aside: bool = False
     is_yes: bool = False
     is_year: bool = False
-    # These spare the reader a look at every role of every phrase.
+    # Summaries of the fields above, so that the scan need not test every role.
     may_head: bool = False
     may_answer: bool = False
     looks_ahead: bool = False
     looks_back: bool = False
-    # It does nothing unless a scope or a section is open.
+    # True for a phrase that does nothing unless a scope or a section is open.
     only_ends: bool = False
 
 
@@ -77,14 +77,14 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
             setattr(trigger, switch, True)
     for year in (*YEARS, *SHORT_YEARS, *BARE_MONTHS):
         triggers.setdefault(year, Trigger()).is_year = True
-    own = {phrase for context in CONTEXTS for role in ROLES for phrase in rules.added(f"{context}.{role}")}
-    pseudo = set(rules.phrases("general.pseudo")) - own | set(rules.added("general.pseudo"))
+    from_site = {phrase for context in CONTEXTS for role in ROLES for phrase in rules.added(f"{context}.{role}")}
+    pseudo = set(rules.phrases("general.pseudo")) - from_site | set(rules.added("general.pseudo"))
     triggers |= {phrase: Trigger() for phrase in pseudo}
     for trigger in listed("general.ends"):
         trigger.ends = EVERY_CONTEXT
     for phrase in rules.added("general.ends"):
         triggers[phrase].section_ends |= FAMILY
-    _inherit(triggers, pseudo, own)
+    _inherit_from_shorter_phrases(triggers, pseudo, from_site)
     for trigger in triggers.values():
         trigger.before |= trigger.headings
         trigger.sections |= trigger.headings
@@ -98,15 +98,15 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
     return {phrase: shared.setdefault(_FIELDS(trigger), trigger) for phrase, trigger in triggers.items()}
 
 
-def _inherit(triggers: dict[str, Trigger], pseudo: set[str], own: set[str]) -> None:
-    """Only the longest phrase at a place is found, so it takes on work of the shorter ones that it hides.
+def _inherit_from_shorter_phrases(triggers: dict[str, Trigger], pseudo: set[str], from_site: set[str]) -> None:
+    """Give each phrase the effects of the shorter phrases inside it, since only the longest match is found.
 
-    "was admitted" ends whatever "admitted" ends. And if a site lists "history of" as negated, "past history of" is too.
+    "was admitted" ends whatever "admitted" ends. If a site lists "history of" as negated, "past history of" is too.
     """
     ends = {phrase: (trigger.ends, trigger.section_ends) for phrase, trigger in triggers.items() if trigger.ends}
-    own = own - pseudo
+    from_site = from_site - pseudo
     shorter = ahocorasick.Automaton()
-    for part in {*ends, *own}:
+    for part in {*ends, *from_site}:
         shorter.add_word(f" {part} ", part)
     shorter.make_automaton()
     for phrase, trigger in triggers.items():
@@ -116,7 +116,7 @@ def _inherit(triggers: dict[str, Trigger], pseudo: set[str], own: set[str]) -> N
         for part in ends.keys() & parts:
             trigger.ends |= ends[part][0]
             trigger.section_ends |= ends[part][1]
-        hidden = parts & own
+        hidden = parts & from_site
         if hidden and not any(getattr(trigger, role) & (NEGATED | FAMILY | HYPOTHETICAL) for role in ROLES[:4]):
             for part in hidden:
                 for role in ROLES:
