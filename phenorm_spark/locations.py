@@ -5,15 +5,15 @@ import posixpath
 import re
 from pathlib import Path
 
-# Then catalog.schema.name, or catalog.schema for all of a schema's tables.
+# The prefix of catalog.schema.name, or of catalog.schema for all of a schema's tables.
 CATALOG = "table:"
-# Then the name of a DataFrame that a program gave. Alone, it is a folder that holds nothing else.
+# The prefix of the name of a caller's DataFrame. Alone, it stands for a source that has only such DataFrames.
 FRAME = "dataframe:/"
 
 # What a user gives for a file. A URL must stay text, since a Path would join the slashes after its scheme.
 FileLocation = str | os.PathLike[str]
 
-# One letter before the colon is a drive on Windows.
+# A scheme needs two letters or more, since one letter is a drive on Windows.
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+:(?://[^/]*|(?=/)))(.*)", re.DOTALL)
 
 
@@ -22,7 +22,7 @@ def is_url(location: FileLocation) -> bool:
 
 
 def local_path(location: FileLocation) -> Path | None:
-    """The path that a bare path or a file: URL stands for; None for any other URL. As in Spark, % is no escape."""
+    """The path that a bare path or a file: URL stands for, or None for any other URL. As in Spark, % is literal."""
     url = _URL.match(os.fspath(location))
     if url is None:
         return Path(location)

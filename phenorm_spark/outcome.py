@@ -22,7 +22,7 @@ class TextTable:
     rows: Sequence[Sequence[str]]
 
     def render(self, width: int = _WIDTH) -> str:
-        """Users' text is never read as markup."""
+        """Lay the table out as plain text. Cells are never interpreted as Rich markup."""
         from rich import box
         from rich.console import Console
         from rich.table import Table

@@ -1,4 +1,4 @@
-"""Keys that settle how a user's file is read, where the file itself does not."""
+"""The config's options for reading a user's file, such as its encoding and delimiter."""
 
 import codecs
 import string
@@ -11,7 +11,7 @@ _NOT_FOR_FILES = ("punycode", "unicode-escape", "raw-unicode-escape", "utf-7")
 
 
 class ReadOptions(BaseModel):
-    """The keys that every section of the config that names a file has. A key that is None is detected from the file."""
+    """The base of every config section that names a file. An option left as None is detected from the file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -20,7 +20,7 @@ class ReadOptions(BaseModel):
     quotes: Literal["doubled", "backslash", "none"] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["mdy", "dmy"] | None = None
-    # A two-digit year is the first such year from this one on.
+    # Gives two-digit years their century: with 1940, 40 is 1940 and 39 is 2039.
     earliest_year: int | None = Field(default=None, ge=1800, le=2100)
     header_row: int | None = Field(default=None, ge=1, le=10_000)
     sheet: str | None = None

@@ -1,4 +1,4 @@
-"""Results go to standard output and progress to standard error."""
+"""Printing results to standard output, and progress to standard error."""
 
 import logging
 import shutil
@@ -15,7 +15,7 @@ from phenorm_spark.outcome import Outcome
 
 
 class _Progress(logging.Handler):
-    """A spinner on a terminal; elsewhere, a line for each step."""
+    """A log handler that shows progress: as a spinner on a terminal, and elsewhere as a line for each step."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -73,8 +73,6 @@ def print_text(render: Callable[..., str]) -> None:
     """Print what `render` gives at the terminal's width, in characters that standard output can encode."""
     text = render(shutil.get_terminal_size().columns) if sys.stdout.isatty() else render()
     encoding = sys.stdout.encoding or "utf-8"
-    print(
-        (text if encoding.lower().startswith("utf") else text.replace("\u2500", "-"))
-        .encode(encoding, "replace")
-        .decode(encoding)
-    )
+    if not encoding.lower().startswith("utf"):
+        text = text.replace("\u2500", "-")
+    print(text.encode(encoding, "replace").decode(encoding))

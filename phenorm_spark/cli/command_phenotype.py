@@ -20,7 +20,7 @@ _LITTLE_INPUT_BYTES = 20_000_000
 
 
 class CommandPhenotype(Phenotype):
-    """Its session serves one command, so it can be sized for that command's input."""
+    """A Phenotype whose session serves one command, and so can be tuned for the size of that command's input."""
 
     def __init__(self, config: FileLocation, overrides: Sequence[str], master: str | None) -> None:
         self._master, self._stage = master, "run"

@@ -1,4 +1,4 @@
-"""The commands of `phenorm`: their flags, their help, and the method of `Phenotype` that each calls."""
+"""The `phenorm` command: its subcommands, in the order that --help lists them, and its exit codes."""
 
 import math
 import os
@@ -14,6 +14,7 @@ import typer
 
 from phenorm_spark.errors import InputError, SetupError, message_of, plural
 from phenorm_spark.locations import FileLocation, local_path
+from phenorm_spark.outcome import TextTable
 from phenorm_spark.terminal import print_text, showing_progress
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class StudyName(StrEnum):
 
 
 def phenotype(config: FileLocation, overrides: list[str] | None, master: str | None) -> "Phenotype":
-    """It is imported late, so that --help is quick."""
+    """Load a config as a Phenotype. The class is imported here so that --help stays quick."""
     from phenorm_spark.cli.command_phenotype import CommandPhenotype
 
     return CommandPhenotype(config, overrides or (), master)
@@ -116,13 +117,12 @@ def init(
     """Write a starter config, or copy a shipped example."""
     from phenorm_spark.stages.examples import init as write_files
 
-    main, *others = write_files(config, layout, example)
-    then = (
-        f"spark-submit {others[0]} with it, as docs/operations.md shows"
-        if example == "spark"
-        else f"run: phenorm check {main}"
-    )
-    print(f"Wrote {', '.join([main, *others])}. Edit {'the first' if others else 'it'}, then {then}")
+    first, *others = write_files(config, layout, example)
+    if example == "spark":
+        then = f"spark-submit {others[0]} with it, as docs/operations.md shows"
+    else:
+        then = f"run: phenorm check {first}"
+    print(f"Wrote {', '.join([first, *others])}. Edit {'the first' if others else 'it'}, then {then}")
 
 
 @app.command()
@@ -319,7 +319,6 @@ def simulate(
 
     check_method(method)
     with showing_progress():
-        from phenorm_spark.outcome import TextTable
         from phenorm_spark.session import open_session
         from phenorm_spark.simulate.replicates import run_study
         from phenorm_spark.simulate.studies import STUDIES, Reading
@@ -331,29 +330,28 @@ def simulate(
                 open_session(master, brief=True)
             check_destination(to, ".csv")
         reps = reps or STUDIES[study].published_replicates
-        table = run_study(
-            open_session(master, brief=True), STUDIES[study], reps, seed, Reading(copies, intercept, method)
-        )
+        spark = open_session(master, brief=True)
+        table = run_study(spark, STUDIES[study], reps, seed, Reading(copies, intercept, method))
     header, rows = list(table.columns), table.to_numpy().tolist()
     title = (
         f"The {study} study: means of {plural(reps, 'replicate')}, "
         f"{'one copy' if copies == 1 else f'{copies:,} copies'}, {'with' if intercept else 'no'} intercept, "
         f"method {method}"
     )
-    print_text(TextTable(title, header, [[_shown(cell) for cell in row] for row in rows]).render)
+    print_text(TextTable(title, header, [[_format_cell(cell) for cell in row] for row in rows]).render)
     if to is not None:
         write_csv(to, header, rows)
         print(f"Wrote {plural(len(rows), 'row')} to {to}")
 
 
-def _shown(cell: str | float) -> str:
+def _format_cell(cell: str | float) -> str:
     if isinstance(cell, str):
         return cell
     return "" if math.isnan(cell) else f"{cell:.3f}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """0 on success, 2 for a fault in the config or the input, 1 otherwise."""
+    """Run a command, and return 0 on success, 2 for a fault in the config or the input, or 1 otherwise."""
     try:
         app(args=arguments, prog_name="phenorm")
     except SystemExit as done:
@@ -361,13 +359,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("PHENORM_DEBUG"):
             raise
-        code, message = _explain(error)
+        code, message = _exit_code_and_message(error)
         print(f"Error: {message}", file=sys.stderr)
         return code
     return 0
 
 
-def _explain(error: Exception) -> tuple[int, str]:
+def _exit_code_and_message(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, SetupError):

@@ -1,4 +1,4 @@
-"""From a TOML file and `--set` overrides to a checked Config."""
+"""Loading a TOML file and its `--set` overrides into a validated Config."""
 
 import codecs
 import dataclasses
@@ -33,11 +33,11 @@ def config_from_dict(
     overrides: Sequence[str] = (),
     frames: Collection[str] = (),
 ) -> Config:
-    """`frames` names the tables that a program gives as DataFrames. `given` is left as it is."""
+    """Validate a copy of `given`, with paths relative to `folder`. `frames` names tables passed as DataFrames."""
     document = _plain_copy(given)
     for override in overrides:
         _apply_override(document, override, folder)
-    _point_at_frames(document, frames)
+    _set_frame_sources(document, frames)
     for path in _misplaced_booleans(document, []):
         raise InputError(f"{name}: {'.'.join(map(str, path))}: takes a number, not true or false.")
     try:
@@ -55,7 +55,7 @@ def _plain_copy(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _point_at_frames(document: dict[str, Any], frames: Collection[str]) -> None:
+def _set_frame_sources(document: dict[str, Any], frames: Collection[str]) -> None:
     def section(*path: str) -> dict[str, Any]:
         found = document
         for key in path:
@@ -76,7 +76,7 @@ def _point_at_frames(document: dict[str, Any], frames: Collection[str]) -> None:
 
 
 def _misplaced_booleans(value: Any, path: list[str | int]) -> Iterator[list[str | int]]:
-    """Pydantic would read `alpha = true` as 1."""
+    """Yield the path of each boolean given for a number, since pydantic would read `alpha = true` as 1."""
     if isinstance(value, bool) and {int, float} & set(_plain_types(_type_at(path))):
         yield path
     elif isinstance(value, dict | list) and _type_at(path) is not None:
@@ -149,7 +149,7 @@ def _is_input_location(path: list[str]) -> bool:
 
 
 def _override_value(text: str, path: list[str]) -> Any:
-    """TOML where it parses as such, else the bare text, so that paths need no quotes."""
+    """Parse the value of a --set as TOML, or else keep it as text, so that paths need no quotes."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -179,6 +179,7 @@ def keys_of(annotation: Any) -> dict[str, Any]:
 
 
 def _type_at(path: Sequence[str | int]) -> Any:
+    """The type of the config's key at this path, or None if there is no such key."""
     annotation: Any = Config
     for part in path:
         containers = [plain for plain in _plain_types(annotation) if typing.get_origin(plain) in (dict, list)]
@@ -187,6 +188,7 @@ def _type_at(path: Sequence[str | int]) -> Any:
 
 
 def _describe(fault: Any) -> str:
+    """Turn one of pydantic's errors into a sentence that names the key."""
     path, kind = list(fault["loc"]), fault["type"]
     if kind in ("extra_forbidden", "unexpected_keyword_argument"):
         path = _without_union_tags(path[:-1])

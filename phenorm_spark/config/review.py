@@ -1,4 +1,4 @@
-"""The sections on gold labels: where they are, evaluation and the report."""
+"""The config's [gold], [evaluate] and [report] sections."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal
@@ -31,12 +31,12 @@ class Gold(ReadOptions):
 
 
 class Report(ReadOptions):
-    # A list that says in words what the features are.
+    # A file that describes each feature in words.
     descriptions: Location | None = None
 
 
 class Evaluate(Section):
-    strategy: list[Strategy] = Field(default=["no_split"], min_length=1)
+    strategy: Annotated[list[Strategy], Field(min_length=1), BeforeValidator(as_list)] = Field(default=["no_split"])
     cutoff: float | None = None
     cutoff_quantile: float | None = Field(default=None, gt=0, lt=1)
     bootstrap: int = Field(default=1000, ge=0, le=10_000)
@@ -58,13 +58,9 @@ class Evaluate(Section):
         return set(self.strategy) != {"no_split"} or bool(self.label_sets or self.methods or self.seeds)
 
     def column_of(self, subgroup: str) -> str:
+        """The column that a subgroup is made from: "age" for "age_band", and otherwise the subgroup's own name."""
         banded = subgroup.removesuffix("_band")
         return banded if subgroup not in self.bands and banded in ("age", *self.bands) else subgroup
-
-    @field_validator("strategy", mode="before")
-    @classmethod
-    def _one_or_more(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
 
     @field_validator("seeds", mode="before")
     @classmethod

@@ -3,7 +3,7 @@
 from phenorm_spark.session.cluster import FILE_ERRORS, SPARK_ERRORS, first_line, is_connect, is_one_machine, parallelism
 from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_rows, temporary_view
 from phenorm_spark.session.settings import setting
-from phenorm_spark.session.start import get_session, open_session, running_session, send_package
+from phenorm_spark.session.start import get_session, open_session, send_package
 from phenorm_spark.session.working import working_on
 
 __all__ = [
@@ -19,7 +19,6 @@ __all__ = [
     "open_session",
     "parallelism",
     "releasing_rows",
-    "running_session",
     "send_package",
     "setting",
     "temporary_view",

@@ -1,4 +1,4 @@
-"""Starting a Spark whose driver is a JVM beside this process."""
+"""Starting a classic Spark session, whose driver is a JVM on this machine, as opposed to Spark Connect."""
 
 import os
 import re
@@ -19,7 +19,7 @@ from phenorm_spark.session.jars import check_java, delta_jars, spark_has_delta
 from phenorm_spark.session.settings import DELTA_EXTENSION, SESSION_DEFAULTS
 
 # Each of these applies only where the user has set nothing.
-_AT_START = {
+_STARTUP_DEFAULTS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     # The folds' cross-products for 4,000 features, from two tasks, are over the default of 1g.
@@ -29,7 +29,7 @@ _AT_START = {
     # Java's own upper and lower case, as in Spark 3.5. ICU first builds a table of every character.
     "spark.sql.icu.caseMappings.enabled": "false",
 }
-_ON_ONE_MACHINE = {
+_LOCAL_DEFAULTS = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.driver.bindAddress": "127.0.0.1",
@@ -40,7 +40,7 @@ _ON_ONE_MACHINE = {
 }
 # On little data, Java's optimizing compiler costs more time than its code saves.
 _NO_OPTIMIZING = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
-# It shares the cores with the tasks. These keep it to the hottest methods, and not Spark's planner, and inline less.
+# That compiler competes with tasks for cores. These make it inline less, and skip all but the hottest methods.
 _LESS_OPTIMIZING = (
     "-XX:Tier4InvocationThreshold=50000 -XX:Tier4MinInvocationThreshold=6000 -XX:Tier4CompileThreshold=150000 "
     "-XX:Tier4BackEdgeThreshold=200000 -XX:MaxInlineLevel=6 -XX:FreqInlineSize=150 -XX:InlineSmallCode=1000"
@@ -51,13 +51,13 @@ def start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
     """Start a session with our settings wherever the user has none, and with Delta."""
     _launch_jvm(master, brief)
     conf = SparkConf()
-    defaults = {**SESSION_DEFAULTS, **_AT_START, "spark.app.name": "phenorm"}
+    defaults = {**SESSION_DEFAULTS, **_STARTUP_DEFAULTS, "spark.app.name": "phenorm"}
     if catalog:
         defaults["spark.sql.catalogImplementation"] = "hive"
     if master:
         conf.setMaster(master)
     if not _is_submitted() and conf.get("spark.master", "local").startswith("local"):
-        defaults |= _ON_ONE_MACHINE
+        defaults |= _LOCAL_DEFAULTS
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
     extensions = conf.get("spark.sql.extensions", "")
@@ -69,7 +69,7 @@ def start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
 
 
 def hadoop_without_session(master: str | None) -> tuple[Any, Any]:
-    """The JVM, and the settings that a session's file systems would have."""
+    """Return the JVM and the Hadoop configuration that a session would have, without starting a session."""
     _launch_jvm(master, brief=False)
     jvm: Any = SparkContext._jvm
     return jvm, jvm.org.apache.spark.deploy.SparkHadoopUtil.get().newConfiguration(SparkConf()._jconf)
@@ -89,7 +89,7 @@ def _is_submitted() -> bool:
 
 @contextmanager
 def _without_remote() -> Iterator[None]:
-    """PySpark would let SPARK_REMOTE overrule a master that the user named."""
+    """Hide SPARK_REMOTE within the block, or PySpark would let it overrule a master that the user named."""
     remote = os.environ.pop("SPARK_REMOTE", None)
     try:
         yield
@@ -111,22 +111,22 @@ def _launch_own_jvm(master: str | None, brief: bool) -> None:
     if master and master.startswith("local-cluster"):
         os.environ.setdefault("SPARK_HOME", _find_spark_home())
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.12" if pyspark.__version__.startswith("3.") else "2.13")
-    with _jvm_output_aside():
+    with _redirect_jvm_output():
         SparkContext._ensure_initialized(conf=conf)
 
 
 def _java_options(brief: bool) -> str:
     options = _NO_OPTIMIZING if brief else _LESS_OPTIMIZING
-    # Java refuses to start with two collectors, and any of these could name one.
-    users = ("SPARK_SUBMIT_OPTS", "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS")
-    names_one = any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in users)
+    # Java refuses to start with two garbage collectors, and any of these variables could name one.
+    variables = ("SPARK_SUBMIT_OPTS", "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS")
+    has_collector = any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in variables)
     has_defaults = Path(os.environ.get("SPARK_CONF_DIR") or Path(_find_spark_home(), "conf"), "spark-defaults.conf")
-    return options if names_one or has_defaults.exists() else f"{options} -XX:+UseParallelGC"
+    return options if has_collector or has_defaults.exists() else f"{options} -XX:+UseParallelGC"
 
 
 @contextmanager
-def _jvm_output_aside() -> Iterator[None]:
-    """A JVM started within this block logs to PHENORM_SPARK_LOG, or to nowhere: its errors can quote data."""
+def _redirect_jvm_output() -> Iterator[None]:
+    """Send the output of a JVM started in this block to PHENORM_SPARK_LOG, or discard it: it can quote data."""
     path = os.environ.get("PHENORM_SPARK_LOG")
     with Path(path).open("a+b") if path else tempfile.TemporaryFile() as log:
         sys.stdout.flush()

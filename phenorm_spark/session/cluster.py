@@ -18,8 +18,8 @@ FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
 
 # A cluster that scales on demand may have no upper limit.
 _MOST_CORES_ASSUMED = 200
-_SECONDS_TRUSTED = 60
-_measured: WeakKeyDictionary[SparkSession, tuple[float, int]] = WeakKeyDictionary()
+_CACHE_SECONDS = 60
+_core_counts: WeakKeyDictionary[SparkSession, tuple[float, int]] = WeakKeyDictionary()
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -35,7 +35,7 @@ def is_one_machine(spark: SparkSession) -> bool:
 def parallelism(spark: SparkSession) -> int:
     """The number of tasks that would keep the cluster busy."""
     if is_connect(spark):
-        return _measure(spark)
+        return _count_cores(spark)
     context = spark.sparkContext
     if is_one_machine(spark):
         return context.defaultParallelism
@@ -48,16 +48,16 @@ def parallelism(spark: SparkSession) -> int:
     return max(context.defaultParallelism, min(cores, _MOST_CORES_ASSUMED))
 
 
-def _measure(spark: SparkSession) -> int:
-    """Spark splits a range into as many parts as the cluster has cores."""
-    if spark not in _measured or time.monotonic() - _measured[spark][0] > _SECONDS_TRUSTED:
+def _count_cores(spark: SparkSession) -> int:
+    """Count the cores behind Spark Connect, from the number of partitions that Spark gives a range."""
+    if spark not in _core_counts or time.monotonic() - _core_counts[spark][0] > _CACHE_SECONDS:
         last = spark.range(100_000).select(F.spark_partition_id().alias("part")).agg(F.max("part")).collect()[0][0]
-        _measured[spark] = time.monotonic(), last + 1
-    return _measured[spark][1]
+        _core_counts[spark] = time.monotonic(), last + 1
+    return _core_counts[spark][1]
 
 
 def first_line(error: Exception) -> str:
-    """The error's cause without a stack trace. It is for faults of files: that of a query can quote data."""
+    """The first line of an error's message. Use it only for file errors, since a query's error can quote data."""
     in_java = getattr(error, "java_exception", None)
     text = in_java.toString() if in_java is not None else getattr(error, "strerror", None) or str(error)
     line = next(iter(text.strip().splitlines()), type(error).__name__)

@@ -20,7 +20,7 @@ from phenorm_spark.session.start import open_session, remote_url, running_sessio
 # An executor reads a file of up to this size whole, even for its first bytes.
 _MOST_BYTES_READ_WHOLE = 64_000_000
 _MOST_BYTES_READ_AS_LINES = 8_000_000
-_chosen: ContextVar["FileSystem | None"] = ContextVar("file_system", default=None)
+_current: ContextVar["FileSystem | None"] = ContextVar("file_system", default=None)
 
 
 class Status(NamedTuple):
@@ -31,12 +31,12 @@ class Status(NamedTuple):
 
 
 def escape_glob(url: str) -> str:
-    """A pattern that matches only this path: Spark's file readers take every path as a pattern."""
+    """Escape a URL so that it matches only itself, since Spark's file readers take every path as a glob."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", url)
 
 
 class ThroughHadoop:
-    """Hadoop's file systems, in the driver's JVM."""
+    """Access to files through Hadoop's file systems, in the driver's JVM."""
 
     def __init__(self, jvm: Any, settings: Any) -> None:
         self._jvm, self._settings = jvm, settings
@@ -46,7 +46,7 @@ class ThroughHadoop:
         return self._status(system.getFileStatus(path)) if system.exists(path) else None
 
     def children(self, url: str, *, deep: bool = False) -> list[Status]:
-        """With `deep`, a file system may give the files at any depth in place of the folders that hold them."""
+        """List a folder. `deep` has no effect here; see `ThroughQueries`, where it lists the files at any depth."""
         system, path = self._open(url)
         return [self._status(status) for status in system.listStatus(path)]
 
@@ -63,7 +63,7 @@ class ThroughHadoop:
             raise InputError(f"Cannot write {url}: it is a folder.")
 
     def upload(self, local: Path, url: str) -> None:
-        """The file at `url` is never partly written, and an earlier one is removed only once the new one is there."""
+        """Copy a local file to `url`, whole or not at all. An earlier file is kept until the new one is in place."""
         system, target = self._open(url)
         make_path = self._jvm.org.apache.hadoop.fs.Path
         draft, earlier = (make_path(target.getParent(), f".{uuid.uuid4().hex}.tmp") for _ in range(2))
@@ -94,7 +94,7 @@ class ThroughHadoop:
 
 
 class ThroughQueries:
-    """Spark's file readers, which are all that Spark Connect offers. They see no hidden file and no empty folder."""
+    """Access to files through Spark's readers, for Spark Connect. They see no hidden file and no empty folder."""
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
@@ -109,18 +109,18 @@ class ThroughQueries:
                 return None
             raise
         if len(paths) == 1 and _depth(paths[0]) == _depth(url):
-            return self._sized(files, paths)[0]
+            return self._statuses(files, paths)[0]
         return Status(url, True)
 
     def children(self, url: str, *, deep: bool = False) -> list[Status]:
         files = self._files(url.rstrip("/"))
         paths = self._paths(files)
         if deep:
-            return self._sized(files, paths)
+            return self._statuses(files, paths)
         depth = _depth(url) + 1
         folders = {path.rsplit("/", _depth(path) - depth)[0] for path in paths if _depth(path) > depth}
         direct = [path for path in paths if _depth(path) == depth]
-        return [*(Status(folder, True) for folder in folders), *self._sized(files, direct)]
+        return [*(Status(folder, True) for folder in folders), *self._statuses(files, direct)]
 
     def read(self, file: Status, most: int) -> bytes:
         if file.size > _MOST_BYTES_READ_WHOLE and most <= _MOST_BYTES_READ_AS_LINES:
@@ -143,17 +143,17 @@ class ThroughQueries:
 
     @staticmethod
     def _paths(files: DataFrame) -> list[str]:
-        return [_as_hadoop_spells(unquote(path)) for path in files.inputFiles()]
+        return [_hadoop_url(unquote(path)) for path in files.inputFiles()]
 
     @staticmethod
-    def _sized(files: DataFrame, paths: list[str]) -> list[Status]:
-        """A scan passes over empty files."""
+    def _statuses(files: DataFrame, paths: list[str]) -> list[Status]:
+        """The size and time of each path. A scan skips empty files, so those get 0 for both."""
         rows = files.selectExpr("path", "length", "unix_millis(modificationTime)").collect() if paths else []
-        known = {_as_hadoop_spells(path): (size, modified) for path, size, modified in rows}
+        known = {_hadoop_url(path): (size, modified) for path, size, modified in rows}
         return [Status(path, False, *known.get(path, (0, 0))) for path in paths]
 
     def _first_lines(self, url: str, most: int) -> bytes:
-        """Spark unzips what it reads as text, so the start of a .gz file is zipped again."""
+        """Read the start of a large file as lines. Spark unzips a .gz file, so its lines are zipped again."""
         reader = self._spark.read.options(lineSep="\n", ignoreCorruptFiles=False)
         lines = reader.text(escape_glob(url)).selectExpr(
             f"substring(binary(value), 1, {most})", "_metadata.file_block_start = 0"
@@ -167,8 +167,8 @@ class ThroughQueries:
             wanted = int(1.2 * wanted * most / len(content)) + 1
 
 
-def _as_hadoop_spells(url: str) -> str:
-    """With no host, Spark lists a file as dbfs:///a, and a scan names it dbfs:/a."""
+def _hadoop_url(url: str) -> str:
+    """Rewrite dbfs:///a, as Spark lists a file with no host, to dbfs:/a, as a scan names it."""
     return re.sub(r"^([^:/]+):///", r"\1:/", url)
 
 
@@ -181,14 +181,14 @@ FileSystem = ThroughHadoop | ThroughQueries
 
 
 def file_system(master: str | None = None) -> FileSystem:
-    """That of `using_files_of`, else that of the running session, else that of the Spark that `master` would start."""
-    if chosen := _chosen.get():
+    """The file system for URLs: from `using_files_of`, else from the running session, else from `master`."""
+    if chosen := _current.get():
         return chosen
     if spark := running_session():
         return _of_session(spark)
     if remote_url(master):
         return ThroughQueries(open_session(master))
-    # No session is started: which catalog it needs may be in the very file that is about to be read.
+    # Start no session yet: the file about to be read may be the config that says which catalog it needs.
     from phenorm_spark.session.classic import hadoop_without_session
 
     return ThroughHadoop(*hadoop_without_session(master))
@@ -196,12 +196,12 @@ def file_system(master: str | None = None) -> FileSystem:
 
 @contextmanager
 def using_files_of(spark: SparkSession | None, master: str | None = None) -> Iterator[None]:
-    """Reach URLs with this session's settings, whichever one is active. With no session, it is as for `file_system`."""
-    token = _chosen.set(_of_session(spark) if spark else file_system(master))
+    """Within the block, open URLs with this session's settings. With no session, use `file_system(master)`."""
+    token = _current.set(_of_session(spark) if spark else file_system(master))
     try:
         yield
     finally:
-        _chosen.reset(token)
+        _current.reset(token)
 
 
 def _of_session(spark: SparkSession) -> FileSystem:
@@ -211,7 +211,7 @@ def _of_session(spark: SparkSession) -> FileSystem:
 
 
 def shares_folder(spark: SparkSession, folder: Path) -> bool:
-    """Whether a task sees a file that we put, for a moment, in this folder of our own disk."""
+    """Whether executors can read this folder of the driver's disk. It is tested with a temporary file."""
     if is_one_machine(spark):
         return True
     probe = folder / f"phenorm-probe-{uuid.uuid4().hex}"

@@ -1,4 +1,4 @@
-"""Uses of a DataFrame that work alike on every kind of session: analyzing it, naming it and keeping its rows."""
+"""DataFrame helpers that work on every kind of session: analysis, Arrow schemas, temporary views and caching."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -19,13 +19,13 @@ _releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
 
 
 def analyzed(frame: DataFrame) -> DataFrame:
-    """Raise now whatever is wrong with the query. Spark Connect would wait until its first use."""
+    """Return the frame after analyzing it, so that a bad query fails now. Spark Connect would wait for its first use."""
     _ = frame.schema
     return frame
 
 
 def arrow_schema(schema: T.StructType) -> pa.Schema:
-    """Spark 4.2's own conversion fails on an instant unless it is given a zone, and earlier ones take none."""
+    """Convert a schema to Arrow, with timestamps in UTC. Spark's own converter needs a zone in 4.2, and none before."""
     instant = pa.timestamp("us", "UTC")
     return pa.schema(
         (field.name, instant if isinstance(field.dataType, T.TimestampType) else to_arrow_type(field.dataType))
@@ -39,7 +39,7 @@ def new_view_name() -> str:
 
 @contextmanager
 def temporary_view(frame: DataFrame) -> Iterator[str]:
-    """A name by which SQL can read the frame within the block."""
+    """Register the frame as a temporary view for the block, and yield the view's name."""
     name = new_view_name()
     frame.createTempView(name)
     try:
@@ -49,11 +49,11 @@ def temporary_view(frame: DataFrame) -> Iterator[str]:
 
 
 def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
-    """The same rows, computed at their first use (or now, if `eager`) and kept until `releasing_rows` ends.
+    """Cache a frame's rows at their first use (or now, if `eager`), until `releasing_rows` ends.
 
-    Rows that were lost with an executor are computed again, and so are all rows at every use where the platform
-    forbids caching. So `frame` must give the same rows each time: read tables at a fixed version, and use nothing
-    that is random or depends on the order of rows.
+    Rows that were lost with an executor are computed again, and so are all rows at every use where the platform forbids
+    caching. So `frame` must give the same rows each time: read tables at a fixed version, and use nothing that is
+    random or depends on the order of rows.
     """
     spark = frame.sparkSession
     if is_one_machine(spark):
@@ -66,7 +66,7 @@ def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
 
 @contextmanager
 def releasing_rows() -> Iterator[None]:
-    """Free what was materialized in the block, which must not be used after it. A server's cache outlives a client."""
+    """Free the frames materialized in the block when it ends, since a server's cache outlives its client."""
     releases: list[Callable[[], object]] = []
     token = _releases.set(releases)
     try:
@@ -79,7 +79,7 @@ def releasing_rows() -> Iterator[None]:
 
 
 def _checkpoint_with_lineage(frame: DataFrame) -> tuple[DataFrame, bool]:
-    """A local checkpoint is a persisted RDD that is marked to forget its lineage. Without the mark it can recover.
+    """Checkpoint a frame locally but keep its lineage, so that lost rows can be recomputed. Also say if it is cached.
 
     Unlike `persist`, this keeps later plans short and skips the columnar cache.
     """
@@ -99,7 +99,7 @@ def _checkpoint_with_lineage(frame: DataFrame) -> tuple[DataFrame, bool]:
 
 
 def _cached_view(frame: DataFrame) -> tuple[DataFrame, bool]:
-    """A view holds the plan on the server, with its list of files, so that it is neither sent nor analyzed again."""
+    """Cache a frame as a view, whose plan is not sent or analyzed again. Also say whether caching was allowed."""
     spark, name = frame.sparkSession, new_view_name()
     # Spark finds a cache by its plan. Without the name in it, a later run over changed files could get these rows.
     frame.where(F.lit(name).isNotNull()).createTempView(name)

@@ -29,7 +29,7 @@ _POM = """<project><modelVersion>4.0.0</modelVersion>
 </dependency></dependencies></project>"""
 
 
-def supported_versions() -> tuple[int, ...]:
+def _supported_java_versions() -> tuple[int, ...]:
     spark = tuple(int(part) for part in pyspark.__version__.split(".")[:2])
     if spark < (4, 0):
         return (8, 11, 17)
@@ -38,7 +38,7 @@ def supported_versions() -> tuple[int, ...]:
 
 def check_java() -> None:
     """Raise one message that says what to do, unless Spark will find a Java it supports."""
-    supported = supported_versions()
+    supported = _supported_java_versions()
     advice = (
         f"Spark {pyspark.__version__} needs Java {' or '.join(map(str, supported))}. Install one (for example "
         "`apt install openjdk-17-jre-headless` or `brew install openjdk@17`) and point JAVA_HOME at it."
@@ -70,8 +70,9 @@ def delta_coordinate() -> str:
 
 
 def delta_jars() -> list[Path]:
+    """Delta's jars, from the folder that PHENORM_DELTA_JARS names, or else fetched once and cached."""
     if named := os.environ.get(JARS_VARIABLE):
-        if not _holds(Path(named), _DELTA_JARS):
+        if not _has_jars(Path(named), _DELTA_JARS):
             raise SetupError(
                 f"{JARS_VARIABLE} is {named}, which lacks the delta-spark and delta-storage jars. "
                 "Run `phenorm jars` on a machine that is online and copy the folder that it prints."
@@ -88,23 +89,23 @@ def delta_jars() -> list[Path]:
 
 
 def fetched_jars(coordinate: str, groups: Sequence[str], needed: Sequence[str]) -> list[Path]:
-    """The jars of a Maven artifact and of its dependencies in `groups`. It is empty unless all `needed` were found."""
+    """The cached jars of a Maven artifact and its dependencies in `groups`; none if any of `needed` is missing."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "phenorm-spark")
     folder = cache / coordinate.replace(":", "-")
-    if not _holds(folder, needed):
+    if not _has_jars(folder, needed):
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / "fetch.lock"):
-            if not _holds(folder, needed) and not _fetch(coordinate, groups, needed, folder):
+            if not _has_jars(folder, needed) and not _fetch(coordinate, groups, needed, folder):
                 return []
     return sorted(folder.glob("*.jar"))
 
 
 def spark_has_delta() -> bool:
     """Whether Delta is installed in Spark's own folder of jars."""
-    return _holds(Path(_find_spark_home(), "jars"), _DELTA_JARS)
+    return _has_jars(Path(_find_spark_home(), "jars"), _DELTA_JARS)
 
 
-def _holds(folder: Path, needed: Sequence[str]) -> bool:
+def _has_jars(folder: Path, needed: Sequence[str]) -> bool:
     return all(any(folder.glob(f"*{name}*.jar")) for name in needed)
 
 
@@ -114,7 +115,7 @@ def _fetch(coordinate: str, groups: Sequence[str], needed: Sequence[str], folder
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             jars = Path(scratch, "found")
             jars.mkdir()
-            if resolve(coordinate, groups, jars) and _holds(jars, needed):
+            if resolve(coordinate, groups, jars) and _has_jars(jars, needed):
                 shutil.rmtree(folder, ignore_errors=True)
                 jars.rename(folder)
                 return True

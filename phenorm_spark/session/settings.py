@@ -32,7 +32,7 @@ def setting(spark: SparkSession, key: str) -> str | None:
 
 
 def set_if_missing(spark: SparkSession, key: str, value: str) -> bool:
-    """Whether it was set: not where the user has given a value, or the platform forbids one."""
+    """Set a Spark setting unless the user has or the platform forbids it. Return whether it was set."""
     with suppress(*SPARK_ERRORS):
         if spark.conf.get(key, None) is None:
             spark.conf.set(key, value)
@@ -42,9 +42,9 @@ def set_if_missing(spark: SparkSession, key: str, value: str) -> bool:
 
 @contextmanager
 def short_plan_texts(spark: SparkSession) -> Iterator[None]:
-    """On Spark Connect, limit the text that the server writes of each plan, unless the user has.
+    """On Spark Connect, limit the length of the server's plan strings within the block, unless the user has.
 
-    Kept rows are cached views there, and the text spells out a view twice at each use. Nested, they fill the heap.
+    Materialized frames are views there, and a plan string repeats a view twice at each use. Nested, they fill the heap.
     """
     is_ours = is_connect(spark) and set_if_missing(spark, _PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS)
     try:

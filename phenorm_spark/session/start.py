@@ -24,13 +24,13 @@ from phenorm_spark.journal import progress
 from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 from phenorm_spark.session.settings import DELTA_EXTENSION, SESSION_DEFAULTS, set_if_missing, setting
 
-# The client itself would retry in silence for ten minutes.
+# Without this limit, Spark Connect's client would retry in silence for ten minutes.
 SECONDS_TO_ANSWER = 20
 _PACKAGE = "phenorm_spark"
 _starting = threading.Lock()
 _sending = threading.Lock()
 # Classic sessions share their context's files. Each Connect session has its own.
-_served: WeakSet[Any] = WeakSet()
+_has_package: WeakSet[Any] = WeakSet()
 
 
 def get_session(master: str | None = None) -> SparkSession:
@@ -56,7 +56,7 @@ def get_session(master: str | None = None) -> SparkSession:
 
 
 def open_session(master: str | None = None, *, catalog: bool = False, brief: bool = False) -> SparkSession:
-    """`catalog` asks for a metastore that outlives the process. `brief` says that the JVM will have little data."""
+    """Like `get_session`. `catalog` asks for a persistent metastore, and `brief` tunes the JVM for little data."""
     with _starting:
         spark = running_session()
         if spark is None:
@@ -93,7 +93,7 @@ def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
 
 
 def connect(url: str) -> SparkSession:
-    """Messages leave the URL out, since it can hold a token."""
+    """Open a session on a Spark Connect server. Errors leave the URL out, since it can hold a token."""
     try:
         import grpc
 
@@ -129,12 +129,15 @@ def check_delta(spark: SparkSession) -> None:
 
 
 def send_package(spark: SparkSession) -> None:
-    """Call this before making any DataFrame that runs our code on the executors. Later calls do nothing."""
+    """Send this package to the executors, once, so that they run the driver's release whatever they have installed.
+
+    Call it before making any DataFrame that runs our code on them.
+    """
     if is_one_machine(spark):
         return
     receiver: Any = spark if is_connect(spark) else spark.sparkContext
     with _sending:
-        if receiver in _served:
+        if receiver in _has_package:
             return
         content = _archive()
         # Spark refuses a second file of the same name with other contents.
@@ -146,7 +149,7 @@ def send_package(spark: SparkSession) -> None:
             path = Path(receiver._temp_dir, name)
             path.write_bytes(content)
             receiver.addPyFile(str(path))
-        _served.add(receiver)
+        _has_package.add(receiver)
 
 
 def _add_artifact(spark: SparkSession, name: str, content: bytes) -> None:
@@ -165,7 +168,7 @@ def _add_artifact(spark: SparkSession, name: str, content: bytes) -> None:
 
 @cache
 def _archive() -> bytes:
-    """The same bytes for the same release, whether it was imported from a folder, a wheel or a zip file."""
+    """This package as a zip file. A release gives the same bytes whether imported from a folder, a wheel or a zip."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, file in _files(resources.files(_PACKAGE), _PACKAGE):

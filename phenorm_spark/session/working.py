@@ -21,7 +21,7 @@ QUIET_SECONDS = 10.0
 
 @contextmanager
 def working_on(spark: SparkSession) -> Iterator[None]:
-    """Within the block, executors have the package and URLs open as in this session. No setting stays changed."""
+    """Prepare a session for a command: check Delta, send the package, and open URLs through it. Undo any setting."""
     check_delta(spark)
     send_package(spark)
     with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_rows():
@@ -29,7 +29,7 @@ def working_on(spark: SparkSession) -> Iterator[None]:
 
 
 class _Heartbeat(logging.Filter):
-    """As a filter of the log, it hears each step that the command's own thread announces, and hides none."""
+    """Repeats the last progress line. It is a log filter only in order to see those lines, and drops none."""
 
     def __init__(self, spark: SparkSession) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ class _Heartbeat(logging.Filter):
             # A step of an hour gets a line every six minutes, so that it does not flood a scheduler's log.
             if time.monotonic() - self._last_line < max(QUIET_SECONDS, (time.monotonic() - self._step_began) / 10):
                 continue
-            tasks = _tasks_in_words(self._spark)
+            tasks = _task_progress(self._spark)
             if not self.is_over.is_set():
                 self._last_line = time.monotonic()
                 progress(f"{self._step} ({self._last_line - self._step_began:,.0f} s so far{tasks})")
@@ -57,7 +57,7 @@ class _Heartbeat(logging.Filter):
 
 @contextmanager
 def heartbeat(spark: SparkSession) -> Iterator[None]:
-    """Within the block, a step that has been quiet for a while is announced again, if anyone is listening."""
+    """Within the block, repeat the progress line of a step that has been quiet for a while, if progress is logged."""
     log = logging.getLogger("phenorm_spark")
     if not log.isEnabledFor(logging.INFO):
         yield
@@ -75,8 +75,8 @@ def heartbeat(spark: SparkSession) -> Iterator[None]:
         log.removeFilter(heart)
 
 
-def _tasks_in_words(spark: SparkSession) -> str:
-    """Of the stages that are running. It is empty on Spark Connect, and on platforms that forbid asking."""
+def _task_progress(spark: SparkSession) -> str:
+    """Text such as "; 3 of 8 tasks done" for the running stages. It is empty where Spark cannot be asked."""
     with suppress(Exception):
         if not is_connect(spark):
             tracker = spark.sparkContext.statusTracker()

@@ -18,18 +18,18 @@ from phenorm_spark.locations import CATALOG, FileLocation, local_path, name_of, 
 from phenorm_spark.session import FILE_ERRORS, first_line
 from phenorm_spark.session.file_systems import file_system
 
-# Text that already starts with apostrophes gets one more, so that taking one off always gives it back.
+# What a spreadsheet runs as a formula. Leading apostrophes match too, so that escaping can always be undone.
 _FORMULA = "'*[ \t\r\n]*[-=+@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]"
 _IS_FORMULA = re.compile(_FORMULA)
 _IS_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
 def check_destination(to: FileLocation, *suffixes: str) -> None:
-    """Refuse a file that has none of these suffixes or could not be written, before the work that would fill it."""
+    """Refuse a destination that has the wrong suffix or cannot be written. Call it before the slow work."""
     if suffixes and suffix_of(to) not in suffixes:
         raise InputError(f"--to must end in {suffixes[0]}; it is {name_of(to)}.")
     path = local_path(to)
-    with _blaming(to):
+    with _translate_write_errors(to):
         if path is None:
             file_system().check_can_write(str(to))
         elif str(to).startswith(CATALOG) or path.is_dir():
@@ -42,18 +42,18 @@ def check_destination(to: FileLocation, *suffixes: str) -> None:
 
 @contextmanager
 def replacing(to: FileLocation) -> Iterator[Path]:
-    """A draft on this machine, which takes the place of the file at a path or a URL only once it is whole."""
+    """Yield a temporary local path to write. When the block succeeds, that file replaces the one at `to`."""
     check_destination(to)
     path = local_path(to)
     if path is None:
         with tempfile.TemporaryDirectory() as folder:
             draft = Path(folder, "draft")
             yield draft
-            with _blaming(to):
+            with _translate_write_errors(to):
                 file_system().upload(draft, str(to))
         return
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    with _blaming(to, (OSError,)):
+    with _translate_write_errors(to, (OSError,)):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield draft
@@ -64,7 +64,7 @@ def replacing(to: FileLocation) -> Iterator[Path]:
 
 
 @contextmanager
-def _blaming(to: FileLocation, errors: tuple[type[Exception], ...] = FILE_ERRORS) -> Iterator[None]:
+def _translate_write_errors(to: FileLocation, errors: tuple[type[Exception], ...] = FILE_ERRORS) -> Iterator[None]:
     try:
         yield
     except errors as error:
@@ -77,19 +77,19 @@ def write_text(to: FileLocation, text: str) -> None:
 
 
 def write_csv(path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write all of the file or none of it. None and NaN are empty cells."""
+    """Write a CSV file, whole or not at all. None and NaN are empty, and an apostrophe escapes a formula."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_guard, header))
-        writer.writerows(map(_guard, row) for row in rows)
+        writer.writerow(map(_escape_formula, header))
+        writer.writerows(map(_escape_formula, row) for row in rows)
 
 
-def _guard(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     if isinstance(cell, str):
         return f"'{cell}" if _IS_FORMULA.match(cell) and not _IS_NEGATIVE_NUMBER.fullmatch(cell) else cell
     return None if isinstance(cell, float) and math.isnan(cell) else cell
 
 
 def unguard(column: Column) -> Column:
-    """The text as it was before `write_csv` kept it from being a formula."""
+    """Remove the apostrophe that `write_csv` puts before text that a spreadsheet would run as a formula."""
     return F.regexp_replace(column, f"^'(?={_FORMULA})", "")
