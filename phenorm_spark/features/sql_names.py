@@ -28,12 +28,12 @@ _KEYWORDS = re.compile("and|or|not|in|is|null|true|false|case|when|then|else|bet
 
 
 class _Lexer(Spark.Tokenizer):
-    """Spark's rules for quotes, escapes and comments. No word starts a statement, as a column may be named `show`."""
+    """A tokenizer with Spark's quotes, escapes and comments, but no commands, since a column may be named `show`."""
 
     COMMANDS: ClassVar[set[TokenType]] = set()
     # A doubled quote stays within its string.
     STRING_ESCAPES: ClassVar[list[str]] = ["\\", "'", '"']
-    # These would hide a quotation behind a prefix.
+    # Otherwise x'...' would be one token, and its quoted part would not be seen as a string.
     HEX_STRINGS: ClassVar[list[str | tuple[str, str]]] = []
 
 
@@ -58,7 +58,7 @@ def _pieces(expr: str) -> Iterator[tuple[str | None, str]]:
 
 @dataclass(frozen=True)
 class Token:
-    # "name" is one of the names that the expression may use, and its text is that name as they spell it.
+    # A "name" is one of the names given to `tokenize`, and its text is spelled as it was given there.
     kind: Literal["name", "string", "quoted", "number", "word", "symbol", "unclosed"]
     text: str
 
@@ -68,7 +68,10 @@ class Token:
 
 
 def tokenize(expr: str, names: Iterable[str]) -> list[Token]:
-    """A name may be in any letter case. It needs backticks unless it is letters, digits, _, dots and colons."""
+    """Split an expression into tokens, and mark those that are one of `names`, in any letter case.
+
+    A name needs backticks unless it has only letters, digits, underscores, dots and colons.
+    """
     exact = set(names)
     by_key = {column_key(name): name for name in sorted(exact)}
     found = list(_pieces(expr))
@@ -101,5 +104,5 @@ def referenced_names(expr: str, names: Iterable[str]) -> list[str]:
 
 
 def canonical_text(expr: str, names: Iterable[str]) -> str:
-    """The same for two expressions that differ only in spacing, letter case, comments or backticks."""
+    """Normalize an expression, so that spacing, letter case, comments and backticks make no difference."""
     return " ".join(token.text if token.kind == "string" else token.sql.lower() for token in tokenize(expr, names))

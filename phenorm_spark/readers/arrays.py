@@ -1,4 +1,4 @@
-"""Cells as text and numbers, in Arrow. `cells` does the same in Spark SQL."""
+"""Reading cells as text and numbers, in Arrow. `cells` does the same in Spark SQL."""
 
 from collections import Counter
 
@@ -22,13 +22,13 @@ def is_text(array: pa.Array) -> bool:
 
 
 def text(array: pa.Array) -> pa.Array:
-    """Trimmed, and null where missing."""
+    """Trim each cell, and make it null if it spells a missing value, such as NA."""
     trimmed = pc.utf8_trim(array.cast(pa.string()), spellings.SPACES)
     return pc.if_else(pc.is_in(trimmed, pa.array(spellings.MISSING)), _NO_TEXT, trimmed)
 
 
 def numbers(array: pa.Array, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The values, NaN where missing or unreadable, and which cells are missing. Yes and no are 1 and 0."""
+    """Parse cells as floats, NaN where missing or unreadable, and say which are missing. Yes and no are 1 and 0."""
     if not is_text(array):
         values = _floats(array)
         return np.where(np.isinf(values), np.nan, values), np.isnan(values)
@@ -63,7 +63,7 @@ def count_matches(cells: pa.Array, pattern: str) -> int:
 
 
 def decimal_signs(array: pa.Array) -> Counter[str]:
-    """How many cells prove the mark "." or ",", and how many (".?" and ",?") could be read either way."""
+    """Count the cells that prove the decimal mark "." or ",", and (as ".?" and ",?") the ambiguous ones."""
     signs: Counter[str] = Counter()
     buffer = array.buffers()[2]
     content = b"" if buffer is None else buffer.to_pybytes()
@@ -71,6 +71,6 @@ def decimal_signs(array: pa.Array) -> Counter[str]:
         return signs
     cells = text(array.filter(pc.match_substring_regex(array, "^[^A-Za-z.,:]*[.,][0-9]")))
     for mark in ".,":
-        signs[f"{mark}?"] = count_matches(cells, spellings.either_way(mark))
-        signs[mark] = count_matches(cells, spellings.shows_mark(mark)) - signs[f"{mark}?"]
+        signs[f"{mark}?"] = count_matches(cells, spellings.ambiguous(mark))
+        signs[mark] = count_matches(cells, spellings.with_decimal_mark(mark)) - signs[f"{mark}?"]
     return +signs

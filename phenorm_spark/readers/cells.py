@@ -1,4 +1,4 @@
-"""Cells as text, numbers and flags, in Spark SQL. Each function takes a column's SQL and its type."""
+"""Building the Spark SQL that reads a cell as text, an id, a number or a flag. `column` is itself SQL."""
 
 from collections.abc import Iterable
 
@@ -24,7 +24,7 @@ def text(column: str, kind: T.DataType) -> str:
     if isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType | T.TimestampNTZType):
         return f"string({column})"
     cell = f"string({column})"
-    # Spark's trim steps through every character. Most cells can be told by their first and last bytes to need none.
+    # Spark's trim is slow, so skip it where the first and last bytes are not spaces, as in most cells.
     last = f"substring(binary({cell}), -1, 1)"
     is_bare = f"{cell} >= '!' AND {cell} < '~' AND {last} >= X'21' AND {last} <= X'7E'"
     return f"CASE WHEN {is_bare} THEN {_unless_missing(cell)} ELSE {_unless_missing(trimmed(cell))} END"
@@ -35,7 +35,7 @@ def _unless_missing(cell: str) -> str:
 
 
 def identifier(column: str, kind: T.DataType) -> str:
-    """Text, in which a whole number that was saved as 33.0, 1e+05 or 1.2E7 is spelled in plain digits again."""
+    """SQL for a cell as an id: text, with a whole number saved as 33.0, 1e+05 or 1.2E7 back in plain digits."""
     if not isinstance(kind, T.StringType):
         return text(column, kind)
     cell = trimmed(column)
@@ -75,6 +75,7 @@ def number(column: str, kind: T.DataType, mark: str | None) -> str:
 
 
 def bound(column: str, mark: str | None) -> str:
+    """SQL for the number in a cell such as >600, and null for any other cell."""
     rest = f"regexp_extract({trimmed(column)}, '^(?:[<>]=?|=[<>]|[\u2264\u2265])(.+)$', 1)"
     return f"transform(array({rest}), rest -> {number('rest', T.StringType(), mark)})[0]"
 

@@ -1,4 +1,4 @@
-"""Cells as wall-clock times, in Spark SQL, and the evidence that settles what a cell alone does not."""
+"""Detecting the format of a column's dates, and building the Spark SQL that reads them as wall-clock times."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _YEAR = f"[-/.](?:[0-9]{{2}}|[0-9]{{4}}){_END}"
 _SHORT_YEAR = "^([0-9]{1,2}(?:[-/.][0-9]{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?))([0-9]{2})(|[ ,:tT].*)$"
 _SERIAL = "^[0-9]{1,5}([.,][0-9]+)?$"
 
-# What is counted in a column of text before it is read.
+# Patterns whose matches are counted in a column of text, as evidence of its date format.
 SIGNS = {
     "dmy": f"^{_LARGE}[-/.]{_SMALL}{_YEAR}",
     "mdy": f"^{_SMALL}[-/.]{_LARGE}{_YEAR}",
@@ -56,12 +56,15 @@ def is_time(kind: T.DataType) -> bool:
 
 
 def looks_iso(cell: str) -> str:
-    """Spark's own cast would also take a bare number for a year."""
+    """SQL for whether a cell starts like 2023-03-31. Spark's own cast would also take a bare number for a year."""
     return f"(substring({cell}, 5, 1) = '-' AND substring({cell}, 8, 1) = '-')"
 
 
 def settle(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
-    """From each column's SIGNS, with its numbers of "cells" and of "other" cells than ISO ones."""
+    """Choose each column's DateStyle, or raise if the dates are ambiguous.
+
+    `signs` holds each column's counts of SIGNS, of all its "cells", and of those "other" than ISO dates.
+    """
     total = sum(signs.values(), Counter[str]())
     where = f"{table}, column {', '.join(repr(name) for name in signs)}"
     advice = 'Set date_order = "mdy" (month first) or "dmy" (day first).'
@@ -101,7 +104,7 @@ def settle(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -
 
 
 def time(column: str, cell: str, style: DateStyle) -> str:
-    """SQL for a column of text, or of numbers; `cell` is the SQL of its trimmed text."""
+    """SQL that parses a column of text or numbers as times. `cell` is the SQL of its trimmed text."""
     quick = f"CASE WHEN {looks_iso(column)} THEN try_cast({column} AS timestamp_ntz) END"
     canonical = "x"
     forms = [_YEAR_FIRST] if style.all_iso else [_YEAR_FIRST, _COMPACT, _DAY_NAME, _NAME_DAY]
@@ -135,5 +138,5 @@ def _with_century(cell: str, earliest: int) -> str:
 
 
 def _let(name: str, value: str, body: str) -> str:
-    """Spark SQL has no variables, and would otherwise match each pattern once for every use of its result."""
+    """SQL that binds `name` to `value` in `body`. Spark would otherwise compute the value again at every use."""
     return f"transform(array({value}), {name} -> {body})[0]"

@@ -1,4 +1,4 @@
-"""How a text file is laid out, judged from its first lines: encoding, delimiter and header."""
+"""Detecting the encoding, delimiter, quoting and header of a delimited file from its first lines."""
 
 import codecs
 import itertools
@@ -47,7 +47,7 @@ class Dialect:
     line_end: str = "\n"
     # How a quote is written inside a field; see ReadOptions.
     quotes: str = "doubled"
-    # Whether the header has no field for the first column.
+    # Whether the first column has no field in the header, as with R's row names.
     has_row_names: bool = False
 
     @property
@@ -76,7 +76,7 @@ def is_footer(line: str) -> bool:
 
 
 def with_doubled_quotes(data: bytes) -> bytes:
-    """From the backslash escapes that Spark and R's write.table write."""
+    """Convert backslash escapes, as Spark and R's write.table write them, to standard CSV's doubled quotes."""
     return _ESCAPE.sub(rb"\1\2\2", data)
 
 
@@ -93,7 +93,7 @@ def detect(content: bytes, options: "ReadOptions", file: str) -> Dialect:
     if options.quotes is None and options.delimiter in (None, "\t") and _is_from_athena(body):
         quotes = "none"
     samples = {mark: _sample(body, mark, first_line, quotes) for mark in options.delimiter or _DELIMITERS}
-    delimiter = max(samples, key=lambda mark: _fit(samples[mark]))
+    delimiter = max(samples, key=lambda mark: _delimiter_score(samples[mark]))
     rows = samples[delimiter]
     if not rows:
         raise InputError(f"{file} is empty{' from header_row on' if options.header_row else ''}: it has no header.")
@@ -156,7 +156,7 @@ def _sample(text: str, delimiter: str, first_line: int, quotes: str) -> list[Row
 
 
 def split_rows(text: str, delimiter: str, line: int, quotes: str) -> Iterator[Row]:
-    """A slow and forgiving parse, for samples and for finding a row's line."""
+    """Parse text into rows, numbered from `line`. It is slow and forgiving: use it on samples and to locate errors."""
     mark = re.escape(delimiter)
     in_quotes = "()" if quotes == "none" else r'(?: *+"((?:[^"]++|"")*+)"?)?'
     field = re.compile(rf"{in_quotes}([^{mark}\r\n]*+)({mark}|\r\n|\r|\n|\Z)")
@@ -177,8 +177,8 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(widths, key=lambda width: (width > 1, widths[width], width))
 
 
-def _fit(rows: list[Row]) -> tuple[bool, float, int]:
-    """How well a delimiter explains the sample. One that is only in the data, as a decimal comma is, does not."""
+def _delimiter_score(rows: list[Row]) -> tuple[bool, float, int]:
+    """Score a delimiter by the rows that it gives. One that is absent from the header, like a decimal comma, loses."""
     if not rows:
         return False, 0, 0
     width, header = _usual_width(rows), rows[header_position(rows)]
@@ -187,7 +187,7 @@ def _fit(rows: list[Row]) -> tuple[bool, float, int]:
 
 
 def header_position(rows: Sequence[Row]) -> int:
-    """The first of these non-empty rows that is no title. A title is much shorter than the rows under it."""
+    """The index of the header among non-empty rows, skipping titles, which are much shorter than the rows below."""
     width, most_filled = _usual_width(rows), max(row.filled for row in rows)
     for position, (row, following) in enumerate(itertools.pairwise(rows)):
         is_set_apart = following.first_line > row.last_line + 1
@@ -208,7 +208,7 @@ def _looks_like_data(row: Row) -> bool:
 
 
 def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
-    """R's write.table gives its row names no header field."""
+    """Whether each row starts with a name that has no field in the header, as R's write.table writes them."""
     if not rows or _usual_width(rows) != len(header.cells) + 1 or not any(row.cells[-1] for row in rows):
         return False
     names = [row.cells[0] for row in rows]
@@ -219,12 +219,12 @@ def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
 
 
 def column_key(name: str) -> str:
-    """Two names with one key are the same column."""
+    """Normalize a column's name for comparison, ignoring letter case and spacing."""
     return folded(name.strip(spellings.SPACES))
 
 
 def may_be_data(names: Sequence[str]) -> bool:
-    """Whether a message must not quote this header, as the file may have none."""
+    """Whether a header looks like a row of data, in which case no message may quote it."""
     return any(_NUMBER.fullmatch(cell) for cell in names[:5])
 
 

@@ -1,4 +1,4 @@
-"""Small lists of codes or terms, read without Spark."""
+"""Reading small lists of codes or terms on the driver."""
 
 from typing import TYPE_CHECKING
 
@@ -7,17 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.locations import local_path
+from phenorm_spark.locations import CATALOG, local_path
 from phenorm_spark.readers import arrays, storage, workbooks
 from phenorm_spark.readers.delimited import parse_whole
-from phenorm_spark.readers.dialect import (
-    LINE_END,
-    check_header,
-    column_key,
-    detect,
-    split_rows,
-    with_doubled_quotes,
-)
+from phenorm_spark.readers.dialect import LINE_END, check_header, column_key, detect, split_rows, with_doubled_quotes
 from phenorm_spark.readers.parsing import Parser
 from phenorm_spark.readers.reader import existing
 from phenorm_spark.readers.storage import Entry, format_of
@@ -29,8 +22,8 @@ MAX_LIST_BYTES = 50_000_000
 
 
 def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
-    """Trimmed strings, None where missing, under lower-case headers and indexed by line number."""
-    file = None if source.startswith("table:") else existing(str(local_path(source) or source), name)
+    """Read one file as trimmed strings, None where missing, with lower-case headers and line numbers as the index."""
+    file = None if source.startswith(CATALOG) else existing(str(local_path(source) or source), name)
     if file is None or file.is_folder:
         raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")
     content, is_whole = storage.read_content(file, MAX_LIST_BYTES)

@@ -1,7 +1,7 @@
-"""Large delimited files. Spark splits them into lines, and the executors parse those as the driver would.
+"""Reading large delimited files. Spark splits them into lines, and executors parse those as the driver would.
 
-Spark's own CSV reader is not used: it lets rows with too few fields and stray quotes pass, cannot skip a
-title, and has no Windows-1252.
+Spark's own CSV reader is not used: it lets rows with too few fields and stray quotes pass, cannot skip a title, and has
+no Windows-1252.
 """
 
 import itertools
@@ -30,16 +30,23 @@ from phenorm_spark.readers.storage import Entry
 from phenorm_spark.session import SPARK_ERRORS, materialized, parallelism
 
 _BLOCK_BYTES = 16_000_000
-_DAMAGE = ("EOFException", "ZipException", "not a gzip file", "incorrect data check", "gzip stream", "invalid distance")
+_GZIP_ERRORS = (
+    "EOFException",
+    "ZipException",
+    "not a gzip file",
+    "incorrect data check",
+    "gzip stream",
+    "invalid distance",
+)
 
 
 @dataclass(frozen=True)
-class _Group:
-    """Files that are laid out alike."""
+class _FileGroup:
+    """Files that have the same dialect."""
 
     dialect: Dialect
     files: list[Entry]
-    # Otherwise each file is parsed from start to end by one task.
+    # Whether a file's splits can be parsed apart. If not, one task parses it from start to end.
     in_splits: bool
 
 
@@ -52,7 +59,7 @@ class InParallel(Content):
             if (storage.read_bytes(file, 2) == storage.GZIP_MARK) != file.name.endswith(".gz"):
                 raise InputError(f"{file.name}: a large file's name must end in .gz if, and only if, it is gzipped.")
             storage.check_spark_sees(file)
-        self._groups = [_Group(dialect, files, dialect.is_bytewise) for dialect, files in alike.items()]
+        self._groups = [_FileGroup(dialect, files, dialect.is_bytewise) for dialect, files in alike.items()]
 
     def survey(self) -> tuple[int, bool]:
         """Check every row. Returns the number of empty ones, and whether any file is in Windows-1252."""
@@ -78,23 +85,20 @@ class InParallel(Content):
         return empty_rows, any("cp1252" in found for found in encodings.values())
 
     def _whole_frame(self) -> DataFrame:
-        frame = self.map_batches(range(len(self.names)), list, text_schema(len(self.names)))
-        return materialized(frame)
+        return materialized(self.map_batches(range(len(self.names)), list, text_schema(len(self.names))))
 
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
-        return reduce(
-            lambda first, second: first.union(second),
-            [self._map_group(group, positions, function, schema) for group in self._groups],
-        )
+        frames = [self._map_group(group, positions, function, schema) for group in self._groups]
+        return reduce(lambda first, second: first.union(second), frames)
 
     def _map_group(
-        self, group: _Group, positions: Sequence[int], function: BatchFunction, schema: T.StructType
+        self, group: _FileGroup, positions: Sequence[int], function: BatchFunction, schema: T.StructType
     ) -> DataFrame:
-        dialect, places, target = group.dialect, self._places(group.dialect), to_arrow_schema(schema)
+        dialect, places, target = group.dialect, self._column_indices(group.dialect), to_arrow_schema(schema)
         chosen = [places[position] for position in positions]
 
         def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for (_, start), blocks in _stretches(batches, dialect):
+            for (_, start), blocks in _splits(batches, dialect):
                 for table in Parser(dialect, at_start=start == 0).tables(blocks):
                     if len(table):
                         yield as_batch(function([arrays.whole(table.column(place)) for place in chosen]), target)
@@ -104,11 +108,11 @@ class InParallel(Content):
         one_task_a_file = not group.in_splits or group.files[0].name.endswith(".gz")
         return frame.repartition(2 * tasks) if one_task_a_file and len(group.files) < tasks else frame
 
-    def _places(self, dialect: Dialect) -> list[int]:
+    def _column_indices(self, dialect: Dialect) -> list[int]:
         places = {column_key(name): place for place, name in enumerate(dialect.names)}
         return [places[column_key(name)] for name in self.names]
 
-    def _lines(self, group: _Group) -> DataFrame:
+    def _lines(self, group: _FileGroup) -> DataFrame:
         reader = self.spark.read.options(
             lineSep=group.dialect.line_end, ignoreCorruptFiles=False, ignoreMissingFiles=False, recursiveFileLookup=True
         )
@@ -123,11 +127,12 @@ class InParallel(Content):
         in_order = lines.repartition(len(group.files), "file").sortWithinPartitions("file", "start", "number")
         return in_order.selectExpr("line", "file", "0L AS start")
 
-    def _reports(self, group: _Group) -> list[dict[str, Any]]:
-        dialect, places = group.dialect, self._places(group.dialect)
+    def _reports(self, group: _FileGroup) -> list[dict[str, Any]]:
+        """Parse a group on the executors, and return a summary of each split, in the order of the files."""
+        dialect, places = group.dialect, self._column_indices(group.dialect)
 
         def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for (file, start), blocks in _stretches(batches, dialect):
+            for (file, start), blocks in _splits(batches, dialect):
                 report = _report(Parser(dialect, at_start=start == 0), blocks, places) | {"file": file, "start": start}
                 yield pa.RecordBatch.from_pydict({"report": [json.dumps(report)]})
 
@@ -135,7 +140,7 @@ class InParallel(Content):
             rows = self._lines(group).mapInArrow(run, "report string").collect()
         except SPARK_ERRORS as error:
             message = str(error)
-            if not any(sign in message for sign in _DAMAGE) or not group.files[0].name.endswith(".gz"):
+            if not any(sign in message for sign in _GZIP_ERRORS) or not group.files[0].name.endswith(".gz"):
                 raise
             named = [file for file in group.files if file.name in unquote(message)] or group.files
             raise InputError(
@@ -164,6 +169,7 @@ def _report(parser: Parser, blocks: Iterable[bytes], places: list[int]) -> dict[
 
 
 def _first_fault(reports: list[dict[str, Any]], *, only_quotes: bool = False) -> InputError | None:
+    """The first parsing error, with its line in the whole file. With `only_quotes`, None unless it is about quotes."""
     lines: Counter[str] = Counter()
     for report in reports:
         if report["fault"]:
@@ -179,10 +185,8 @@ def _file_name(url: str) -> str:
     return unquote(url.rpartition("/")[2])
 
 
-def _stretches(
-    batches: Iterable[pa.RecordBatch], dialect: Dialect
-) -> Iterator[tuple[tuple[str, int], Iterator[bytes]]]:
-    """Each split in a task, as its file and offset and its bytes."""
+def _splits(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[tuple[tuple[str, int], Iterator[bytes]]]:
+    """Group a task's lines by split, and yield each split's (file, offset) with its blocks of bytes."""
     for key, pieces in itertools.groupby(_pieces(batches), key=lambda piece: piece[0]):
         yield key, _blocks((lines for _, lines in pieces), dialect)
 
@@ -197,7 +201,7 @@ def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[tuple[str, int]
 
 
 def _blocks(pieces: Iterable[pa.Array], dialect: Dialect) -> Iterator[bytes]:
-    """The lines joined again, in blocks that are large enough to parse quickly."""
+    """Join lines back into blocks of bytes that are large enough to parse quickly."""
     end, unit = dialect.line_end.encode(), len(" ".encode(dialect.encoding or "ascii"))
     block = bytearray()
     for lines in pieces:

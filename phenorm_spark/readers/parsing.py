@@ -22,7 +22,7 @@ _QUOTE_ADVICE = 'Mend the row, or set quotes = "backslash" or "none"'
 
 
 class TextFault(Exception):
-    """`line` counts from the start of what the parser was given."""
+    """An error in delimited text. `line` counts from the start of what the parser was given, not of the file."""
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(line, cause)
@@ -39,7 +39,7 @@ class Parser:
         self.dialect = dialect
         self.lines = 0
         self.empty_rows = 0
-        # Which of "utf-8" and "cp1252" its letters outside ASCII were in, where no encoding was known.
+        # If the dialect has no encoding: which of "utf-8" and "cp1252" were found.
         self.encodings: set[str] = set()
         self._lines_to_skip = dialect.header_lines if at_start else 0
         self._decoder = codecs.getincrementaldecoder(dialect.encoding)() if dialect.encoding else None
@@ -52,16 +52,16 @@ class Parser:
         self._padded = re.compile(rf' *+("(?:[^"]++|"")*+")|([^{mark}\r\n]++)'.encode())
 
     def tables(self, blocks: Iterable[bytes]) -> Iterator[pa.Table]:
-        """Each block but the last ends at a line end, which may be inside a quoted field."""
+        """Parse blocks into tables. Each block but the last must end at a line end, even one inside quotes."""
         pending = b""
         for block in blocks:
             data = self._as_utf8(block, pending)
             if self.dialect.quotes == "backslash":
                 data = with_doubled_quotes(data)
-            rows, pending = self._cut(self._after_header(pending + data))
+            rows, pending = self._split_off_whole_rows(self._after_header(pending + data))
             if rows:
                 yield self._parse(rows)
-                self.lines += count_lines(rows)
+                self.lines += _count_lines(rows)
             if len(pending) > MAX_ROW_BYTES:
                 raise TextFault(self.lines + 1, f"{_BAD_QUOTE}, or the row is over {MAX_ROW_BYTES:,} bytes")
         if pending:
@@ -87,7 +87,7 @@ class Parser:
         except UnicodeError as error:
             before = block[: getattr(error, "start", 0)].decode(self.dialect.encoding or "latin-1", errors="replace")
             expected = self.dialect.encoding or "all UTF-8 or all Windows-1252"
-            line = self.lines + count_lines(pending + before.encode(errors="replace")) + 1
+            line = self.lines + _count_lines(pending + before.encode(errors="replace")) + 1
             raise TextFault(line, f"the text is not {expected}. Set encoding") from None
 
     def _after_header(self, data: bytes) -> bytes:
@@ -101,8 +101,8 @@ class Parser:
             self.lines += 1
         return data[start:]
 
-    def _cut(self, data: bytes) -> tuple[bytes, bytes]:
-        """The whole, well-quoted rows at the start, and the rest."""
+    def _split_off_whole_rows(self, data: bytes) -> tuple[bytes, bytes]:
+        """Split data into the complete, well-quoted rows at its start, and the rest."""
         if self.dialect.quotes == "none" or b'"' not in data or self._is_well_quoted(data):
             return data, b""
         match = self._whole_rows.match(data)
@@ -118,7 +118,7 @@ class Parser:
         fields = [str(position) for position in range(len(header))]
         try:
             table = pyarrow.csv.read_csv(
-                # Arrow drops a byte-order mark at the start, which would bring a quote after it to life.
+                # Arrow drops a byte-order mark at the start, and a quote after it would then open a field.
                 pa.BufferReader(b"\n" + rows if rows.startswith(codecs.BOM_UTF8) else rows),
                 pyarrow.csv.ReadOptions(column_names=fields, use_threads=False, block_size=len(rows) + 2),
                 pyarrow.csv.ParseOptions(
@@ -136,8 +136,8 @@ class Parser:
                 ),
             )
         except pa.ArrowInvalid:
-            raise self._ragged(rows) from None
-        kept = without_empty_rows(table)
+            raise self._field_count_fault(rows) from None
+        kept = _without_empty_rows(table)
         self.empty_rows += len(table) - len(kept)
         self._refuse_second_header(kept, rows)
         return kept.rename_columns(self.dialect.names)
@@ -147,7 +147,7 @@ class Parser:
         return "error" if text.strip(f'{spellings.SPACES}{self.dialect.delimiter}"') and not is_footer(text) else "skip"
 
     def _refuse_second_header(self, table: pa.Table, rows: bytes) -> None:
-        """As when files are joined end to end. The rows under it may have their columns in another order."""
+        """Raise if the header comes again, as in concatenated files, whose columns may be in different orders."""
         names = set(self.dialect.names)
         if len(names) < 2:
             return
@@ -161,7 +161,7 @@ class Parser:
     def _split(self, rows: bytes) -> Iterator[Row]:
         return split_rows(rows.decode(), self.dialect.delimiter, self.lines + 1, self.dialect.quotes)
 
-    def _ragged(self, rows: bytes) -> TextFault:
+    def _field_count_fault(self, rows: bytes) -> TextFault:
         width = len(self.dialect.header)
         for row in self._split(rows):
             if len(row.cells) != width and row.filled:
@@ -173,11 +173,11 @@ class Parser:
         return TextFault(self.lines + 1, f"a row from here on does not have the header's {plural(width, 'field')}")
 
 
-def count_lines(data: bytes) -> int:
+def _count_lines(data: bytes) -> int:
     return data.count(b"\n") + (data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0)
 
 
-def without_empty_rows(table: pa.Table) -> pa.Table:
+def _without_empty_rows(table: pa.Table) -> pa.Table:
     empty = np.ones(len(table), dtype=bool)
     for column in table.itercolumns():
         blank = pc.equal(pc.utf8_trim(arrays.whole(column), spellings.SPACES), "").fill_null(True)

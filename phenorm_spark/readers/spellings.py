@@ -1,4 +1,4 @@
-"""How cells are spelled. The patterns mean the same to Spark (Java) and to Arrow (RE2)."""
+"""How missing values, booleans and numbers are spelled. The patterns work in both Spark (Java) and Arrow (RE2)."""
 
 SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\0"
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "Null", "null", "NaN", "nan", "\\N")
@@ -15,7 +15,7 @@ GROUP_SPACES = " \u00a0\u202f\u2019"
 
 
 def grouped(mark: str | None) -> str:
-    """A number with thousands separators. Where the decimal mark is unknown, 1,234 is not taken for one."""
+    """A pattern for numbers with thousands separators. If the decimal mark is unknown, 1,234 does not match."""
     lead = "^[+-]?[1-9][0-9]{0,2}"
     if mark is None:
         return f"{lead}((,[0-9]{{3}})+[.][0-9]*|(,[0-9]{{3}}){{2,20}})$"
@@ -26,13 +26,13 @@ def other_mark(mark: str | None) -> str:
     return "." if mark == "," else ","
 
 
-def either_way(mark: str) -> str:
-    """1,234 or 1.234: a decimal or a thousand."""
+def ambiguous(mark: str) -> str:
+    """A pattern for numbers such as 1,234 or 1.234, whose mark may separate either decimals or thousands."""
     return f"^[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$"
 
 
-def shows_mark(mark: str) -> str:
-    """A number that can be read with this decimal mark and holds a mark of either kind."""
+def with_decimal_mark(mark: str) -> str:
+    """A pattern for numbers that hold a period or a comma, and are valid with this decimal mark."""
     groups = f"[1-9][0-9]{{0,2}}([{other_mark(mark)}][0-9]{{3}})"
     spaced = f"[1-9][0-9]{{0,2}}([{GROUP_SPACES}][0-9]{{3}})"
     return f"^[+-]?(([0-9]*|{groups}+|{spaced}+)[{mark}][0-9]+{_EXPONENT}|{groups}{{2,20}})$"

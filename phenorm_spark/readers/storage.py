@@ -1,4 +1,4 @@
-"""Listing and reading files on the driver, on a local disk or at a URL, and telling their formats."""
+"""Listing and reading files on the driver, on a local disk or at a URL, and detecting their formats."""
 
 import gzip
 import io
@@ -25,7 +25,7 @@ _EXTENSIONS: dict[Format, tuple[str, ...]] = {
     "workbook": (".xlsx", ".xlsm", ".xls", ".ods"),
     "sas": (".sas7bdat", ".xpt"),
 }
-_MARKS: dict[bytes, Format] = {
+_MAGIC_BYTES: dict[bytes, Format] = {
     b"PAR1": "parquet",
     b"PK\x03\x04": "workbook",
     b"\xd0\xcf\x11\xe0": "workbook",
@@ -48,12 +48,12 @@ class Entry:
 
     @property
     def is_hidden(self) -> bool:
-        """Markers, checksums and Excel's lock files hold no data."""
+        """Whether this is a file with no data, such as _SUCCESS, a checksum or Excel's lock file."""
         return self.name.startswith(("_", ".", "~$")) and "=" not in self.name
 
     @property
     def url(self) -> str:
-        """Spark would look for a bare path on the cluster's default file system."""
+        """The location as a URL, since Spark would look for a bare path on the cluster's default file system."""
         return self.location if is_url(self.location) else f"file:{self.location}"
 
     @property
@@ -75,7 +75,7 @@ def stat(location: str) -> Entry | None:
 
 
 def children(folder: Entry, *, deep: bool = False) -> list[Entry]:
-    """With `deep`, the files at any depth may come in place of the folders that hold them, where that is quicker."""
+    """List a folder. With `deep`, files at any depth may replace the folders that hold them, if that is quicker."""
     try:
         if is_url(folder.location):
             entries = [Entry(*status) for status in file_system().children(folder.location, deep=deep)]
@@ -98,7 +98,7 @@ def files_under(entry: Entry, depth: int = 0) -> Iterator[Entry]:
 
 
 def check_spark_sees(file: Entry) -> None:
-    """Spark passes over a hidden file in silence, even when it is named, and Hadoop fails on a colon."""
+    """Refuse a name that Spark cannot read: it silently skips hidden files, and Hadoop fails on a colon."""
     if file.name.startswith(("_", ".")) or ":" in file.name:
         raise InputError(f"{file.name}: Spark cannot read a file whose name starts with _ or . or holds :. Rename it.")
 
@@ -168,11 +168,11 @@ def split_name(name: str) -> tuple[str, Format | None]:
 
 
 def format_of(file: Entry) -> Format:
-    """By its first bytes, as exports are often misnamed."""
+    """Detect a file's format by its first bytes, since exports are often misnamed, and else by its extension."""
     if file.name.lower().endswith(_UNSUPPORTED):
         raise InputError(f"{file.name} is not in a format that can be read: CSV (or .gz), Parquet, Delta, xlsx or SAS.")
     start = read_bytes(file, 32)
-    for mark, kind in _MARKS.items():
+    for mark, kind in _MAGIC_BYTES.items():
         if start.startswith(mark) and (kind != "parquet" or not start[4:5].isalnum()):
             return kind
     named = split_name(file.name)[1]

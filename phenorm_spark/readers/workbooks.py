@@ -32,8 +32,8 @@ _ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(
 
 
 def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[int]]:
-    """The table, and each row's number in its sheet."""
-    calamine = _extra("python_calamine", "excel", file)
+    """Read one sheet as a table of text, and return it with each row's number in the sheet."""
+    calamine = _import_extra("python_calamine", "excel", file)
     content = io.BytesIO(_content(file, MAX_WORKBOOK_BYTES))
     try:
         archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
@@ -46,7 +46,7 @@ def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[i
                 cells[line][column] = text
     except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
         raise InputError(f"{file.name} is not a readable workbook: it is damaged, or has a password.") from None
-    numbered = (Row(line, line, [_text(cell, options) for cell in row]) for line, row in enumerate(cells, 1))
+    numbered = (Row(line, line, [_cell_text(cell, options) for cell in row]) for line, row in enumerate(cells, 1))
     rows = [row for row in itertools.islice(numbered, (options.header_row or 1) - 1, None) if row.filled]
     if not rows:
         raise InputError(f"{file.name} is empty: it has no header.")
@@ -63,7 +63,7 @@ def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[i
 
 
 def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> None:
-    """A spreadsheet turns the code 995.60 into the number 995.6, 00100 into 100 and 3040-3 into a date."""
+    """Refuse codes that a spreadsheet may have changed: 995.60 into 995.6, 00100 into 100, or 3040-3 into a date."""
     places = {column_key(name): place for place, name in enumerate(header.cells)}
     for row, stored in rows if "code" in places else []:
         cell, code = stored[places["code"]], row.cells[places["code"]]
@@ -105,7 +105,7 @@ def _error_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, in
 
 
 def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
-    """Empty for the zipped formats that are not xlsx."""
+    """The XML of a sheet in an xlsx file. It is empty for other zipped formats, such as ods."""
     try:
         sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -120,7 +120,7 @@ def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
 
 
 def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
-    readstat = _extra("pyreadstat", "sas", file)
+    readstat = _import_extra("pyreadstat", "sas", file)
     content = _content(file, MAX_SAS_BYTES)
     is_transport = content.startswith(b"HEADER RECORD")
     if is_transport and len(content) % 80:
@@ -141,13 +141,13 @@ def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
     check_header(list(columns), file.name)
     return pa.table(
         {
-            name: pa.array([_text(cell, options) or None for cell in cells], pa.string())
+            name: pa.array([_cell_text(cell, options) or None for cell in cells], pa.string())
             for name, cells in columns.items()
         }
     )
 
 
-def _text(cell: Any, options: "ReadOptions") -> str:
+def _cell_text(cell: Any, options: "ReadOptions") -> str:
     if isinstance(cell, str):
         return cell.strip(spellings.SPACES)
     if pd.isna(cell):
@@ -169,7 +169,7 @@ def _content(file: Entry, limit: int) -> bytes:
     return storage.read_bytes(file, file.size)
 
 
-def _extra(module: str, extra: str, file: Entry) -> Any:
+def _import_extra(module: str, extra: str, file: Entry) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""Covariates from a column each to sparse arrays, a batch of rows at a time. This runs on executors."""
+"""Packing the covariate columns of a wide table into sparse arrays, a batch at a time. This runs on executors."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from phenorm_spark.readers import arrays
 
 PACKED_SCHEMA = "indices array<int>, values array<double>, faults array<int>, empty_counts int, empty_numerics int"
 
-# A cell's fault is coded as its column's index * len(FAULTS) + its place here.
+# A cell's fault is coded as its column's index * len(FAULTS) + its position in FAULTS.
 FAULTS = ("is not a number", "is negative", "is too large to be log(1 + x), which input.log_scale says it is,")
 MAX_LOG_COUNT = 40.0
 
@@ -21,10 +21,10 @@ class Packer:
     log_scale: bool
 
     def __call__(self, columns: list[pa.Array]) -> list[pa.Array]:
-        """The first column only gives the number of rows, as there may be no covariate."""
+        """Pack covariates into the columns of PACKED_SCHEMA. The first column only gives the number of rows."""
         rows = len(columns[0])
         empty = {True: np.zeros(rows, np.int32), False: np.zeros(rows, np.int32)}
-        entries, faults = _Entries(rows), _Entries(rows)
+        entries, faults = _SparseMatrix(rows), _SparseMatrix(rows)
         for index, column in enumerate(columns[1:]):
             is_count = self.is_count[index]
             values, missing = arrays.numbers(column, self.decimal_marks[index])
@@ -42,7 +42,7 @@ class Packer:
         return [*entries.by_row(), faults.by_row()[0], pa.array(empty[True]), pa.array(empty[False])]
 
 
-class _Entries:
+class _SparseMatrix:
     """The non-zero cells of a matrix, given column by column."""
 
     def __init__(self, rows: int) -> None:
@@ -66,7 +66,7 @@ class _Entries:
 
 
 def with_levels(batch: pa.RecordBatch, moved: np.ndarray, level_indices: dict[str, int]) -> pa.RecordBatch:
-    """Merge the last column, the names of each row's levels, into its arrays. `moved` renumbers the old indices."""
+    """Add a 1 to each row's arrays for each categorical level in its last column. `moved` renumbers old indices."""
     indices, values, levels = batch.column("indices"), batch.column("values"), batch.column(batch.num_columns - 1)
     names = levels.flatten().dictionary_encode()
     of_names = np.array([level_indices[name] for name in names.dictionary.to_pylist()], np.int32)

@@ -18,7 +18,7 @@ _KEYS: dict[FeatureKind, str] = {"count": "counts", "numeric": "numeric", "categ
 
 @dataclass(frozen=True)
 class Roles:
-    """Every column is spelled as in the table."""
+    """The columns of a wide table by role, each spelled as in the table."""
 
     id: str
     patient_id: str
@@ -47,7 +47,7 @@ class Roles:
 
     @property
     def read_by_spark(self) -> list[str]:
-        """The few columns that are not only packed."""
+        """The few columns that Spark expressions need. The rest are only packed into sparse arrays."""
         of_labels = [column for columns in self.label_columns.values() for column in columns]
         columns = [self.id, self.patient_id, self.utilization, *of_labels, *self.where_columns, *self.categorical]
         return [column for column in dict.fromkeys([*columns, *self.groups.values()]) if column]
@@ -68,28 +68,28 @@ def assign_roles(config: Config, table: Table, journal: Journal) -> Roles:
     groups = {name: _column(table, name, "evaluate.by") for name in config.evaluate.by}
 
     ids = {patient_id: "the patient's id", row_id: "the id"}
-    gold, namesakes = _gold_columns(config, table)
+    gold, named_like_gold = _gold_columns(config, table)
     reserved = ids | gold | ({utilization: "the utilization"} if utilization else {})
-    _refuse([row_id, patient_id], gold, "input.id")
-    _refuse(where_columns, gold, "input.where")
-    _refuse([utilization or ""], ids | gold, "input.utilization")
-    _refuse(list(groups.values()), ids, "evaluate.by")
+    _refuse_reserved([row_id, patient_id], gold, "input.id")
+    _refuse_reserved(where_columns, gold, "input.where")
+    _refuse_reserved([utilization or ""], ids | gold, "input.utilization")
+    _refuse_reserved(list(groups.values()), ids, "evaluate.by")
     for name, columns in label_columns.items():
-        _refuse(columns, ids | gold, f"labels.{name}")
+        _refuse_reserved(columns, ids | gold, f"labels.{name}")
 
     named, matched = _kinds(config, table)
     for column, kind in named.items():
-        _refuse([column], reserved, f"input.{_KEYS[kind]}")
-    if left_out := sorted(namesakes & matched.keys() - named.keys() - reserved.keys()):
+        _refuse_reserved([column], reserved, f"input.{_KEYS[kind]}")
+    if left_out := sorted(named_like_gold & matched.keys() - named.keys() - reserved.keys()):
         journal.warn(
             f"Not covariates, as [gold] uses the same names: {some_of(left_out)}. To use one, name it in full."
         )
-    excluded = reserved.keys() | namesakes | {column for columns in label_columns.values() for column in columns}
+    excluded = reserved.keys() | named_like_gold | {column for columns in label_columns.values() for column in columns}
     covariates = {column: _one_kind(column, kinds) for column, kinds in matched.items() if column not in excluded}
     covariates = dict(sorted((covariates | named).items()))
     declared = {column: kinds[0] for column, kinds in matched.items()} | named
     label_counts = {
-        name: [column for column in _counts_of(config, name, columns, declared) if column != utilization]
+        name: [column for column in _count_columns(config, name, columns, declared) if column != utilization]
         for name, columns in label_columns.items()
     }
     return Roles(
@@ -104,14 +104,14 @@ def _column(table: Table, name: str, key: str) -> str:
         raise InputError(f"{key}: {error}") from None
 
 
-def _refuse(columns: list[str], reserved: dict[str, str], key: str) -> None:
+def _refuse_reserved(columns: list[str], reserved: dict[str, str], key: str) -> None:
     for column in columns:
         if column in reserved:
             raise InputError(f"{key} cannot use the column {column!r}: it is {reserved[column]}.")
 
 
 def _gold_columns(config: Config, table: Table) -> tuple[dict[str, str], set[str]]:
-    """The table's own gold columns; or, if gold labels are elsewhere, its columns of the same names."""
+    """Return the table's gold columns, each with why it is reserved, and columns only named like a gold file's."""
     if config.gold is None:
         return {}, set()
     given = {"label": config.gold.label, "weight": config.gold.weight, "probability": config.gold.probability}
@@ -124,7 +124,7 @@ def _gold_columns(config: Config, table: Table) -> tuple[dict[str, str], set[str
 
 
 def _kinds(config: Config, table: Table) -> tuple[dict[str, FeatureKind], dict[str, list[FeatureKind]]]:
-    """The columns named one by one; and the others that globs match, with the kinds of the most specific globs."""
+    """Return the kind of each column that is named in full, and for other columns the kinds of their longest globs."""
     named: dict[str, FeatureKind] = {}
     matches: dict[str, dict[FeatureKind, int]] = {}
     keys = {column: column_key(column) for column in table.columns}
@@ -156,7 +156,8 @@ def _one_kind(column: str, kinds: list[FeatureKind]) -> FeatureKind:
     return kinds[0]
 
 
-def _counts_of(config: Config, name: str, columns: list[str], declared: dict[str, FeatureKind]) -> list[str]:
+def _count_columns(config: Config, name: str, columns: list[str], declared: dict[str, FeatureKind]) -> list[str]:
+    """Those of a label's columns that hold counts, as opposed to flags, dates, text or other numbers."""
     label = config.labels[name]
     if label.column and label.kind == "count":
         return columns if declared.get(columns[0], "count") == "count" else []

@@ -20,11 +20,11 @@ _TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"
 
 
 class Measures:
-    """Every column here is over `frame`."""
+    """Spark columns over `frame` for each row's ids, utilization and labels, and for the faults that it may have."""
 
     def __init__(self, config: Config, table: Table, roles: Roles) -> None:
         self._table, self._log_scale = table, config.input.log_scale
-        # What is wrong, and the advice -> the rows where it is so. Then the same for what is only counted.
+        # (What is wrong, advice) -> a condition on rows. Faults stop the build; tallies are only reported.
         self.faults: dict[tuple[str, str], Column] = {}
         self.tallies: dict[str, Column] = {}
         expressions = {f"labels.{name}.expr": label.expr for name, label in config.labels.items() if label.expr}
@@ -125,7 +125,7 @@ class Measures:
             raise InputError(f"{key} uses no column of the table.")
         for (name, use), rows in self._typed.unreadable(key).items():
             self._refuse(f"column {name!r} is not {EXPECTED[use]}", rows)
-        # Not on removed rows, which `where` may be there to keep from a division by zero.
+        # Skip the rows that `where` removes, since it may be there to prevent a division by zero.
         value = F.when(self.kept, compiled.cast("double"))
         self._refuse(f"{key} is not a finite number", F.abs(value) >= float("inf"))
         return value

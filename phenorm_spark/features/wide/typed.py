@@ -32,20 +32,20 @@ EXPECTED: dict[Use, str] = {"number": "a number", "flag": "true or false", "time
 
 
 def uses_in(tokens: list[Token]) -> dict[int, Use | None]:
-    """By the position of each name. None where the expression does not show it."""
+    """Infer the type that an expression needs for each name, by token position. It is None where nothing shows it."""
     # A longer expression is refused when it is compiled.
     tokens = tokens[:MAX_TOKENS]
     words = [token.sql.lower() for token in tokens]
     return {
-        position: _use(words[max(position - 6, 0) : position][::-1], words[position + 1 : position + 7])
-        or _by_function(words, position)
+        position: _use_by_operators(words[max(position - 6, 0) : position][::-1], words[position + 1 : position + 7])
+        or _use_by_function(words, position)
         for position, token in enumerate(tokens)
         if token.kind == "name"
     }
 
 
-def _use(before: list[str], after: list[str]) -> Use | None:
-    """`before` runs backwards from the name."""
+def _use_by_operators(before: list[str], after: list[str]) -> Use | None:
+    """Infer a name's type from the operators beside it. Both lists start with the word nearest to the name."""
     before, after = [*before, "", "", ""], [*after, "", "", "", ""]
     if after[0] == "not":
         after = after[1:]
@@ -55,9 +55,9 @@ def _use(before: list[str], after: list[str]) -> Use | None:
         return "time" if after[1] == "interval" else "number"
     if after[0] in _ORDER | _EQUALITY:
         operand = next(word for word in after[1:] if word not in ("(", "not", "-"))
-        return _by_operand(operand, is_ordered=after[0] in _ORDER)
+        return _use_by_operand(operand, is_ordered=after[0] in _ORDER)
     if before[0] in _ORDER | _EQUALITY - {"when"}:
-        return _by_operand(before[1], is_ordered=before[0] in _ORDER)
+        return _use_by_operand(before[1], is_ordered=before[0] in _ORDER)
     if before[0] == "and" and "between" in before:
         return None
     outer = next(word for word in before if word != "(")
@@ -67,7 +67,7 @@ def _use(before: list[str], after: list[str]) -> Use | None:
     return None
 
 
-def _by_operand(operand: str, *, is_ordered: bool) -> Use | None:
+def _use_by_operand(operand: str, *, is_ordered: bool) -> Use | None:
     if operand in ("date", "timestamp", "timestamp_ntz") or re.match(r"""['"]\d{4}-\d\d-\d\d""", operand):
         return "time"
     if operand in ("true", "false"):
@@ -77,8 +77,8 @@ def _by_operand(operand: str, *, is_ordered: bool) -> Use | None:
     return "text" if operand[:1] in ("'", '"') else None
 
 
-def _by_function(words: list[str], position: int) -> Use | None:
-    """By the function that the name is an argument of."""
+def _use_by_function(words: list[str], position: int) -> Use | None:
+    """Infer a name's type from the function that it is passed to: `year(x)` needs a time, and `lower(x)` text."""
     if words[position + 1 : position + 3] == ["as", "string"]:
         return "text"
     depth = 0
@@ -92,17 +92,17 @@ def _by_function(words: list[str], position: int) -> Use | None:
 
 
 class TypedColumns:
-    """`frame` is the table's, with a column for each use that the expressions (by config key) make of a name."""
+    """Compiles expressions, by config key, over `frame`: the table plus a column for each name and type they need."""
 
     def __init__(self, table: Table, expressions: dict[str, str], numeric: set[str]) -> None:
         self._table = table
         self._tokens = {key: tokenize(expr, table.columns) for key, expr in expressions.items()}
         found = {
-            (key, position): (tokens[position].text, self._by_type(tokens[position].text, use, numeric))
+            (key, position): (tokens[position].text, self._use_by_type(tokens[position].text, use, numeric))
             for key, tokens in self._tokens.items()
             for position, use in uses_in(tokens).items()
         }
-        by_content = self._by_content(sorted({name for name, use in found.values() if use is None}))
+        by_content = self._use_by_content(sorted({name for name, use in found.values() if use is None}))
         self._reads: dict[tuple[str, int], tuple[str, Use]] = {
             place: (name, use or by_content[name]) for place, (name, use) in found.items()
         }
@@ -119,7 +119,7 @@ class TypedColumns:
         return compile_tokens(self.frame, self._tokens[key], key, self._table.columns, columns)
 
     def unreadable(self, key: str) -> dict[tuple[str, Use], Column]:
-        """For each column that the expression reads, whether a row's cell is not what it needs."""
+        """For each column and type that an expression needs, a condition for the cells that are not of that type."""
         reads = dict.fromkeys(read for (of, _), read in self._reads.items() if of == key and read[1] != "text")
         return {read: F.col(self._aliases[read]).isNull() & self._table.text(read[0]).isNotNull() for read in reads}
 
@@ -128,7 +128,7 @@ class TypedColumns:
             return F.coalesce(self._table.number(name), self._table.flag(name).cast("double"))
         return self._table.flag(name) if use == "flag" else self._table.text(name)
 
-    def _by_type(self, name: str, use: Use | None, numeric: set[str]) -> Use | None:
+    def _use_by_type(self, name: str, use: Use | None, numeric: set[str]) -> Use | None:
         kind = self._table.type(name)
         if is_time(kind):
             return use if use == "text" else "time"
@@ -136,8 +136,8 @@ class TypedColumns:
             return "flag"
         return "number" if use is None and (name in numeric or isinstance(kind, T.NumericType)) else use
 
-    def _by_content(self, names: list[str]) -> dict[str, Use]:
-        """What most of each column's cells are."""
+    def _use_by_content(self, names: list[str]) -> dict[str, Use]:
+        """Infer each column's type from what most of its cells look like. This runs a Spark job."""
         if not names:
             return {}
         table = self._table
