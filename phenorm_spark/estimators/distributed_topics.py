@@ -20,7 +20,7 @@ from phenorm_spark.method.topic_model import SCORES, Records, TopicModel
 from phenorm_spark.session import materialized, parallelism
 
 _COUNTS = "indices array<int>, values array<double>"
-_VIEW_SCHEMA = f"encounter_id string, phenotype int, prior double, utilization double, {_COUNTS}"
+_PHENOTYPE_SCHEMA = f"encounter_id string, phenotype int, prior double, utilization double, {_COUNTS}"
 _RECORD_SCHEMA = f"encounter_id string, priors array<double>, utilization array<double>, {_COUNTS}"
 
 
@@ -35,7 +35,10 @@ class SparkRecords:
     @staticmethod
     def gather(phenotypes: Sequence[tuple[FittedModel, Dataset]], features: Sequence[str]) -> "SparkRecords":
         count, width = len(phenotypes), len(features)
-        views = [_view(position, model, dataset, features) for position, (model, dataset) in enumerate(phenotypes)]
+        views = [
+            _phenotype_records(position, model, dataset, features)
+            for position, (model, dataset) in enumerate(phenotypes)
+        ]
         fields = ("phenotype", "prior", "utilization", "indices", "values")
         tasks = parallelism(views[0].sparkSession)
         tasks = max(tasks, sum(dataset.row_count for _, dataset in phenotypes) // 250_000)
@@ -46,7 +49,7 @@ class SparkRecords:
         )
         grouped = by_record.agg(F.collect_list(F.struct(*fields)).alias("views"))
         lists = grouped.select("encounter_id", *(F.col("views")[name].alias(name) for name in fields))
-        frame = lists.mapInArrow(lambda batches: (_merged(b, count, width) for b in batches), _RECORD_SCHEMA)
+        frame = lists.mapInArrow(lambda batches: (_merge_phenotypes(b, count, width) for b in batches), _RECORD_SCHEMA)
         frame = materialized(frame)
         return SparkRecords(frame, width, frame.count())
 
@@ -79,7 +82,7 @@ class SparkRecords:
         ]
 
 
-def _view(position: int, model: FittedModel, dataset: Dataset, features: Sequence[str]) -> DataFrame:
+def _phenotype_records(position: int, model: FittedModel, dataset: Dataset, features: Sequence[str]) -> DataFrame:
     """One phenotype's records: the prior, and the counts as positions in `features`."""
     scorer, width = Scorer(model, dataset.vocabulary), len(features)
     exact = {name: index for index, name in enumerate(features)}
@@ -98,7 +101,7 @@ def _view(position: int, model: FittedModel, dataset: Dataset, features: Sequenc
             entries, sources = block.features.tocoo(), batch["source_names"]
             names = sources.flatten().dictionary_encode()
             source_places = np.array(list(map(place, names.dictionary.to_pylist())), np.int32)[names.indices.to_numpy()]
-            rows = np.concatenate([entries.row, _owners(sources)])
+            rows = np.concatenate([entries.row, _row_of_each_element(sources)])
             columns = np.concatenate([places[entries.col], source_places])
             values = np.concatenate([entries.data, batch["source_counts"].flatten().to_numpy()])
             used = (columns >= 0) & (values > 0)
@@ -113,12 +116,12 @@ def _view(position: int, model: FittedModel, dataset: Dataset, features: Sequenc
         *block_columns([label.name for label in model.labels]),
         F.map_keys("label_counts").alias("source_names"),
         F.map_values("label_counts").alias("source_counts"),
-    ).mapInArrow(view, _VIEW_SCHEMA)
+    ).mapInArrow(view, _PHENOTYPE_SCHEMA)
 
 
-def _merged(batch: pa.RecordBatch, phenotypes: int, width: int) -> pa.RecordBatch:
+def _merge_phenotypes(batch: pa.RecordBatch, phenotypes: int, width: int) -> pa.RecordBatch:
     """A record's views as one. Where they count a feature differently, as windows can, the largest stands."""
-    rows, owner = batch.num_rows, _owners(batch["phenotype"])
+    rows, owner = batch.num_rows, _row_of_each_element(batch["phenotype"])
     cells = owner, batch["phenotype"].flatten().to_numpy()
     priors, utilization = np.zeros((rows, phenotypes)), np.full((rows, phenotypes), np.nan)
     priors[cells], utilization[cells] = (batch[name].flatten().to_numpy() for name in ("prior", "utilization"))
@@ -132,7 +135,7 @@ def _merged(batch: pa.RecordBatch, phenotypes: int, width: int) -> pa.RecordBatc
     return pa.record_batch(arrays, ["encounter_id", "priors", "utilization", "indices", "values"])
 
 
-def _owners(lists: pa.ListArray) -> np.ndarray:
+def _row_of_each_element(lists: pa.ListArray) -> np.ndarray:
     """The row that each element of the flattened lists belongs to."""
     return np.repeat(np.arange(len(lists)), np.diff(lists.offsets.to_numpy()))
 

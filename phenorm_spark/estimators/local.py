@@ -190,7 +190,7 @@ class LocalPheNorm(BaseEstimator):
         -------
         self
         """
-        labels, options, seed, frame = self._label_specs(), self._options(), _plain(self.seed), Frame(X)
+        labels, options, seed, frame = self._label_specs(), self._options(), _python_value(self.seed), Frame(X)
         if type(seed) is not int or seed < 0:
             raise InputError("seed must be a whole number, 0 or more.")
         vocabulary = frame.vocabulary(
@@ -410,7 +410,7 @@ class LocalPheNorm(BaseEstimator):
     def _options(self) -> FitOptions:
         options = {}
         for key in dataclasses.fields(FitOptions):
-            value = options[key.name] = _plain(getattr(self, key.name))
+            value = options[key.name] = _python_value(getattr(self, key.name))
             expected = {float: (int, float), int: int, bool: bool}.get(key.type)  # type: ignore[arg-type]
             if expected and not isinstance(value, expected):  # type: ignore[arg-type]
                 raise InputError(f"{key.name} must be like {key.default!r}, not {value!r}.")
@@ -444,8 +444,8 @@ class LocalPheNorm(BaseEstimator):
         return Scorer(model, model.vocabulary).score(block)
 
 
-def _plain(value: Any) -> Any:
+def _python_value(value: Any) -> Any:
     """A parameter search hands over NumPy's numbers, which JSON refuses."""
     if isinstance(value, Mapping):
-        return {name: _plain(entry) for name, entry in value.items()}
+        return {name: _python_value(entry) for name, entry in value.items()}
     return value.item() if isinstance(value, np.generic) else value

@@ -13,7 +13,7 @@ from phenorm_spark.method.sums import Histogram
 LabelKind = Literal["count", "continuous", "binary"]
 BinaryScale = Literal["raw", "truncate", "logistic"]
 # Past this many SDs the logistic curve is within 1e-8 of its end, and would soon round to it.
-_FAR = 20.0
+_TAIL_START = 20.0
 # Keeps a sum of counts finite.
 _MOST_LOG_COUNT = 300
 
@@ -84,8 +84,8 @@ class Link:
     def apply(self, combined: np.ndarray) -> np.ndarray:
         distance = (combined - self.cut) / self.sd
         # The cases of a very rare condition lie far out. Drawn in, they keep their order and stay under 1.
-        beyond = np.maximum(np.abs(distance) - _FAR, 0)
-        return expit(np.clip(distance, -_FAR, _FAR) + np.sign(distance) * np.log1p(beyond))
+        beyond = np.maximum(np.abs(distance) - _TAIL_START, 0)
+        return expit(np.clip(distance, -_TAIL_START, _TAIL_START) + np.sign(distance) * np.log1p(beyond))
 
 
 @dataclass(frozen=True)

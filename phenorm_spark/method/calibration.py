@@ -82,9 +82,9 @@ class Refinement:
     def folds(self, patient_keys: np.ndarray) -> np.ndarray:
         return fold_of(patient_keys, self.fold_seed, FOLDS)
 
-    def names_only(self, labels: set[str], features: set[str]) -> bool:
+    def matches(self, labels: set[str], features: set[str]) -> bool:
         """Whether every coefficient belongs to one of these."""
         return all(
-            set(line.denoised) == set(line.normalized) == labels and features.issuperset(line.features)
-            for line in (self.log_odds, *self.held_out)
+            set(fit.denoised) == set(fit.normalized) == labels and features.issuperset(fit.features)
+            for fit in (self.log_odds, *self.held_out)
         )

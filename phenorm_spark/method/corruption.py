@@ -11,7 +11,7 @@ from scipy import sparse
 
 from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.design import Design
-from phenorm_spark.method.hashing import fold_of, salted, scramble, uniform
+from phenorm_spark.method.hashing import derive_keys, fold_of, scramble, uniform
 from phenorm_spark.method.sums import cross_products, pack, unpack
 
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.
@@ -34,9 +34,9 @@ class SeededCorruption:
     def rows(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
         """A fold and some of its rows of (corrupted x, clean labels, 1), until the block is used up."""
         assert block.id_keys is not None and block.patient_keys is not None
-        sampled = uniform(salted(block.id_keys, self.seed, "sample")) < self.sample_share
+        sampled = uniform(derive_keys(block.id_keys, self.seed, "sample")) < self.sample_share
         fold_by_row = fold_of(block.patient_keys, self.seed, self.folds)
-        row_keys = salted(block.id_keys, self.seed, "corrupt")
+        row_keys = derive_keys(block.id_keys, self.seed, "corrupt")
         most = max(1, _CELLS_AT_ONCE // self.design.width)
         for fold in range(self.folds):
             members = np.flatnonzero(sampled & (fold_by_row == fold))

@@ -15,19 +15,19 @@ _LEAST_AGREEMENT = 0.5
 
 
 @dataclass(frozen=True)
-class Peak:
+class Maximum:
     """The highest value, and how many rows have it."""
 
     value: float
     rows: int
 
     @staticmethod
-    def of(values: np.ndarray) -> "Peak":
-        return Peak(float(values.max()), int(np.count_nonzero(values == values.max())))
+    def of(values: np.ndarray) -> "Maximum":
+        return Maximum(float(values.max()), int(np.count_nonzero(values == values.max())))
 
-    def __add__(self, other: "Peak") -> "Peak":
+    def __add__(self, other: "Maximum") -> "Maximum":
         if self.value == other.value:
-            return Peak(self.value, self.rows + other.rows)
+            return Maximum(self.value, self.rows + other.rows)
         return self if self.value > other.value else other
 
 
@@ -36,8 +36,8 @@ def summarize_combined(combined: np.ndarray, labels: np.ndarray) -> Sums:
     return {
         "histogram": Histogram.of(combined),
         "covariance": Covariance.of(np.column_stack([combined, labels])),
-        "highest": Peak.of(combined),
-        "lowest": Peak.of(-combined),
+        "highest": Maximum.of(combined),
+        "lowest": Maximum.of(-combined),
     }
 
 

@@ -13,7 +13,7 @@ from phenorm_spark.method.scoring import Denoiser, Scorer
 
 # A difference must be this many standard errors, so that a small batch does not raise alarms by chance.
 _STANDARD_ERRORS = 4
-_CHANCE = 1e-4
+_SIGNIFICANCE_LEVEL = 1e-4
 _ROWS_FOR_A_MEAN = 10
 SCORE = "the score"
 
@@ -41,12 +41,12 @@ class Profiler:
         values = np.column_stack([scale.utilization(block), scale.labels(block), np.log1p(known @ by_family)])
         return power_sums(values, np.ones(len(block)))
 
-    def spreads(self, of_score: np.ndarray, of_others: np.ndarray) -> dict[str, Spread]:
+    def spreads(self, score_sums: np.ndarray, other_sums: np.ndarray) -> dict[str, Spread]:
         """From the `power_sums` of the score, and the total of `sums`."""
         return {
             name: Spread(total / rows, math.sqrt(max(squares / rows - (total / rows) ** 2, 0)), nonzero / rows)
             for name, (rows, total, squares, nonzero) in zip(
-                [SCORE, *self._names], np.hstack([of_score, of_others]).T.tolist(), strict=True
+                [SCORE, *self._names], np.hstack([score_sums, other_sums]).T.tolist(), strict=True
             )
         }
 
@@ -62,8 +62,8 @@ def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -
     profiler = Profiler(scorer, model.features)
 
     def summarize(block: Block) -> Sums:
-        of_score = power_sums(scorer.score(block)[0][:, None], np.ones(len(block)))
-        return {"rows": len(block), "score": of_score, "others": profiler.sums(block)}
+        score_sums = power_sums(scorer.score(block)[0][:, None], np.ones(len(block)))
+        return {"rows": len(block), "score": score_sums, "others": profiler.sums(block)}
 
     totals = cohort.total(by_block(summarize))
     return (totals["rows"], profiler.spreads(totals["score"], totals["others"])) if totals else (0, {})
@@ -77,10 +77,12 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
             continue
         noise = _STANDARD_ERRORS * math.sqrt(max(after.sd, before.sd) ** 2 / rows + before.sd**2 / model.rows)
         was, share = before.nonzero_share, after.nonzero_share
-        is_beyond_chance = _chance_of_shares(round(was * model.rows), model.rows, round(share * rows), rows) < _CHANCE
+        is_significant = (
+            _fisher_p_value(round(was * model.rows), model.rows, round(share * rows), rows) < _SIGNIFICANCE_LEVEL
+        )
         shift = after.mean - before.mean
         # A rare label can vanish altogether without moving its mean by much of an SD.
-        if name != SCORE and is_beyond_chance and min(was, share) < max(was, share) / (1 + 4 * threshold):
+        if name != SCORE and is_significant and min(was, share) < max(was, share) / (1 + 4 * threshold):
             findings.append(f"{name} is above 0 in {share:.1%} of encounters, against {was:.1%} in the fit")
         elif rows >= _ROWS_FOR_A_MEAN and abs(shift) > max(threshold * before.sd, noise) + 1e-9:
             size = f"{abs(shift) / before.sd:.2f} SD " if before.sd > 1e-9 else ""
@@ -104,7 +106,7 @@ def _family(feature: Feature | FittedFeature) -> str:
     return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
 
 
-def _chance_of_shares(first: int, first_rows: int, second: int, second_rows: int) -> float:
+def _fisher_p_value(first: int, first_rows: int, second: int, second_rows: int) -> float:
     """Fisher's exact test, on the side that was seen. A normal approximation fails just where a label is rare."""
     from scipy.stats import hypergeom  # Slow to load, and executors never need it.
 

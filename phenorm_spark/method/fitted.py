@@ -90,7 +90,7 @@ class FittedModel:
                 raise ValueError(f"label {label.name!r} has a mixture or a scale that does not suit its kind")
         if (self.link is not None) != self.method.uses_link:
             raise ValueError("its link does not suit its method")
-        if self.refinement and not (self.calibration and self.refinement.names_only(labels, features)):
+        if self.refinement and not (self.calibration and self.refinement.matches(labels, features)):
             raise ValueError("its refinement does not fit its labels, features and calibration")
         if self.calibration and self.calibration.method == "refined" and not self.refinement:
             raise ValueError("its calibration needs a refinement, and it has none")

@@ -77,14 +77,14 @@ def fit_model(
             warnings.append(f"The regression of label {label.name!r} did not converge. Try a larger reg_param.")
         if not solution[:-1].any():
             warnings.append(f"Every coefficient of label {label.name!r} is 0, so its score is the same for all.")
-        fitted.append(_freeze(prepared, labels, position, regressions, solution, paths[position]))
+        fitted.append(_fitted_label(prepared, labels, position, regressions, solution, paths[position]))
 
     def denoiser() -> Denoiser:
         return Denoiser(fitted, prepared.features, options, log_scale, vocabulary)
 
     progress("Scaling the scores")
     fitted = _with_scales(cohort, denoiser(), warnings)
-    link, profile = _survey_scores(cohort, denoiser(), prepared.features, warnings)
+    link, profile = _learn_link_and_profile(cohort, denoiser(), prepared.features, warnings)
     for warning in warnings:
         journal.warn(warning)
     return FittedModel(seed, options, log_scale, prepared.rows, fitted, prepared.features, profile, warnings, link)
@@ -125,7 +125,7 @@ def pose_regressions(
     return Regressions(total, reg_params, options, corruption, offset), paths
 
 
-def _freeze(
+def _fitted_label(
     prepared: Prepared,
     labels: Sequence[LabelSpec],
     position: int,
@@ -169,12 +169,12 @@ def _with_scales(cohort: Cohort, denoiser: Denoiser, warnings: list[str]) -> lis
 
     summaries = cohort.total(by_block(summarize)) if scaled else {}
     for position in scaled:
-        labels[position], doubts = method.learn_scale(labels[position], summaries[position])
-        warnings += doubts
+        labels[position], label_warnings = method.learn_scale(labels[position], summaries[position])
+        warnings += label_warnings
     return labels
 
 
-def _survey_scores(
+def _learn_link_and_profile(
     cohort: Cohort, denoiser: Denoiser, features: Sequence[FittedFeature], warnings: list[str]
 ) -> tuple[Link | None, dict[str, Spread]]:
     """The last pass: it learns the link, takes the profile that drift is judged by, and looks for a bad fit."""

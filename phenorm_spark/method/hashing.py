@@ -20,7 +20,7 @@ def scramble(keys: np.ndarray) -> np.ndarray:
     return keys
 
 
-def salted(keys: np.ndarray, seed: int, purpose: str) -> np.ndarray:
+def derive_keys(keys: np.ndarray, seed: int, purpose: str) -> np.ndarray:
     """New keys, independent of those for any other seed or purpose."""
     return scramble(keys ^ hash_text([f"{purpose}:{seed}"])[0])
 
@@ -30,4 +30,4 @@ def uniform(keys: np.ndarray) -> np.ndarray:
 
 
 def fold_of(patient_keys: np.ndarray, seed: int, folds: int) -> np.ndarray:
-    return (salted(patient_keys, seed, "fold") % np.uint64(folds)).astype(np.intp)
+    return (derive_keys(patient_keys, seed, "fold") % np.uint64(folds)).astype(np.intp)

@@ -79,21 +79,21 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
         return Mixture(0.5, center, center, 1.0, converged=True, separated=False)
     x = (values - center) / scale
     expect = _expectation(x, weights)
-    best = _climb(expect, _Fit(0.5, *_starting_means(x, frequencies), 0.5))
+    best = _run_em(expect, _Fit(0.5, *_starting_means(x, frequencies), 0.5))
     if not best.separates(rows):
         for start in _high_splits(x, frequencies):
-            if (other := _climb(expect, start)).likelihood > best.likelihood + _SAME_LIKELIHOOD:
+            if (other := _run_em(expect, start)).likelihood > best.likelihood + _SAME_LIKELIHOOD:
                 best = other
     means = center + scale * best.lower, center + scale * best.upper
     return Mixture(best.share, *means, scale * math.sqrt(best.variance), best.converged, best.separates(rows))
 
 
-def mixture_warnings(mixture: Mixture, subject: str, seen: tuple[np.ndarray, np.ndarray] | None = None) -> list[str]:
-    """`seen` is the values and frequencies that it was fitted to."""
+def mixture_warnings(mixture: Mixture, subject: str, data: tuple[np.ndarray, np.ndarray] | None = None) -> list[str]:
+    """`data` is the values and frequencies that it was fitted to."""
     if not mixture.separated:
         return [f"The mixture of {subject} does not separate into cases and non-cases."]
     warnings = [] if mixture.converged else [f"The mixture of {subject} did not converge in {MAX_ROUNDS:,} rounds."]
-    called = mixture.case_share if seen is None else np.average(mixture.probability(seen[0]) >= 0.5, weights=seen[1])
+    called = mixture.case_share if data is None else np.average(mixture.probability(data[0]) >= 0.5, weights=data[1])
     if called > MOST_CASES:
         warnings.append(f"The mixture of {subject} calls {called:.1%} of the rows cases.")
     return warnings
@@ -132,7 +132,7 @@ def cdf_distance(values: np.ndarray, frequencies: np.ndarray, mixture: Mixture) 
     return float(np.abs(gap) @ np.diff(edges))
 
 
-def _climb(expect: _Expectation, fit: _Fit) -> _Fit:
+def _run_em(expect: _Expectation, fit: _Fit) -> _Fit:
     """EM on standardized values, where each round needs only three sums."""
     share, lower, upper, variance, likelihood, converged = fit
     for _ in range(MAX_ROUNDS):

@@ -71,7 +71,7 @@ class FitOptions:
     weights: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
-        self._settle_method_options()
+        self._fill_method_defaults()
         _require(self.adjust_features in (True, False), "adjust_features must be true or false")
         choices = {"corruption": Corruption, "solver": Solver, "combine": Combine}
         if self.binary_scale is not None:
@@ -113,7 +113,7 @@ class FitOptions:
         }
         return replace(self, method=method, **reset)
 
-    def _settle_method_options(self) -> None:
+    def _fill_method_defaults(self) -> None:
         check_method(self.method)
         defaults = METHODS[self.method].defaults
         for key in METHOD_OPTIONS:

@@ -22,8 +22,8 @@ class PaperMethod:
         pairs = summary.pairs
         alpha, mixture = choose_alpha(pairs, alpha)
         values, utilization = pairs.points
-        seen = self.normalize(values, utilization, alpha, 0.0), pairs.weights
-        warnings = mixture_warnings(mixture, f"label {name!r}, once normalized,", seen)
+        data = self.normalize(values, utilization, alpha, 0.0), pairs.weights
+        warnings = mixture_warnings(mixture, f"label {name!r}, once normalized,", data)
         return Normalization(alpha, mixture=mixture, warnings=warnings)
 
     def normalize(self, values: np.ndarray, utilization: np.ndarray, alpha: float, origin: float) -> np.ndarray:
@@ -39,9 +39,9 @@ class PaperMethod:
         return Histogram.of(denoised)
 
     def learn_scale(self, label: FittedLabel, summary: Histogram) -> tuple[FittedLabel, list[str]]:
-        seen = summary.points[0], summary.weights
-        mixture = fit_mixture(*seen)
-        return replace(label, mixture=mixture), mixture_warnings(mixture, f"label {label.name!r}, once denoised,", seen)
+        data = summary.points[0], summary.weights
+        mixture = fit_mixture(*data)
+        return replace(label, mixture=mixture), mixture_warnings(mixture, f"label {label.name!r}, once denoised,", data)
 
     def has_scale(self, label: FittedLabel) -> bool:
         return (label.mixture is not None) == self.scales(label.kind) and label.standardization is None

@@ -46,7 +46,7 @@ def prepare(
     """Raises InputError for every cohort that cannot be fitted."""
     _check_names(labels, options)
     scale = Scale.of(labels, vocabulary, log_scale)
-    sums = cohort.total(by_block(partial(summarize, scale=scale)))
+    sums = cohort.total(by_block(partial(_summarize_block, scale=scale)))
     rows = int(sums["targets"].known[0]) if sums else 0
     if rows < MIN_ROWS:
         raise InputError(f"Too few rows to fit: the cohort has {plural(rows, 'row')}, and a fit needs {MIN_ROWS}.")
@@ -117,7 +117,7 @@ def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:
         raise InputError("weights must give every label a weight, and name nothing else.")
 
 
-def summarize(block: Block, scale: Scale) -> Sums:
+def _summarize_block(block: Block, scale: Scale) -> Sums:
     """The targets are the log utilization, then each label before normalization."""
     utilization, labels = scale.utilization(block), scale.labels(block)
     targets = np.column_stack([utilization, labels])

@@ -80,7 +80,7 @@ def with_refinement(model: FittedModel, cohort: Cohort, vocabulary: Sequence[Fea
     check_charts(charts.is_case, charts.patient_keys)
     scorer = Scorer(model.unrefined(), vocabulary)
     regression = _Regression(scorer, cohort, charts)
-    fold_seed = _even_fold_seed(charts, model.seed)
+    fold_seed = _balanced_fold_seed(charts, model.seed)
     folds = fold_of(charts.patient_keys, fold_seed, FOLDS)
     refinement = Refinement(
         regression.fit(np.arange(len(folds))),
@@ -95,7 +95,7 @@ def with_refinement(model: FittedModel, cohort: Cohort, vocabulary: Sequence[Fea
 
 def chart_folds(charts: Charts, seed: int) -> np.ndarray:
     """The folds in which a model with this seed would be refined on these charts."""
-    return fold_of(charts.patient_keys, _even_fold_seed(charts, seed), FOLDS)
+    return fold_of(charts.patient_keys, _balanced_fold_seed(charts, seed), FOLDS)
 
 
 def without_fold(model: FittedModel, fold: int) -> FittedModel:
@@ -127,18 +127,18 @@ def cross_validate(model: FittedModel, vocabulary: Sequence[Feature], charts: Ch
     return HeldOut(scores, ranking)
 
 
-def _even_fold_seed(charts: Charts, seed: int) -> int:
+def _balanced_fold_seed(charts: Charts, seed: int) -> int:
     """The seed that spreads the weight of each class most evenly over the folds.
 
     A fold that is rich in cases is scored by a regression that is poor in them, which would understate the AUC.
     """
 
-    def unevenness(candidate: int) -> float:
+    def imbalance(candidate: int) -> float:
         cells = fold_of(charts.patient_keys, candidate, FOLDS) + FOLDS * charts.is_case
         weights = np.bincount(cells, charts.weights, minlength=2 * FOLDS).reshape(2, FOLDS)
         return round(float(((weights / weights.sum(axis=1, keepdims=True)) ** 2).sum()), 9)
 
-    return min(range(seed, seed + _FOLD_SEEDS_TRIED), key=unevenness)
+    return min(range(seed, seed + _FOLD_SEEDS_TRIED), key=imbalance)
 
 
 class _Regression:

@@ -26,9 +26,9 @@ _PATH_TOLERANCE = 1e-7
 _FINAL_TOLERANCE = 1e-14
 _WIDTH_WORTH_THREADS = 200
 _MOST_THREADS = 5
-# A column whose pull on the residual is under this share of the lasso's is safely at 0.
+# A column whose gradient on the residual is under this share of the lasso's is safely at 0.
 _NEAR_ENTRY = 0.95
-_MOST_GUESSES = 25
+_MOST_ACTIVE_SET_STEPS = 25
 # Under this pivot the active columns are as good as collinear, and the system has no one solution.
 _LEAST_PIVOT = 1e-4
 
@@ -41,8 +41,8 @@ def mean_and_covariance(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def shifted(moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """The moments after `offset` is added to each row."""
     step = np.append(offset, 0.0)
-    lever = np.outer(step, moments[-1] + moments[-1, -1] * step / 2)
-    return moments + lever + lever.T
+    cross_terms = np.outer(step, moments[-1] + moments[-1, -1] * step / 2)
+    return moments + cross_terms + cross_terms.T
 
 
 def rows_with_moments(moments: np.ndarray) -> np.ndarray:
@@ -98,19 +98,19 @@ class Standardized:
 
     def optimality_gap(self, label: int, reg_param: float, slopes: np.ndarray) -> float:
         """How far these coefficients are from meeting the optimum's conditions, in standard units."""
-        pull, lasso = self._pulls(label, reg_param, slopes)
-        return float(np.where(slopes == 0, np.abs(pull) - lasso, np.abs(pull - lasso * np.sign(slopes))).max())
+        gradient, lasso = self._gradient(label, reg_param, slopes)
+        return float(np.where(slopes == 0, np.abs(gradient) - lasso, np.abs(gradient - lasso * np.sign(slopes))).max())
 
     def candidates(self, label: int, reg_param: float) -> np.ndarray:
         """The columns whose coefficients may be other than 0 at this penalty. The label's own is always one."""
         if not reg_param * self.l1:
             return np.arange(self.width)
         slopes = self.solve(label, np.array([reg_param]))[:-1, 0]
-        pull, lasso = self._pulls(label, reg_param, slopes)
-        return np.union1d(np.flatnonzero((slopes != 0) | (np.abs(pull) >= _NEAR_ENTRY * lasso)), [label])
+        gradient, lasso = self._gradient(label, reg_param, slopes)
+        return np.union1d(np.flatnonzero((slopes != 0) | (np.abs(gradient) >= _NEAR_ENTRY * lasso)), [label])
 
-    def _pulls(self, label: int, reg_param: float, slopes: np.ndarray) -> tuple[np.ndarray, float]:
-        """How hard the data pull each coefficient, and how hard the lasso can hold it back."""
+    def _gradient(self, label: int, reg_param: float, slopes: np.ndarray) -> tuple[np.ndarray, float]:
+        """How hard the data gradient each coefficient, and how hard the lasso can hold it back."""
         target = self.width + label
         standard = slopes * self.sd[: self.width] * self.inverse_sd[target]
         penalty = reg_param * self.inverse_sd[target]
@@ -132,12 +132,12 @@ class Standardized:
             lasso, ridge = penalty * self.l1, penalty * (1 - self.l1)
             exact = solve_by_active_set(self.gram, self.with_label[label], lasso, ridge, path[-1])
             if exact is None:
-                path += list(self._descend(label, penalties[step:], tolerance, path[-1]).T)
+                path += list(self._coordinate_descent(label, penalties[step:], tolerance, path[-1]).T)
                 break
             path.append(exact)
         return np.array(path[1:]).T
 
-    def _descend(self, label: int, penalties: np.ndarray, tolerance: float, start: np.ndarray) -> np.ndarray:
+    def _coordinate_descent(self, label: int, penalties: np.ndarray, tolerance: float, start: np.ndarray) -> np.ndarray:
         # Given the Gram matrix, scikit-learn reads only the shape of X and the norm of y: one row does.
         with _without_convergence_warnings():
             return enet_path(
@@ -199,13 +199,13 @@ def solve_by_active_set(
 ) -> np.ndarray | None:
     """The b that minimizes b'Gb / 2 - target'b + lasso |b| + ridge b'b / 2; None if the guesses do not settle."""
     coefficients, signs = start, np.sign(start)
-    for guess in range(_MOST_GUESSES):
-        pull = target - gram @ coefficients
+    for step in range(_MOST_ACTIVE_SET_STEPS):
+        gradient = target - gram @ coefficients
         leaving = coefficients * signs < 0
-        entering = (signs == 0) & (np.abs(pull) > lasso * (1 + 1e-12))
-        if guess and not leaving.any() and not entering.any():
+        entering = (signs == 0) & (np.abs(gradient) > lasso * (1 + 1e-12))
+        if step and not leaving.any() and not entering.any():
             return coefficients
-        signs = np.where(entering, np.sign(pull), np.where(leaving, 0, signs))
+        signs = np.where(entering, np.sign(gradient), np.where(leaving, 0, signs))
         coefficients, active = np.zeros(len(target)), np.flatnonzero(signs)
         if len(active):
             system = gram[active][:, active]

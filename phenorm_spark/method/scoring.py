@@ -26,7 +26,7 @@ class Denoiser:
         log_scale: bool,
         vocabulary: Sequence[Feature],
     ) -> None:
-        position = {feature.name: index for index, feature in enumerate(respelled(vocabulary, features))}
+        position = {feature.name: index for index, feature in enumerate(_with_model_spelling(vocabulary, features))}
         present = [feature for feature in features if feature.name in position]
         self.labels, self.options, self.method = labels, options, METHODS[options.method]
         self.features = [Feature(feature.name, feature.kind, feature.column) for feature in present]
@@ -85,25 +85,31 @@ class Scorer(Denoiser):
         self.link, self.calibration = model.link, model.calibration
         self._refined: tuple[float, list[float], np.ndarray] | None = None
         if model.refinement:
-            line, names = model.refinement.log_odds, [label.name for label in model.labels]
-            of_labels = [by_label[name] for by_label in (line.denoised, line.normalized) for name in names]
-            of_features = np.array([line.features.get(feature.name, 0.0) for feature in self.features])
-            self._refined = line.intercept, [line.combined, line.utilization, *of_labels], of_features
+            regression, names = model.refinement.log_odds, [label.name for label in model.labels]
+            label_slopes = [
+                by_label[name] for by_label in (regression.denoised, regression.normalized) for name in names
+            ]
+            feature_slopes = np.array([regression.features.get(feature.name, 0.0) for feature in self.features])
+            self._refined = (
+                regression.intercept,
+                [regression.combined, regression.utilization, *label_slopes],
+                feature_slopes,
+            )
 
     def score(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The phenotype score, and one column of scores for each label."""
         if self._refined is None:
             combined, by_label = self.combined(block)
             return self.link.apply(combined) if self.link else combined, by_label
-        intercept, slopes, of_features = self._refined
+        intercept, slopes, feature_slopes = self._refined
         columns, by_label = self.refinement_columns(block)
-        log_odds = self.covariates(block) @ of_features + intercept
+        log_odds = self.covariates(block) @ feature_slopes + intercept
         for slope, column in zip(slopes, columns.T, strict=True):
             log_odds += slope * column
         return _LOGISTIC.apply(log_odds), by_label
 
 
-def respelled(vocabulary: Sequence[Feature], features: Sequence[FittedFeature]) -> list[Feature]:
+def _with_model_spelling(vocabulary: Sequence[Feature], features: Sequence[FittedFeature]) -> list[Feature]:
     """The vocabulary, with a wide table's columns spelled as the model has them."""
     present = {feature.column for feature in vocabulary}
     fitted = {feature.column for feature in features}
@@ -124,7 +130,7 @@ def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[s
 
     A code or a level that never occurs is simply 0 throughout; a column that is absent is not.
     """
-    vocabulary = respelled(vocabulary, model.features)
+    vocabulary = _with_model_spelling(vocabulary, model.features)
     kinds = {feature.name: feature.kind for feature in vocabulary}
     columns = {feature.column for feature in vocabulary}
     absent = dict.fromkeys(

@@ -149,14 +149,14 @@ class ColumnStats:
         known = self.known + other.known
         share = other.known / np.maximum(known, 1)
         step, target_step = other.mean - self.mean, other.target_mean - self.target_mean
-        lever = self.known * share * step
+        weighted_step = self.known * share * step
         return ColumnStats(
             known,
             self.nonzero + other.nonzero,
             self.mean + share * step,
-            self.squares + other.squares + lever * step,
+            self.squares + other.squares + weighted_step * step,
             self.target_mean + share[:, None] * target_step,
-            self.products + other.products + lever[:, None] * target_step,
+            self.products + other.products + weighted_step[:, None] * target_step,
         )
 
 

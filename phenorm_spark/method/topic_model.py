@@ -12,7 +12,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.cohort import Sums
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.hashing import hash_text, salted, uniform
+from phenorm_spark.method.hashing import derive_keys, hash_text, uniform
 from phenorm_spark.method.mixture import Mixture, choose_alpha, mixture_warnings
 from phenorm_spark.method.options import TopicOptions, folded
 from phenorm_spark.method.sums import Histogram
@@ -21,14 +21,16 @@ SCORES = ("prior", "topic_count", "probability", "ensemble")
 # A record's topic counts start afresh from its prior each time, so that they depend on that record alone.
 STEPS_PER_RECORD = 8
 _EMPTY_TOPIC_PRIOR = 0.5
-_UNEVENNESS = 0.1
+_INITIAL_NOISE = 0.1
 _ENTRIES_AT_ONCE = 8192
 
 
-def assign(counts: sparse.csr_array, mass: np.ndarray, emission: np.ndarray) -> sparse.csr_array:
-    """Each count over its total pull. Topic t is assigned that, times mass[record, t] * emission[feature, t]."""
-    pull = np.einsum("et,et->e", np.repeat(mass, np.diff(counts.indptr), axis=0), emission.take(counts.indices, axis=0))
-    return sparse.csr_array((counts.data / pull, counts.indices, counts.indptr), shape=counts.shape)
+def _assignment_shares(counts: sparse.csr_array, mass: np.ndarray, emission: np.ndarray) -> sparse.csr_array:
+    """Each count over its total normalizer. Topic t is assigned that, times mass[record, t] * emission[feature, t]."""
+    normalizer = np.einsum(
+        "et,et->e", np.repeat(mass, np.diff(counts.indptr), axis=0), emission.take(counts.indices, axis=0)
+    )
+    return sparse.csr_array((counts.data / normalizer, counts.indices, counts.indptr), shape=counts.shape)
 
 
 def emission_of(table: np.ndarray) -> np.ndarray:
@@ -45,32 +47,33 @@ class Topics:
     def record_counts(self, counts: sparse.csr_array, priors: np.ndarray) -> np.ndarray:
         """N: each record's weighted count in each phenotype's topic."""
         parts = [
-            mass * (shares @ weighted) for mass, shares, weighted in self._settle(counts, priors, STEPS_PER_RECORD)
+            mass * (shares @ weighted)
+            for mass, shares, weighted in self._iterate_assignments(counts, priors, STEPS_PER_RECORD)
         ]
         return np.vstack(parts)[:, : priors.shape[1]]
 
     def table(self, counts: sparse.csr_array, priors: np.ndarray, steps: int = STEPS_PER_RECORD) -> np.ndarray:
         """These records' part of the next M."""
-        masses, shares, weighted = zip(*self._settle(counts, priors, steps), strict=True)
+        masses, shares, weighted = zip(*self._iterate_assignments(counts, priors, steps), strict=True)
         return weighted[0] * (sparse.vstack(shares, format="csr").T @ np.vstack(masses))
 
-    def _settle(
+    def _iterate_assignments(
         self, counts: sparse.csr_array, priors: np.ndarray, steps: int
     ) -> Iterator[tuple[np.ndarray, sparse.csr_array, np.ndarray]]:
         """The last step's mass and shares, a few records at a time so that the work stays in cache."""
         empty = self.weights.shape[1] - priors.shape[1]
         rest = np.maximum(1 - priors.sum(axis=1, keepdims=True), 0) / empty
         start = np.hstack([priors, np.repeat(rest, empty, axis=1)])
-        guide = self.weights.max() * np.hstack([priors, np.full((len(priors), empty), _EMPTY_TOPIC_PRIOR)])
+        dirichlet_prior = self.weights.max() * np.hstack([priors, np.full((len(priors), empty), _EMPTY_TOPIC_PRIOR)])
         weighted = self.weights * self.emission
         size = max(1, _ENTRIES_AT_ONCE * len(priors) // max(counts.nnz, 1))
         for first in range(0, len(priors), size):
             rows = slice(first, first + size)
-            some, mass = counts[rows], start[rows]
-            shares = assign(some, mass, self.emission)
+            batch, mass = counts[rows], start[rows]
+            shares = _assignment_shares(batch, mass, self.emission)
             for _ in range(steps - 1):
-                mass = mass * (shares @ weighted) + guide[rows]
-                shares = assign(some, mass, self.emission)
+                mass = mass * (shares @ weighted) + dirichlet_prior[rows]
+                shares = _assignment_shares(batch, mass, self.emission)
             yield mass, shares, weighted
 
 
@@ -154,7 +157,7 @@ def feature_weights(model: FittedModel, label_sources: Mapping[str, Sequence[str
             weights[name] = weights.get(name, 0.0) + max(coefficient, 0) / len(model.labels)
     if not any(weights.values()):
         raise InputError(
-            f"Phenotype {model.phenotype!r} has no count with a positive weight, so it cannot guide a topic. "
+            f"Phenotype {model.phenotype!r} has no count with a positive weight, so it cannot dirichlet_prior a topic. "
             "Give it count covariates, or a smaller model.reg_param."
         )
     return weights
@@ -174,9 +177,9 @@ def fit_topics(
     weights = weights / weights.mean()
     all_weights = _with_empty_topics(weights, options)
     keys = hash_text([folded(name) for name in features])
-    draws = [uniform(salted(keys, seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
-    uneven = Topics(all_weights, (1 + _UNEVENNESS * np.column_stack(draws)) / len(features))
-    table = total(lambda records: {"table": uneven.table(records.counts, records.priors, steps=1)})["table"]
+    draws = [uniform(derive_keys(keys, seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
+    initial = Topics(all_weights, (1 + _INITIAL_NOISE * np.column_stack(draws)) / len(features))
+    table = total(lambda records: {"table": initial.table(records.counts, records.priors, steps=1)})["table"]
     warnings = []
     for rounds in range(1, options.max_rounds + 1):
         topics = Topics(all_weights, emission_of(table))

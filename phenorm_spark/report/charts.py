@@ -9,7 +9,7 @@ import numpy as np
 from phenorm_spark.method.base import PenaltyPath
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.sums import Histogram
-from phenorm_spark.report.survey import STEP
+from phenorm_spark.report.cohort_summary import STEP
 from phenorm_spark.review.metrics import metrics_by_cutoff, tally
 
 # The plot's edges, in a picture of 320 by 210 that a phone shows at about its own size.

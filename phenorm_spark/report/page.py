@@ -14,7 +14,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import FittedLabel
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report import charts
-from phenorm_spark.report.survey import Survey, survey
+from phenorm_spark.report.cohort_summary import CohortSummary, summarize_cohort
 from phenorm_spark.review.metrics import auc
 from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, UNREFINED, Evaluation, figure, interval
 from phenorm_spark.text.mention import STATUSES
@@ -51,8 +51,8 @@ def render_report(
     `describe` gives the words for those features that have any.
     """
     names = [label.name for label in model.labels]
-    found = survey(SparkCohort.of(dataset, names), model, dataset.vocabulary)
-    sections = [_label_section(model, place, found) for place in range(len(names))]
+    summary = summarize_cohort(SparkCohort.of(dataset, names), model, dataset.vocabulary)
+    sections = [_label_section(model, place, summary) for place in range(len(names))]
     for section in sections:
         if section.closest and section.closest[1] < _LEAST_AGREEMENT:
             journal.warn(
@@ -62,7 +62,7 @@ def render_report(
     rankings = [*(section.top_features for section in sections), *topic_features.values()]
     descriptions = describe({name for ranking in rankings for name, _ in ranking})
     journals = [*earlier, journal]
-    scores = charts.distribution("The score", "score", found.histograms["score"])
+    scores = charts.distribution("The score", "score", summary.histograms["score"])
     overview = [scores]
     if evaluation is not None:
         scores.add_marker(f"cutoff, {evaluation.cutoff:.3g}", evaluation.cutoff)
@@ -107,9 +107,9 @@ def _template() -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def _label_section(model: FittedModel, place: int, found: Survey) -> LabelSection:
+def _label_section(model: FittedModel, place: int, summary: CohortSummary) -> LabelSection:
     label = model.labels[place]
-    raw, normalized, denoised = (found.histograms[stage, place] for stage in ("raw", "normalized", "denoised"))
+    raw, normalized, denoised = (summary.histograms[stage, place] for stage in ("raw", "normalized", "denoised"))
     drawn = []
     if label.kind != "binary":
         drawn += [
@@ -119,17 +119,19 @@ def _label_section(model: FittedModel, place: int, found: Survey) -> LabelSectio
     drawn.append(charts.distribution("Denoised", "denoised value", denoised, label.mixture))
     if label.penalty_path and (path := charts.penalty_path(label.penalty_path, label.reg_param)):
         drawn.append(path)
-    others = [(other.name, float(r)) for other, r in zip(model.labels, found.correlations[place], strict=True)]
+    others = [(other.name, float(r)) for other, r in zip(model.labels, summary.correlations[place], strict=True)]
     del others[place]
     closest = max(others, key=lambda other: other[1], default=None)
-    return LabelSection(label, float(found.nonzero_share[place]), closest, drawn, _top_features(model, label, found))
+    return LabelSection(
+        label, float(summary.nonzero_share[place]), closest, drawn, _top_features(model, label, summary)
+    )
 
 
-def _top_features(model: FittedModel, label: FittedLabel, found: Survey) -> Ranking:
+def _top_features(model: FittedModel, label: FittedLabel, summary: CohortSummary) -> Ranking:
     """By what one SD of each adds to the denoised value."""
     effects = [
         (f"{other.name} (label)", label.label_coefficients[other.name] * float(sd))
-        for other, sd in zip(model.labels, found.normalized_sd, strict=True)
+        for other, sd in zip(model.labels, summary.normalized_sd, strict=True)
     ]
     effects += [(f.name, label.feature_coefficients.get(f.name, 0.0) * f.adjusted_sd) for f in model.features]
     return sorted((effect for effect in effects if effect[1]), key=lambda effect: -abs(effect[1]))[:TOP_FEATURES]
@@ -144,11 +146,11 @@ def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.
         curves = [(f"{name}, {auc(is_case, values[name], weights):.3f}", styles[name], values[name]) for name in styles]
         return charts.roc(title, is_case, weights, curves)
 
-    rivals = [name for name in values if name in (UNREFINED, AVERAGE) or name.startswith("raw:")]
+    baselines = [name for name in values if name in (UNREFINED, AVERAGE) or name.startswith("raw:")]
     drawn = [
-        roc("ROC and AUC, beside the raw labels and their average", rivals, "dashed"),
+        roc("ROC and AUC, beside the raw labels and their average", baselines, "dashed"),
         charts.against_cutoff(is_case, weights, evaluation.reviewed.scores[:, 0], span, evaluation.cutoff),
     ]
-    if topics := [name for name in values if name not in ("score", *rivals) and ":" not in name]:
+    if topics := [name for name in values if name not in ("score", *baselines) and ":" not in name]:
         drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))
     return drawn

@@ -18,17 +18,17 @@ from phenorm_spark.review.metrics import (
     threshold_metrics,
 )
 
-# What the twins weigh together, in charts: at least this much in each stratum, and in the whole sample.
-UNSEEN_IN_A_STRATUM, UNSEEN_IN_ALL = 1 / 3, 1.0
+# The least that the pseudo-counts add up to, in charts: in each stratum, and in the whole sample.
+PSEUDO_COUNT_PER_STRATUM, PSEUDO_COUNT_IN_ALL = 1 / 3, 1.0
 # And where one count decides a figure: in the heaviest stratum, and in each cell of the two-by-two table. A count that
 # should be 2 is 0 one time in seven, and a third of a chart would then leave the truth outside the interval.
-UNSEEN_WHERE_DECISIVE = 2 / 3
+PSEUDO_COUNT_WHERE_DECISIVE = 2 / 3
 # Weights with more distinct values than this, or with too few rows at each, are not those of a stratified design.
 _MOST_STRATA = 40
 _LEAST_ROWS_PER_STRATUM = 4
 _BANDS = 4
 # A stratum with no more patients than this can seem all alike by chance, however light it is.
-_THIN_STRATUM = 5
+_SMALL_STRATUM = 5
 # Past these, patients are pooled at random, and neighbouring scores too, so that the cost is bounded.
 _MOST_UNITS = 4000
 _MOST_LEVELS = 512
@@ -90,61 +90,63 @@ class Bootstrap:
         if len(pairs) > _MOST_UNITS:
             patient = random.permutation(patient.max() + 1)[patient] % (_MOST_UNITS // count)
         units, self._unit = np.unique(patient * count + stratum, return_inverse=True)
-        owner, home = np.divmod(units, count)
-        neighbours = np.bincount(home)[home]
-        least = np.where(home == stratum[np.argmax(weights)], UNSEEN_WHERE_DECISIVE, UNSEEN_IN_A_STRATUM)
-        shape = np.maximum(least, UNSEEN_IN_ALL / np.count_nonzero(patients)) / neighbours
-        own = random.exponential(size=(owner.max() + 1, replicates))[owner]
-        # A pool of patients has the twin of just one.
-        twin = random.gamma(shape[:, None], size=own.shape) * (neighbours / patients[home])[:, None]
-        # The twins of the big strata all pull one way, and would drown the doubt about a thin one.
-        is_thin = patients[home] <= _THIN_STRATUM
-        twins = [twin, twin * is_thin[:, None]] if is_thin.any() else [twin]
-        self._own, self._twin = np.tile(own, len(twins) + 1), np.hstack(twins)
-        self._twin_shapes = (shape / np.bincount(self._unit))[self._unit]
+        unit_patient, unit_stratum = np.divmod(units, count)
+        units_in_stratum = np.bincount(unit_stratum)[unit_stratum]
+        is_heaviest = unit_stratum == stratum[np.argmax(weights)]
+        least = np.where(is_heaviest, PSEUDO_COUNT_WHERE_DECISIVE, PSEUDO_COUNT_PER_STRATUM)
+        shape = np.maximum(least, PSEUDO_COUNT_IN_ALL / np.count_nonzero(patients)) / units_in_stratum
+        observed = random.exponential(size=(unit_patient.max() + 1, replicates))[unit_patient]
+        # A unit of pooled patients gets the pseudo-count of one patient.
+        pseudo = random.gamma(shape[:, None], size=observed.shape)
+        pseudo *= (units_in_stratum / patients[unit_stratum])[:, None]
+        # The big strata's pseudo-counts all shift a figure one way, which would hide a small stratum's uncertainty.
+        is_small = patients[unit_stratum] <= _SMALL_STRATUM
+        variants = [pseudo, pseudo * is_small[:, None]] if is_small.any() else [pseudo]
+        self._observed, self._pseudo = np.tile(observed, len(variants) + 1), np.hstack(variants)
+        self._pseudo_shapes = (shape / np.bincount(self._unit))[self._unit]
         self._rows_per_patient = len(weights) / len(pairs)
         if has_fixed_totals:
             by_stratum = sparse.csr_array((weights, (stratum, self._unit)), shape=(count, len(units)))
             elsewhere = np.bincount(strata[len(weights) :], minlength=count)[:, None]
             totals = np.bincount(strata, np.concatenate([weights, outside]))[:, None]
             drawn = random.gamma(elsewhere, size=(count, replicates)) * totals / np.bincount(strata)[:, None]
-            drawn += by_stratum @ own
-            factors = (totals / np.hstack([*(drawn + by_stratum @ some for some in twins), drawn]))[home]
-            self._own *= factors
-            self._twin *= factors[:, :-replicates]
+            drawn += by_stratum @ observed
+            factors = (totals / np.hstack([*(drawn + by_stratum @ some for some in variants), drawn]))[unit_stratum]
+            self._observed *= factors
+            self._pseudo *= factors[:, :-replicates]
 
     def _drawn_tally(self, level: np.ndarray, levels: int) -> list[np.ndarray]:
         """The weight of the non-cases and of the cases at each level.
 
-        There is a column for each draw with all the twins, then with those of any thin strata, and then with none.
+        There is a column for each draw with all pseudo-counts, then with those of any small strata, then with none.
         """
 
         def summed(is_case: np.ndarray, factors: np.ndarray) -> np.ndarray:
             cells = (level + levels * is_case, self._unit)
             return sparse.csr_array((self._weights, cells), shape=(2 * levels, len(factors))) @ factors
 
-        tally = summed(self._is_case, self._own)
-        tally[:, : self._twin.shape[1]] += summed(~self._is_case, self._twin)
+        tally = summed(self._is_case, self._observed)
+        tally[:, : self._pseudo.shape[1]] += summed(~self._is_case, self._pseudo)
         return np.split(tally, 2)
 
     def _drawn_auc(self, scores: np.ndarray) -> np.ndarray:
         levels = np.unique(scores)
         edges = levels[:: -(-len(levels) // _MOST_LEVELS)]
         level = np.searchsorted(edges, scores, side="right") - 1
-        # Pooled scores tie, which moves the AUC a little: put that back.
+        # Pooled scores tie, which moves the AUC a little, so the draws are shifted back by as much.
         pooling = auc(self._is_case, scores, self._weights) - auc(self._is_case, level, self._weights)
         return np.clip(auc_of_tally(*self._drawn_tally(level, len(edges))) + pooling, 0, 1)
 
     def _drawn_at_cutoff(self, is_flagged: np.ndarray) -> dict[str, np.ndarray]:
         """Where few rows are flagged, their twins are too faint: 4 cases of 4 would prove a PPV of 1.
 
-        So each cell of the two-by-two table is topped up to hold UNSEEN_WHERE_DECISIVE of a chart.
+        So each cell of the two-by-two table is topped up to hold PSEUDO_COUNT_WHERE_DECISIVE of a chart.
         """
         table = np.vstack(self._drawn_tally(is_flagged.astype(int), 2))
-        has = np.bincount(is_flagged + 2 * ~self._is_case, self._twin_shapes, minlength=4)
+        has = np.bincount(is_flagged + 2 * ~self._is_case, self._pseudo_shapes, minlength=4)
         sides = [self._weights[side] for side in (~is_flagged, is_flagged)]
         chart = np.array([side.mean() if len(side) else self._weights.min() for side in sides] * 2)
-        shapes, replicates = np.maximum(UNSEEN_WHERE_DECISIVE - has, 0)[:, None], self._replicates
+        shapes, replicates = np.maximum(PSEUDO_COUNT_WHERE_DECISIVE - has, 0)[:, None], self._replicates
         lacking = np.random.default_rng([self._seed, 1]).gamma(shapes, size=(4, replicates))
         table[:, :replicates] += lacking * chart[:, None] * self._rows_per_patient
         return metrics_of_table(*table)
@@ -160,7 +162,7 @@ class Bootstrap:
 def _strata(weights: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each row's stratum, and whether the design fixed each stratum's total weight.
 
-    The strata are the groups of equal weight. Bands of weights that all differ only say where the twins go.
+    The strata are the groups of equal weight. Bands of weights that all differ only place the pseudo-counts.
     """
     values, stratum = np.unique(weights, return_inverse=True)
     if len(values) <= min(_MOST_STRATA, max(len(weights) // _LEAST_ROWS_PER_STRATUM, 1)):

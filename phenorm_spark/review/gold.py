@@ -14,7 +14,7 @@ from phenorm_spark.writers.files import unguard
 
 MAX_REVIEWED = 2_000_000
 _NOTABLE_SHARE = 0.02
-_BEYOND_CHANCE = 0.001
+_SIGNIFICANCE_LEVEL = 0.001
 
 
 def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
@@ -29,7 +29,7 @@ def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
         table = reader.table(gold.source, gold, "gold")
         own = "patient_id" if config.cohort.unit == "patient" else config.input.id or "encounter_id"
         names = [gold.id] if gold.id else ["encounter_id", own]
-        id_column = next(filter(table.has, names), None) or _missing_id(table, names[0])
+        id_column = next(filter(table.has, names), None) or _require_id_column(table, names[0])
     reviewed = _reviewed_rows(table, id_column, gold)
     _check(reviewed, table, id_column, gold)
     weights = reviewed["weight"].astype(float)
@@ -80,10 +80,10 @@ def _is_uneven(read: pd.Series, unread: pd.Series) -> bool:
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     # Yates's correction, since a stratum can hold only a few charts.
     statistic = (np.maximum(np.abs(counts - expected) - 0.5, 0) ** 2 / expected).sum()
-    return bool(chdtrc(len(counts) - 1, statistic) < _BEYOND_CHANCE)
+    return bool(chdtrc(len(counts) - 1, statistic) < _SIGNIFICANCE_LEVEL)
 
 
-def _missing_id(table: Table, name: str) -> str:
+def _require_id_column(table: Table, name: str) -> str:
     try:
         return table.resolve(name)
     except InputError as error:

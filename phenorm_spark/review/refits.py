@@ -53,13 +53,13 @@ class Refit:
 
 class Refitter:
     def __init__(self, dataset: Dataset, labels: Sequence[str]) -> None:
-        self._built, self._labels = dataset, list(labels)
+        self._dataset, self._labels = dataset, list(labels)
         cohort = SparkCohort.of(dataset, self._labels)
         self._block = collect_block(cohort) if self._is_small() else None
 
     def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
         """Fit on all but the ids `held_out`, and score the ids `scored`, which must ascend."""
-        dataset = self._built
+        dataset = self._dataset
         arguments = (recipe.labels, dataset.vocabulary, recipe.options, recipe.seed, Journal())
         if self._block is None:
             rows = with_ids(dataset.rows, held_out, "left_anti") if len(held_out) else dataset.rows
@@ -74,6 +74,6 @@ class Refitter:
         return Refit(model, training, np.column_stack(Scorer(model, dataset.vocabulary).score(wanted)))
 
     def _is_small(self) -> bool:
-        if self._built.row_count > MOST_LOCAL_ROWS:
+        if self._dataset.row_count > MOST_LOCAL_ROWS:
             return False
-        return self._built.rows.select(F.sum(F.size("indices"))).collect()[0][0] <= MOST_LOCAL_VALUES
+        return self._dataset.rows.select(F.sum(F.size("indices"))).collect()[0][0] <= MOST_LOCAL_VALUES

@@ -108,8 +108,8 @@ class Evaluation:
     def lines(self) -> list[str]:
         """What the tables do not show."""
         gains = [
-            f"AUC of {result.scorer} less the {rival}'s, {result.strategy}: {difference(gain)}."
-            for metric, rival in ((AUC_GAIN, "plain average"), (REFINEMENT_GAIN, "unrefined score"))
+            f"AUC of {result.scorer} less the {baseline}'s, {result.strategy}: {difference(gain)}."
+            for metric, baseline in ((AUC_GAIN, "plain average"), (REFINEMENT_GAIN, "unrefined score"))
             for result in self.results
             if result.is_overall and (gain := result.estimates.get(metric))
         ]

@@ -20,7 +20,7 @@ from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.hashing import hash_text, salted
+from phenorm_spark.method.hashing import derive_keys, hash_text
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.refining import Charts, cross_validate
 from phenorm_spark.readers import cells, spellings
@@ -70,7 +70,7 @@ class Reviewed:
 
     def folds(self, seed: int) -> np.ndarray:
         """Patients dealt evenly into folds, blind to their gold labels."""
-        keys = salted(hash_text(self.patients), seed, "evaluation fold")
+        keys = derive_keys(hash_text(self.patients), seed, "evaluation fold")
         return np.unique(keys, return_inverse=True)[1] % FOLDS
 
     def bootstrap(self, config: Config, rows: np.ndarray | None = None) -> Bootstrap:

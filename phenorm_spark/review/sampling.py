@@ -21,7 +21,7 @@ STRATA = 5
 BINS_PER_UNIT = 1000
 # The strata divide the range of all but this share of the cohort at each end, so that outliers do not set it.
 _TAIL = 0.001
-_BEYOND_CHANCE = 1e-7
+_SIGNIFICANCE_LEVEL = 1e-7
 MAX_SAMPLE = 100_000
 # The columns by which a reviewers' file is known when it comes back.
 SAMPLE_HEADER = ("review_order", "encounter_id", "weight")
@@ -44,10 +44,10 @@ def allocate(sizes: np.ndarray, total: int) -> np.ndarray:
     """
     stratum = np.repeat(np.arange(len(sizes)), np.minimum(sizes, total))
     rank = np.concatenate([np.arange(min(size, total)) for size in sizes])
-    return np.bincount(stratum[_turns(sizes, stratum, rank)[:total]], minlength=len(sizes))
+    return np.bincount(stratum[_inclusion_order(sizes, stratum, rank)[:total]], minlength=len(sizes))
 
 
-def _turns(sizes: np.ndarray, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
+def _inclusion_order(sizes: np.ndarray, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """The order in which rows join a growing sample, given each one's rank by draw within its stratum."""
     return np.lexsort((stratum, -np.sqrt(sizes)[stratum] / (rank + 0.5), rank > 0))
 
@@ -61,10 +61,10 @@ def choose_charts(candidates: pd.DataFrame, sizes: np.ndarray, size: int) -> pd.
     table = candidates.sort_values("draw", kind="stable")
     is_new = table["earlier_weight"].isna().to_numpy()
     stratum, rank = table["stratum"].to_numpy(), table.groupby("stratum").cumcount().to_numpy()
-    turns = _turns(sizes, stratum, rank)
-    turns = turns[rank[turns] < allocate(sizes, size + int((~is_new).sum()))[stratum[turns]]]
+    order = _inclusion_order(sizes, stratum, rank)
+    order = order[rank[order] < allocate(sizes, size + int((~is_new).sum()))[stratum[order]]]
     is_taken = np.zeros(len(table), dtype=bool)
-    is_taken[turns[np.cumsum(is_new[turns]) <= size]] = True
+    is_taken[order[np.cumsum(is_new[order]) <= size]] = True
     taken = np.bincount(stratum[is_taken], minlength=len(sizes))
     if not taken.all():
         raise InputError(f"The strata have changed since the earlier sample, so add at least {STRATA} charts.")
@@ -95,7 +95,7 @@ def are_lowest_draws(draws: np.ndarray, weights: np.ndarray) -> bool:
     charts, weight = groups["size"].to_numpy(), groups.index.to_numpy()
     # The k-th lowest of n uniform draws follows a beta distribution.
     chance = betainc(np.maximum(charts * (weight - 1), 0) + 1, charts, 1 - groups["max"].to_numpy())
-    return bool((chance > _BEYOND_CHANCE).all())
+    return bool((chance > _SIGNIFICANCE_LEVEL).all())
 
 
 def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | None = None) -> pd.DataFrame:
@@ -112,7 +112,7 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
         "encounter_id",
         "patient_id",
         F.floor(F.least(F.greatest("score", F.lit(-10.0)), F.lit(10.0)) * BINS_PER_UNIT).alias("bin"),
-        _draw(seed).alias("draw"),
+        _hash_of_id(seed).alias("draw"),
         F.xxhash64(F.lit(f"order:{seed}"), "encounter_id").alias("order"),
         earlier_weight.alias("earlier_weight"),
     )
@@ -133,7 +133,7 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
 
 def seed_of(spark: SparkSession, earlier: pd.Series, seeds: Sequence[int]) -> int:
     """Which of the `seeds` drew the sample that has these weights, by id."""
-    draws = [_uniform(_draw(seed)).alias(f"draw_{place}") for place, seed in enumerate(seeds)]
+    draws = [_uniform(_hash_of_id(seed)).alias(f"draw_{place}") for place, seed in enumerate(seeds)]
     table: pd.DataFrame = _as_frame(spark, earlier).select(*draws, "earlier_weight").toPandas()
     *by_seed, weights = table.to_numpy(float).T
     # A sample of the whole cohort suits every seed alike, and then the first stands.
@@ -151,7 +151,7 @@ def _as_frame(spark: SparkSession, earlier: pd.Series) -> DataFrame:
     return spark.createDataFrame(table, "encounter_id string, earlier_weight double")
 
 
-def _draw(seed: int) -> Column:
+def _hash_of_id(seed: int) -> Column:
     return F.xxhash64(F.lit(f"sample:{seed}"), "encounter_id")
 
 

@@ -80,7 +80,7 @@ class Evaluator:
         check_plan(self.config, self.dataset, self.reviewed)
         settings, reviewed = self.settings, self.reviewed
         subgroups = find_subgroups(reviewed, settings, self.journal)
-        own = self._own
+        own = self._model_scorers
         raw = self._average(own["score"]) | self._raw_labels(own["score"])
         unsplit = own | raw | (self._topic_scores(topics, own["score"]) if topics is not None else {})
         strategies = list(dict.fromkeys(settings.strategy))
@@ -107,8 +107,8 @@ class Evaluator:
                 refit = scorers if is_own else self._refitted(replace(self.recipe, seed=seed), strategy)
                 results += self._measure(strategy, {"score": refit["score"]}, everyone, overall, seed=seed)
         values = {name: scored.for_auc for name, scored in unsplit.items()}
-        self._warn(values)
-        self._warn_of_losses(results)
+        self._warn_of_weak_scores(values)
+        self._warn_if_average_wins(results)
         cutoff = float(np.mean(own["score"].cutoffs))
         counts = self._case_counts(subgroups, prevalences)
         return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff, counts, self._remarks())
@@ -160,7 +160,7 @@ class Evaluator:
         return self.model.calibration.cutoff if self.model.calibration and not is_overruled else None
 
     @cached_property
-    def _own(self) -> dict[str, Scored]:
+    def _model_scorers(self) -> dict[str, Scored]:
         cutoffs = self._cutoffs(self.model, self.cohort, self.reviewed.scores)
         if self._chosen_cutoff is not None:
             cutoffs[0] = self._chosen_cutoff
@@ -173,7 +173,7 @@ class Evaluator:
         if self.model.refinement:
             assert self.reviewed.charts is not None
             unrefined = Scorer(self.model.unrefined(), self.dataset.vocabulary).score(self.reviewed.charts.block)[0]
-        return self._named(self.recipe, self.reviewed.scores, cutoffs, unrefined, self.reviewed.ranking)
+        return self._name_scorers(self.recipe, self.reviewed.scores, cutoffs, unrefined, self.reviewed.ranking)
 
     def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
         if self.settings.cutoff_quantile is None:
@@ -223,8 +223,10 @@ class Evaluator:
         if self._chosen_cutoff is not None:
             # A variant's score is on a scale of its own, unless it is a probability.
             is_alike = variant is None or charts is not None
-            cutoffs[:, 0] = self._chosen_cutoff if is_alike else self._as_selective_as(self._own["score"], scores[:, 0])
-        return self._named(recipe, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
+            cutoffs[:, 0] = (
+                self._chosen_cutoff if is_alike else self._matching_cutoff(self._model_scorers["score"], scores[:, 0])
+            )
+        return self._name_scorers(recipe, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
 
     def _charts_for(self, recipe: Recipe) -> Charts | None:
         """What a refit is to be refined on. None unless the model is refined."""
@@ -234,7 +236,7 @@ class Evaluator:
         labels = charts.block.labels[:, [self.recipe.names.index(name) for name in recipe.names]]
         return replace(charts, block=replace(charts.block, labels=labels))
 
-    def _named(
+    def _name_scorers(
         self,
         recipe: Recipe,
         scores: np.ndarray,
@@ -246,9 +248,9 @@ class Evaluator:
         score, *of_labels = map(Scored, scores.T, cutoffs.T)
         named = {"score": replace(score, ranking=ranking)}
         if unrefined is not None:
-            named[UNREFINED] = Scored(unrefined, self._as_selective_as(score, unrefined))
+            named[UNREFINED] = Scored(unrefined, self._matching_cutoff(score, unrefined))
         return named | {
-            f"denoised:{name}": Scored(own.values, self._as_selective_as(score, own.values))
+            f"denoised:{name}": Scored(own.values, self._matching_cutoff(score, own.values))
             if np.isnan(own.cutoffs).any()
             else own
             for name, own in zip(recipe.names, of_labels, strict=True)
@@ -267,7 +269,7 @@ class Evaluator:
         average, quantile = PlainAverage.of(self.cohort), self.settings.cutoff_quantile
         values = average.apply(np.column_stack([self.reviewed.raw[name] for name in self.recipe.names]))
         if quantile is None:
-            cutoff = self._as_selective_as(score, values)
+            cutoff = self._matching_cutoff(score, values)
         else:
             cutoff = quantile_cutoffs(
                 self.cohort, lambda block: average.apply(block.labels)[:, None], values[:, None], quantile
@@ -278,7 +280,7 @@ class Evaluator:
         values = np.column_stack([self.reviewed.raw[name] for name in self.recipe.names])
         if self.settings.cutoff_quantile is None:
             wanted = [
-                self._as_selective_as(score, column) if label.kind == "continuous" else 0.0
+                self._matching_cutoff(score, column) if label.kind == "continuous" else 0.0
                 for label, column in zip(self.recipe.labels, values.T, strict=True)
             ]
         else:
@@ -289,7 +291,7 @@ class Evaluator:
             for label, column, cutoff in zip(self.recipe.labels, values.T, wanted, strict=True)
         }
 
-    def _as_selective_as(self, score: Scored, values: np.ndarray) -> float:
+    def _matching_cutoff(self, score: Scored, values: np.ndarray) -> float:
         """The cutoff that flags about as much of the reviewed rows' weight as the score does."""
         order, weights = np.argsort(values), self.reviewed.weights
         unflagged = weights[score.values < score.cutoffs].sum()
@@ -305,13 +307,13 @@ class Evaluator:
             return {}
         values = table.to_numpy(float).T
         if self.settings.cutoff_quantile is None:
-            cutoffs = [self._fixed_cutoff, self._as_selective_as(score, values[1]), self._fixed_cutoff]
+            cutoffs = [self._fixed_cutoff, self._matching_cutoff(score, values[1]), self._fixed_cutoff]
         else:
             found = topics.where("in_cohort").approxQuantile(TOPIC_SCORERS, [self.settings.cutoff_quantile], 1e-4)
             cutoffs = [quantiles[0] for quantiles in found]
         return dict(zip(TOPIC_SCORERS, map(Scored, values, cutoffs), strict=True))
 
-    def _warn_of_losses(self, results: list[Result]) -> None:
+    def _warn_if_average_wins(self, results: list[Result]) -> None:
         for result in results:
             if result.is_overall and result.scorer == "score" and round(result.estimates[AUC_GAIN].value, 3) < 0:
                 gain = result.estimates[AUC_GAIN]
@@ -320,7 +322,7 @@ class Evaluator:
                     f"is {difference(gain)}{', which chance could explain' * (gain.upper >= 0)}."
                 )
 
-    def _warn(self, values: dict[str, np.ndarray]) -> None:
+    def _warn_of_weak_scores(self, values: dict[str, np.ndarray]) -> None:
         is_case, warn = self.reviewed.is_case, self.journal.warn
         aucs = {name: auc(is_case, column, self.reviewed.weights) for name, column in values.items()}
         for name in self.recipe.names:

@@ -19,7 +19,7 @@ def ends(estimate):
 
 
 @pytest.mark.parametrize("rows", [150, pytest.param(6000, id="pooled", marks=pytest.mark.slow)])
-def test_intervals_match_a_plain_loop_over_rows_and_their_twins(rows):
+def test_intervals_match_a_plain_loop_over_rows_and_their_pseudo_counts(rows):
     labels, scores, weights = stratified_review(rows=rows)
     rival, rng, drawn = scores + np.random.default_rng(2).normal(0, 0.6, rows), np.random.default_rng(7), []
     prior = np.where(weights == 90, 2 / 3, 1 / 3) / np.array(

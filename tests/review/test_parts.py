@@ -11,7 +11,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.options import FitOptions
-from phenorm_spark.report.survey import survey
+from phenorm_spark.report.cohort_summary import summarize_cohort
 from phenorm_spark.review import calibrator
 from phenorm_spark.review.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
 from phenorm_spark.review.refits import Recipe
@@ -174,9 +174,9 @@ def test_incoherent_settings_are_refused(settings):
         Evaluate(**settings)
 
 
-def test_the_survey_correlates_labels_apart_from_utilization():
+def test_the_cohort_summary_correlates_labels_apart_from_utilization():
     table = wide_cohort()
-    found = survey(LocalCohort(block_of(table)), fit_table(table), vocabulary_of(table))
+    found = summarize_cohort(LocalCohort(block_of(table)), fit_table(table), vocabulary_of(table))
     u = np.log1p(table["visits"])
     residuals = [y - np.polyval(np.polyfit(u, y, 1), u) for y in (np.log1p(table["icd"]), table["drug"])]
     assert found.correlations == pytest.approx(np.corrcoef(residuals))

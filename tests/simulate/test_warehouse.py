@@ -4,13 +4,13 @@ import pytest
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.simulate.warehouse import arrow_tables, synthetic_warehouse
-from phenorm_spark.simulate.warehouse.population import Population, Recipe
+from phenorm_spark.simulate.warehouse.population import Population, WarehouseSpec
 
-RECIPE = Recipe(encounters=2600, seed=3, events_per_encounter=4, vocabulary=60, heavy_patient_events=500)
+SPEC = WarehouseSpec(encounters=2600, seed=3, events_per_encounter=4, vocabulary=60, heavy_patient_events=500)
 
 
-def made_without_spark(make, recipe, blocks, **options):
-    return pa.Table.from_batches([batch for block in blocks for batch in make(recipe, block, **options)]).to_pandas()
+def made_without_spark(make, spec, blocks, **options):
+    return pa.Table.from_batches([batch for block in blocks for batch in make(spec, block, **options)]).to_pandas()
 
 
 @pytest.fixture(scope="module")
@@ -40,21 +40,21 @@ def test_the_tables_have_the_sizes_asked_for_and_agree(folder):
 
 def test_rows_depend_on_the_seed_and_not_on_which_task_made_them(folder):
     by_spark = pd.read_parquet(folder / "notes").set_index("note_id").text.to_dict()
-    assert by_spark == made_without_spark(arrow_tables.notes, RECIPE, [1, 0]).set_index("note_id").text.to_dict()
-    other_seed = made_without_spark(arrow_tables.notes, Recipe(2600, 4, 4, 60, 500), [0, 1])
+    assert by_spark == made_without_spark(arrow_tables.notes, SPEC, [1, 0]).set_index("note_id").text.to_dict()
+    other_seed = made_without_spark(arrow_tables.notes, WarehouseSpec(2600, 4, 4, 60, 500), [0, 1])
     assert by_spark != other_seed.set_index("note_id").text.to_dict()
 
 
 def test_every_code_of_a_large_vocabulary_occurs():
-    coded = made_without_spark(arrow_tables.events, Recipe(2000, 1, 30, 50_000, 0), [0])
+    coded = made_without_spark(arrow_tables.events, WarehouseSpec(2000, 1, 30, 50_000, 0), [0])
     assert coded.code[coded.system == "LOCAL"].nunique() == 50_000
 
 
 @pytest.mark.parametrize("condition", ["anaphylaxis", "pancreatitis"])
 def test_gold_weights_add_up_to_the_cohort(condition):
-    recipe = Recipe(50_000, 1, 0, 1, 0)
-    gold = made_without_spark(arrow_tables.gold, recipe, range(recipe.blocks), condition=condition)
-    cohort = sum(Population(recipe, block).admitted(condition).sum() for block in range(recipe.blocks))
+    spec = WarehouseSpec(50_000, 1, 0, 1, 0)
+    gold = made_without_spark(arrow_tables.gold, spec, range(spec.blocks), condition=condition)
+    cohort = sum(Population(spec, block).admitted(condition).sum() for block in range(spec.blocks))
     assert 5000 < cohort < 7500
     assert 200 < len(gold) < 400
     assert gold.weight.nunique() == 2
@@ -66,7 +66,7 @@ def test_gold_weights_add_up_to_the_cohort(condition):
     [arrow_tables.encounters, arrow_tables.notes, arrow_tables.patients, arrow_tables.enrollment, arrow_tables.events],
 )
 def test_one_encounter_is_a_warehouse(make):
-    assert made_without_spark(make, Recipe(1, 1, 0, 1, 0), [0]).patient_id.nunique() == 1
+    assert made_without_spark(make, WarehouseSpec(1, 1, 0, 1, 0), [0]).patient_id.nunique() == 1
 
 
 @pytest.mark.parametrize("options", [{"encounters": 0}, {"encounters": 1.5}, {"seed": -1}, {"vocabulary": 0}])

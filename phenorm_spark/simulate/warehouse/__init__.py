@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from phenorm_spark.errors import InputError
 from phenorm_spark.session import parallelism
 from phenorm_spark.simulate.warehouse import arrow_tables
-from phenorm_spark.simulate.warehouse.population import Recipe
+from phenorm_spark.simulate.warehouse.population import WarehouseSpec
 
 __all__ = ["synthetic_warehouse"]
 
@@ -29,7 +29,7 @@ _SCHEMAS = {
     "gold_pancreatitis": _GOLD,
 }
 
-_Maker = Callable[[Recipe, int], Iterator[pa.RecordBatch]]
+_Maker = Callable[[WarehouseSpec, int], Iterator[pa.RecordBatch]]
 
 
 def synthetic_warehouse(
@@ -56,7 +56,7 @@ def synthetic_warehouse(
     ]:
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number that is {least} or more.")
-    recipe = Recipe(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
+    spec = WarehouseSpec(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
     makers: dict[str, _Maker] = {
         "encounters": arrow_tables.encounters,
         "events": arrow_tables.events,
@@ -68,14 +68,14 @@ def synthetic_warehouse(
     }
     warehouse = {}
     for name, make in makers.items():
-        blocks = recipe.blocks + (arrow_tables.heavy_blocks(recipe) if name == "events" else 0)
+        blocks = spec.blocks + (arrow_tables.heavy_blocks(spec) if name == "events" else 0)
         partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
         numbers = spark.range(0, blocks, 1, partitions)
-        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, recipe), _SCHEMAS[name])
+        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, spec), _SCHEMAS[name])
     return warehouse
 
 
-def _make_blocks(make: _Maker, recipe: Recipe, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _make_blocks(make: _Maker, spec: WarehouseSpec, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for block in batch.column(0).to_pylist():
-            yield from make(recipe, block)
+            yield from make(spec, block)

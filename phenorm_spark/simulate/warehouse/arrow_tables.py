@@ -21,7 +21,7 @@ from phenorm_spark.simulate.warehouse.population import (
     SETTINGS,
     Code,
     Population,
-    Recipe,
+    WarehouseSpec,
     logistic,
     numbered,
     places_within,
@@ -35,8 +35,8 @@ _DOMAINS = ["condition", "procedure", "drug", "observation"]
 _COLUMNS = ["patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit"]
 
 
-def encounters(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
-    people, random = Population(recipe, block), recipe.generator("encounters", block)
+def encounters(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
+    people, random = Population(spec, block), spec.generator("encounters", block)
     nights = random.integers(1, 6, people.encounter_count) * (people.setting == INPATIENT)
     yield pa.RecordBatch.from_pydict(
         {
@@ -50,8 +50,8 @@ def encounters(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
     )
 
 
-def patients(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
-    people, random = Population(recipe, block), recipe.generator("patients", block)
+def patients(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
+    people, random = Population(spec, block), spec.generator("patients", block)
     age = np.where(people.too_young, random.uniform(5, 15, people.size), random.uniform(19, 88, people.size))
     yield pa.RecordBatch.from_pydict(
         {
@@ -62,8 +62,8 @@ def patients(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
     )
 
 
-def enrollment(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
-    people, random = Population(recipe, block), recipe.generator("enrollment", block)
+def enrollment(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
+    people, random = Population(spec, block), spec.generator("enrollment", block)
     size, day = people.size, people.index_day
     days_before = np.where(people.newly_enrolled, random.integers(70, 365, size), random.integers(365, 1800, size))
     start, end = day - days_before * DAY, day + random.integers(30, 900, size) * DAY
@@ -79,8 +79,8 @@ def enrollment(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
     )
 
 
-def notes(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
-    people, random = Population(recipe, block), recipe.generator("notes", block)
+def notes(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
+    people, random = Population(spec, block), spec.generator("notes", block)
     is_acute = people.is_index | people.is_transfer
     counts = 1 + random.poisson(people.utilization[people.patient] * np.where(is_acute, 1.2, 0.2))
     row, place = np.repeat(np.arange(people.encounter_count), counts), places_within(counts)
@@ -111,11 +111,11 @@ def notes(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
     )
 
 
-def gold(recipe: Recipe, block: int, condition: str) -> Iterator[pa.RecordBatch]:
+def gold(spec: WarehouseSpec, block: int, condition: str) -> Iterator[pa.RecordBatch]:
     """Each chart is drawn on its own, with its stratum's chance, so its weight is exactly one over that chance."""
-    people = Population(recipe, block)
-    chance = _review_chances(recipe, condition)[_stratum(people)]
-    drawn = people.admitted(condition) & (recipe.generator("gold", block).random(people.size) < chance)
+    people = Population(spec, block)
+    chance = _review_chances(spec, condition)[_stratum(people)]
+    drawn = people.admitted(condition) & (spec.generator("gold", block).random(people.size) < chance)
     yield pa.RecordBatch.from_pydict(
         {
             "encounter_id": people.encounter_ids.take(people.index_row[drawn]),
@@ -130,26 +130,26 @@ def _stratum(people: Population) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _review_chances(recipe: Recipe, condition: str) -> np.ndarray:
+def _review_chances(spec: WarehouseSpec, condition: str) -> np.ndarray:
     """Set from the first block, so that the sample stays a few hundred charts in a warehouse of any size."""
-    pilot = Population(recipe, 0)
+    pilot = Population(spec, 0)
     shares = np.bincount(_stratum(pilot)[pilot.admitted(condition)], minlength=2) / pilot.encounter_count
-    return _REVIEWS / np.maximum(shares * recipe.encounters, _REVIEWS)
+    return _REVIEWS / np.maximum(shares * spec.encounters, _REVIEWS)
 
 
-def heavy_blocks(recipe: Recipe) -> int:
-    return math.ceil(recipe.heavy_patient_events / _BATCH_ROWS)
+def heavy_blocks(spec: WarehouseSpec) -> int:
+    return math.ceil(spec.heavy_patient_events / _BATCH_ROWS)
 
 
-def events(recipe: Recipe, block: int) -> Iterator[pa.RecordBatch]:
+def events(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
     """The blocks past the last block of encounters hold the heavy patient's further events."""
-    random = recipe.generator("events", block)
-    if block >= recipe.blocks:
-        yield _heavy_events(recipe, block - recipe.blocks, random)
+    random = spec.generator("events", block)
+    if block >= spec.blocks:
+        yield _heavy_events(spec, block - spec.blocks, random)
         return
-    people = Population(recipe, block)
+    people = Population(spec, block)
     yield from pa.Table.from_batches(list(_clinical_events(people, random))).combine_chunks().to_batches()
-    yield from _background_events(recipe, people, random)
+    yield from _background_events(spec, people, random)
 
 
 def _clinical_events(people: Population, random: np.random.Generator) -> Iterator[pa.RecordBatch]:
@@ -187,8 +187,10 @@ def _coded(
     return _batch(people, rows, people.start[rows] + HOUR, coding, [pa.array(part[rows]) for part in lab or ()])
 
 
-def _background_events(recipe: Recipe, people: Population, random: np.random.Generator) -> Iterator[pa.RecordBatch]:
-    least = recipe.events_per_encounter
+def _background_events(
+    spec: WarehouseSpec, people: Population, random: np.random.Generator
+) -> Iterator[pa.RecordBatch]:
+    least = spec.events_per_encounter
     counts = least + random.poisson(0.1 * least * people.utilization[people.patient])
     step = max(_BATCH_ROWS // max(least, 1), 1)
     for first in range(0, people.encounter_count, step):
@@ -196,22 +198,22 @@ def _background_events(recipe: Recipe, people: Population, random: np.random.Gen
         rows, place = first + np.repeat(np.arange(len(sizes)), sizes), places_within(sizes)
         # The warehouse's first events go through the vocabulary once, so that even its rarest code occurs.
         turn = (people.first_number + rows) * least + place
-        codes = np.where((place < least) & (turn < recipe.vocabulary), turn, _long_tail(recipe, len(rows), random))
+        codes = np.where((place < least) & (turn < spec.vocabulary), turn, _long_tail(spec, len(rows), random))
         yield _batch(people, rows, people.start[rows] + place * SECOND, _background_coding(codes), [])
 
 
-def _heavy_events(recipe: Recipe, part: int, random: np.random.Generator) -> pa.RecordBatch:
+def _heavy_events(spec: WarehouseSpec, part: int, random: np.random.Generator) -> pa.RecordBatch:
     """Spread evenly over the 12 days after the index encounter, which lie within both cohorts' windows."""
-    people, total = Population(recipe, 0), recipe.heavy_patient_events
+    people, total = Population(spec, 0), spec.heavy_patient_events
     numbers = np.arange(part * _BATCH_ROWS, min((part + 1) * _BATCH_ROWS, total))
     times = people.start[0] + 3 * HOUR + numbers * (12 * 24 * HOUR // total)
-    coding = _background_coding(_long_tail(recipe, len(numbers), random))
+    coding = _background_coding(_long_tail(spec, len(numbers), random))
     return _batch(people, np.zeros_like(numbers), times, coding, [])
 
 
-def _long_tail(recipe: Recipe, size: int, random: np.random.Generator) -> np.ndarray:
+def _long_tail(spec: WarehouseSpec, size: int, random: np.random.Generator) -> np.ndarray:
     """Code k is about k times rarer than the commonest."""
-    return np.minimum((recipe.vocabulary + 1.0) ** random.random(size), recipe.vocabulary).astype(np.int64) - 1
+    return np.minimum((spec.vocabulary + 1.0) ** random.random(size), spec.vocabulary).astype(np.int64) - 1
 
 
 def _background_coding(codes: np.ndarray) -> list[pa.Array]:

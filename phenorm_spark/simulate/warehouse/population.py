@@ -103,7 +103,7 @@ CLOSINGS = [
 
 
 @dataclass(frozen=True)
-class Recipe:
+class WarehouseSpec:
     encounters: int
     seed: int
     events_per_encounter: int
@@ -137,10 +137,10 @@ class Population:
     Later rows are follow-ups, except that the second may be an earlier episode or a transfer on the same day.
     """
 
-    def __init__(self, recipe: Recipe, block: int) -> None:
+    def __init__(self, spec: WarehouseSpec, block: int) -> None:
         self.first_number = block * BLOCK_ENCOUNTERS
-        self.encounter_count = min(BLOCK_ENCOUNTERS, recipe.encounters - self.first_number)
-        random = recipe.generator("population", block)
+        self.encounter_count = min(BLOCK_ENCOUNTERS, spec.encounters - self.first_number)
+        random = spec.generator("population", block)
         self._draw_utilization(random)
         # The warehouse's first patient is in both cohorts, so that extra events can be heaped on one person.
         self._in_both = (np.arange(self.size) == 0) & (block == 0)

@@ -16,7 +16,7 @@ STEP = 0.005
 
 
 @dataclass(frozen=True)
-class Survey:
+class CohortSummary:
     rows: int
     # "score", and (stage, the label's position) for the stages "raw", "normalized" and "denoised".
     histograms: dict[str | tuple[str, int], Histogram]
@@ -27,7 +27,7 @@ class Survey:
     correlations: np.ndarray
 
 
-def survey(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> Survey:
+def summarize_cohort(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> CohortSummary:
     scorer = Scorer(model, vocabulary)
 
     def summarize(block: Block) -> Sums:
@@ -53,7 +53,7 @@ def survey(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) ->
         partial = partial - np.outer(covariance[0, 1:], covariance[0, 1:]) / covariance[0, 0]
     spread = np.sqrt(np.maximum(partial.diagonal(), 1e-12))
     sd = np.sqrt(np.maximum(covariance.diagonal()[1:], 0))
-    return Survey(int(rows), sums, nonzero / rows, sd, np.clip(partial / np.outer(spread, spread), -1, 1))
+    return CohortSummary(int(rows), sums, nonzero / rows, sd, np.clip(partial / np.outer(spread, spread), -1, 1))
 
 
 def _stepped(values: np.ndarray) -> Histogram:
