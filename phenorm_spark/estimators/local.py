@@ -273,10 +273,8 @@ class LocalPheNorm(BaseEstimator):
             for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_ranking_[rows])
         )
         if not shows_gain(before, after):
-            message = (
-                f"The charts show no gain: the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined."
-            )
-            warnings.warn(message, stacklevel=2)
+            figures = f"the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined"
+            warnings.warn(f"The charts show no gain: {figures}.", stacklevel=2)
         return refined
 
     def decision_function(self, X: pd.DataFrame) -> np.ndarray:

@@ -73,12 +73,9 @@ def to_block(batch: pa.RecordBatch, label_count: int, width: int, *, with_keys: 
     labels = np.empty((batch.num_rows, label_count))
     for position in range(label_count):
         labels[:, position] = batch[f"label_{position}"].to_numpy()
-    keys = [text_keys(batch[name]) for name in ("encounter_id", "patient_id")] if with_keys else []
+    id_columns = ("encounter_id", "patient_id") if with_keys else ()
+    keys = [hash_text(batch[name].to_numpy(zero_copy_only=False)) for name in id_columns]
     return Block(batch["utilization"].to_numpy(), labels, to_matrix(batch["indices"], batch["values"], width), *keys)
-
-
-def text_keys(texts: pa.Array) -> np.ndarray:
-    return hash_text(texts.to_numpy(zero_copy_only=False))
 
 
 def to_matrix(indices: pa.ListArray, values: pa.ListArray, width: int) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -22,7 +23,7 @@ def to_json(model: Any) -> str:
 def from_json(text: str | bytes, kind: type[Model], origin: str = "The model") -> Model:
     def finite(number: str) -> float:
         value = float(number)
-        if value - value != 0:
+        if not math.isfinite(value):
             raise ValueError(number)
         return value
 

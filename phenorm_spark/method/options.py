@@ -87,10 +87,7 @@ class FitOptions:
             'reg_param must be "cv" or a number that is 0 or more',
         )
         _require(self.alpha is None or 0 <= self.alpha < math.inf, "alpha must be 0 or more")
-        _require(
-            0 <= self.max_features <= MAX_MODEL_FEATURES,
-            f"max_features must be from 0 to {MAX_MODEL_FEATURES:,}",
-        )
+        _require(0 <= self.max_features <= MAX_MODEL_FEATURES, f"max_features must be from 0 to {MAX_MODEL_FEATURES:,}")
         _require(0 <= self.min_prevalence <= 1, "min_prevalence is a share of the cohort, from 0 to 1")
         _require(0 <= self.afep_threshold < 1, "afep_threshold must be at least 0 and under 1")
         _require(

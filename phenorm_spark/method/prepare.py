@@ -170,10 +170,8 @@ def utilization_slopes(stats: ColumnStats, targets: ColumnStats) -> np.ndarray:
 
 def label_correlations(features: ColumnStats, targets: ColumnStats) -> np.ndarray:
     """Each feature's strongest absolute correlation with a label, both adjusted for the utilization."""
-    feature_slopes, label_slopes = (
-        utilization_slopes(features, targets),
-        utilization_slopes(targets, targets)[1:],
-    )
+    feature_slopes = utilization_slopes(features, targets)
+    label_slopes = utilization_slopes(targets, targets)[1:]
     spread = targets.squares[0]
     products = features.products[:, 1:] - np.outer(feature_slopes, label_slopes) * spread
     squares = np.outer(

@@ -115,14 +115,12 @@ def _with_model_spelling(vocabulary: Sequence[Feature], features: Sequence[Fitte
     fitted = {feature.column for feature in features}
     lacking = {folded(column): column for column in fitted - present if column}
     renamed = {column: lacking[folded(column)] for column in present - fitted if column and folded(column) in lacking}
-    return [
-        Feature(
-            renamed[feature.column] + feature.name.removeprefix(feature.column), feature.kind, renamed[feature.column]
-        )
-        if feature.column in renamed
-        else feature
-        for feature in vocabulary
-    ]
+    respelled = list(vocabulary)
+    for position, feature in enumerate(vocabulary):
+        if feature.column in renamed:
+            column = renamed[feature.column]
+            respelled[position] = Feature(column + feature.name.removeprefix(feature.column), feature.kind, column)
+    return respelled
 
 
 def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[str]:
@@ -137,7 +135,7 @@ def unseen_features(model: FittedModel, vocabulary: Sequence[Feature]) -> list[s
         feature.column or feature.name
         for feature in model.features
         if feature.name not in kinds
-        and (feature.column not in columns if feature.kind == "categorical" else True)
+        and (feature.kind != "categorical" or feature.column not in columns)
         and (feature.column is not None or feature.kind == "numeric")
     )
     if absent:

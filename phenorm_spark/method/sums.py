@@ -1,5 +1,6 @@
 """Summaries of a cohort that merge with `+`: histograms, covariances and cross-products."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,11 +62,13 @@ def _distinct(keys: np.ndarray) -> int:
 
 
 def _binned(keys: np.ndarray, weights: np.ndarray, sums: np.ndarray, bits: int) -> Histogram:
-    if _distinct(_coarsened(keys, bits)) > MAX_BINS:
-        too_few, bits = bits, _BITS
-        while bits - too_few > 1:
-            middle = (bits + too_few) // 2
-            too_few, bits = (middle, bits) if _distinct(_coarsened(keys, middle)) > MAX_BINS else (too_few, middle)
+    """A histogram whose keys drop the fewest low bits, and at least `bits`, that leave at most MAX_BINS bins."""
+
+    def fits(dropped: int) -> bool:
+        return _distinct(_coarsened(keys, dropped)) <= MAX_BINS
+
+    if not fits(bits):
+        bits = bisect_left(range(_BITS), True, lo=bits + 1, key=fits)
     bins, position = np.unique(_coarsened(keys, bits), return_inverse=True)
     totals = np.array([np.bincount(position, coordinate) for coordinate in sums])
     return Histogram(bins, np.bincount(position, weights), totals, bits)

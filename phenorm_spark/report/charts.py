@@ -100,13 +100,8 @@ def penalty_path(path: PenaltyPath, chosen: float) -> Chart | None:
     if min(path.reg_params) <= 0 or chosen <= 0 or max(path.errors) <= 0:
         return None
     x = np.log10(path.reg_params)
-    chart = Chart(
-        "Penalty path",
-        "log10 of the penalty",
-        "CV mean squared error",
-        (x.min(), x.max()),
-        (0, 1.05 * max(path.errors)),
-    )
+    x_range, y_range = (x.min(), x.max()), (0, 1.05 * max(path.errors))
+    chart = Chart("Penalty path", "log10 of the penalty", "CV mean squared error", x_range, y_range)
     chart.add_line("", "c0", x, path.errors)
     chart.add_marker(f"chosen, {chosen:.3g}", float(np.clip(math.log10(chosen), x.min(), x.max())))
     return chart

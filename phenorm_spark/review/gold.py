@@ -33,13 +33,7 @@ def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
     reviewed = _reviewed_rows(table, id_column, gold)
     _check(reviewed, table, id_column, gold)
     weights = reviewed["weight"].astype(float)
-    rows = pd.DataFrame(
-        {
-            "encounter_id": reviewed["encounter_id"],
-            "label": reviewed["label"].astype("int64"),
-            "weight": 1 / weights if gold.probability else weights,
-        }
-    )
+    rows = reviewed.astype({"label": "int64"}).assign(weight=1 / weights if gold.probability else weights)
     return rows.sort_values("encounter_id", ignore_index=True)
 
 

@@ -145,4 +145,6 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.01 or not share else f"{share:.3%}" if share < 0.001 else f"{share:.2%}"
+    if share >= 0.01 or not share:
+        return f"{share:.1%}"
+    return f"{share:.3%}" if share < 0.001 else f"{share:.2%}"

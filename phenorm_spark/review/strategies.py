@@ -249,12 +249,11 @@ class Evaluator:
         named = {"score": replace(score, ranking=ranking)}
         if unrefined is not None:
             named[UNREFINED] = Scored(unrefined, self._matching_cutoff(score, unrefined))
-        return named | {
-            f"denoised:{name}": Scored(own.values, self._matching_cutoff(score, own.values))
-            if np.isnan(own.cutoffs).any()
-            else own
-            for name, own in zip(recipe.names, of_labels, strict=True)
-        }
+        for name, own in zip(recipe.names, of_labels, strict=True):
+            if np.isnan(own.cutoffs).any():
+                own = Scored(own.values, self._matching_cutoff(score, own.values))
+            named[f"denoised:{name}"] = own
+        return named
 
     def _by_method(self, score: Scored, strategy: str) -> dict[str, Scored]:
         scorers = {}
@@ -317,9 +316,10 @@ class Evaluator:
         for result in results:
             if result.is_overall and result.scorer == "score" and round(result.estimates[AUC_GAIN].value, 3) < 0:
                 gain = result.estimates[AUC_GAIN]
+                caveat = ", which chance could explain" if gain.upper >= 0 else ""
                 self.journal.warn(
                     f"The score loses to the plain average of the labels ({result.strategy}): the difference in AUC "
-                    f"is {difference(gain)}{', which chance could explain' * (gain.upper >= 0)}."
+                    f"is {difference(gain)}{caveat}."
                 )
 
     def _warn_of_weak_scores(self, values: dict[str, np.ndarray]) -> None:

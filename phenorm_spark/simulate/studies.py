@@ -151,12 +151,11 @@ def logistic(rng: np.random.Generator, reading: Reading) -> Figures:
     table = main_cohort(rng)
     truth, first, second = table["truth"], table["two-sided 1"].to_numpy(), table["two-sided 2"].to_numpy()
     linear = reading.fit(table, _ONE_BINARY, rng).decision_function(table)
+    log_odds = _logistic_denoising(first, table.filter(regex="^z"), rng, reading)
     return {
         ("raw label",): _at_cutoff(truth, first, 0.5),
         ("mean of two raw labels",): _at_cutoff(truth, (first + second) / 2, 0.5),
-        ("logistic denoising",): _at_quantile(
-            truth, _logistic_denoising(first, table.filter(regex="^z"), rng, reading)
-        ),
+        ("logistic denoising",): _at_quantile(truth, log_odds),
         ("linear denoising",): _at_quantile(truth, linear),
     }
 

@@ -17,19 +17,26 @@ __all__ = ["synthetic_warehouse"]
 
 _BLOCKS_PER_PARTITION = 20
 _GOLD = "encounter_id string, label int, weight double"
-_SCHEMAS = {
-    "encounters": "encounter_id string, patient_id string, start timestamp_ntz, `end` timestamp_ntz, "
-    "setting string, site string",
-    "events": "patient_id string, encounter_id string, time timestamp_ntz, domain string, system string, "
-    "code string, value double, upper_limit double",
-    "notes": "note_id string, patient_id string, encounter_id string, time timestamp_ntz, text string",
-    "patients": "patient_id string, birth_date date, sex string",
-    "enrollment": "patient_id string, start date, `end` date",
-    "gold_anaphylaxis": _GOLD,
-    "gold_pancreatitis": _GOLD,
-}
+_ENCOUNTERS = (
+    "encounter_id string, patient_id string, start timestamp_ntz, `end` timestamp_ntz, setting string, site string"
+)
+_EVENTS = (
+    "patient_id string, encounter_id string, time timestamp_ntz, domain string, system string, "
+    "code string, value double, upper_limit double"
+)
+_NOTES = "note_id string, patient_id string, encounter_id string, time timestamp_ntz, text string"
 
 _Maker = Callable[[WarehouseSpec, int], Iterator[pa.RecordBatch]]
+# For each table: the function that makes one block of its rows, and its schema.
+_TABLES: dict[str, tuple[_Maker, str]] = {
+    "encounters": (arrow_tables.encounters, _ENCOUNTERS),
+    "events": (arrow_tables.events, _EVENTS),
+    "notes": (arrow_tables.notes, _NOTES),
+    "patients": (arrow_tables.patients, "patient_id string, birth_date date, sex string"),
+    "enrollment": (arrow_tables.enrollment, "patient_id string, start date, `end` date"),
+    "gold_anaphylaxis": (partial(arrow_tables.gold, condition="anaphylaxis"), _GOLD),
+    "gold_pancreatitis": (partial(arrow_tables.gold, condition="pancreatitis"), _GOLD),
+}
 
 
 def synthetic_warehouse(
@@ -57,21 +64,12 @@ def synthetic_warehouse(
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number that is {least} or more.")
     spec = WarehouseSpec(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
-    makers: dict[str, _Maker] = {
-        "encounters": arrow_tables.encounters,
-        "events": arrow_tables.events,
-        "notes": arrow_tables.notes,
-        "patients": arrow_tables.patients,
-        "enrollment": arrow_tables.enrollment,
-        "gold_anaphylaxis": partial(arrow_tables.gold, condition="anaphylaxis"),
-        "gold_pancreatitis": partial(arrow_tables.gold, condition="pancreatitis"),
-    }
     warehouse = {}
-    for name, make in makers.items():
+    for name, (make, schema) in _TABLES.items():
         blocks = spec.blocks + (arrow_tables.heavy_blocks(spec) if name == "events" else 0)
         partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
         numbers = spark.range(0, blocks, 1, partitions)
-        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, spec), _SCHEMAS[name])
+        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, spec), schema)
     return warehouse
 
 
