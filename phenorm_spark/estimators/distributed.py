@@ -45,6 +45,7 @@ def fit_rows(
 
 
 def solve_with_spark_ml(cohort: SparkCohort, regressions: Regressions) -> np.ndarray:
+    """Fit each label's regression with Spark ML, on the corrupted rows or on a few rows with the same moments."""
     options, problem = regressions.options, regressions.standardized
     solutions = np.zeros((len(cohort.labels), problem.width + 1))
     for label, reg_param in enumerate(regressions.reg_params):
@@ -81,7 +82,7 @@ def _as_frame(like: DataFrame, table: pd.DataFrame) -> DataFrame:
 
 
 def corrupted_rows(cohort: SparkCohort, corruption: SeededCorruption, offset: np.ndarray) -> DataFrame:
-    """The rows themselves, made anew each time they are read."""
+    """A lazy DataFrame of corrupted x and clean labels y. The rows are made anew each time that it is read."""
     read, width = cohort.block_reader(with_keys=True), corruption.design.width
 
     def corrupt(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -99,7 +100,7 @@ def score_rows(
     vocabulary: Sequence[Feature],
     keep: Sequence[str] = ("encounter_id",),
 ) -> DataFrame:
-    """The `keep` columns, then score, label_scores, probability and is_case."""
+    """Score a build's rows. The result has the `keep` columns, then score, label_scores, probability and is_case."""
     scorer, names = Scorer(model, vocabulary), output_names(model)
     label_count, width = len(model.labels), len(vocabulary)
 
@@ -115,7 +116,7 @@ def score_rows(
 
 
 def output_names(model: FittedModel) -> list[str]:
-    """The arrays that `score_block` returns."""
+    """The names of the arrays that `score_block` returns."""
     calibrated = ["probability"] if model.calibration else []
     return ["score", *(f"score_{position}" for position in range(len(model.labels))), *calibrated]
 
@@ -128,7 +129,7 @@ def score_block(scorer: Scorer, block: Block) -> list[np.ndarray]:
 
 
 def output_columns(model: FittedModel, scored: Sequence[Column]) -> dict[str, Column]:
-    """From the columns of `output_names`. Until a model is calibrated, probability and is_case are null."""
+    """The output columns, from those of `output_names`. Until calibration, probability and is_case are null."""
     calibration = model.calibration
     entries = [
         part for label, score in zip(model.labels, scored[1:], strict=False) for part in (F.lit(label.name), score)

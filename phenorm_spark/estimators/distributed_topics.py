@@ -26,7 +26,7 @@ _RECORD_SCHEMA = f"encounter_id string, priors array<double>, utilization array<
 
 @dataclass(frozen=True)
 class SparkRecords:
-    """One row for each record in any of the cohorts."""
+    """The input of sureLDA on Spark, with one row for each record in any of the phenotypes' cohorts."""
 
     frame: DataFrame
     width: int
@@ -62,7 +62,7 @@ class SparkRecords:
         return sum_batches(self.frame.drop("encounter_id"), summarize_task, self.row_count)
 
     def score(self, model: TopicModel) -> list[DataFrame]:
-        """For each phenotype: encounter_id, SCORES and in_cohort."""
+        """Score the records. Each phenotype gets a DataFrame of encounter_id, SCORES and in_cohort."""
         width = self.width
 
         def score_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -120,7 +120,7 @@ def _phenotype_records(position: int, model: FittedModel, dataset: Dataset, feat
 
 
 def _merge_phenotypes(batch: pa.RecordBatch, phenotypes: int, width: int) -> pa.RecordBatch:
-    """A record's views as one. Where they count a feature differently, as windows can, the largest stands."""
+    """Merge each record's rows, one for each phenotype. If windows make their counts differ, keep the largest."""
     rows, owner = batch.num_rows, _row_of_each_element(batch["phenotype"])
     cells = owner, batch["phenotype"].flatten().to_numpy()
     priors, utilization = np.zeros((rows, phenotypes)), np.full((rows, phenotypes), np.nan)

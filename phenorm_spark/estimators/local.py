@@ -443,7 +443,7 @@ class LocalPheNorm(BaseEstimator):
 
 
 def _python_value(value: Any) -> Any:
-    """A parameter search hands over NumPy's numbers, which JSON refuses."""
+    """Convert NumPy's numbers, which a parameter search passes and JSON refuses, to Python's."""
     if isinstance(value, Mapping):
         return {name: _python_value(entry) for name, entry in value.items()}
     return value.item() if isinstance(value, np.generic) else value

@@ -39,7 +39,7 @@ class Frame:
         never: Collection[str],
         only_by_name: Collection[str],
     ) -> dict[str, FeatureKind]:
-        """The covariates' columns. A column's own name outranks a glob that matches it."""
+        """Find the covariates' columns and their kinds. A column's own name outranks a glob that matches it."""
         named: dict[str, FeatureKind] = {}
         globs: list[tuple[str, FeatureKind]] = []
         never = set(map(str, never))
@@ -120,7 +120,7 @@ class Frame:
         return self.table[self.names[name]]
 
     def _numbers(self, name: str) -> np.ndarray:
-        """NaN where a cell is empty."""
+        """A column as floats, with NaN where a cell is empty."""
         column = self._column(name)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return column.to_numpy(dtype=float)
@@ -143,7 +143,7 @@ class Frame:
         return rows, values[rows]
 
     def _rows_by_level(self, column: str) -> dict[str, np.ndarray]:
-        """By feature name. An empty cell belongs to no level."""
+        """The positions of the rows at each level of a column, by feature name. An empty cell belongs to no level."""
         if column not in self._levels:
             codes, levels = pd.factorize(self._column(column))
             # The code of an empty cell is -1, which picks the last of these.
@@ -154,7 +154,7 @@ class Frame:
 
 
 def _level_text(level: Any) -> str:
-    """One empty cell makes pandas turn whole numbers into floats, which must not rename the levels."""
+    """A level as text. Whole floats lose their ".0", since one empty cell makes pandas turn integers into floats."""
     if isinstance(level, bool | np.bool_):
         return str(level).lower()
     if isinstance(level, float | np.floating) and float(level).is_integer():

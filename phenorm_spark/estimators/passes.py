@@ -1,4 +1,4 @@
-"""Summing over a cohort on Spark. Only the sums reach the driver."""
+"""Passes over a cohort on Spark: Arrow batches become blocks on the executors, and only sums reach the driver."""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,7 +28,7 @@ _ROWS_WORTH_SPREADING = 100_000
 
 @dataclass(frozen=True)
 class SparkCohort:
-    """A build's rows, as the method sees them."""
+    """A build's rows on Spark, as a `Cohort` that the method can sum over."""
 
     rows: DataFrame
     labels: Sequence[str]
@@ -60,7 +60,7 @@ class SparkCohort:
 
 
 def block_columns(labels: Sequence[str]) -> list[Column]:
-    """What `to_block` needs of a build's rows."""
+    """The columns to select from a build's rows for `to_block`."""
     return [
         F.coalesce("utilization", F.lit(0.0)).alias("utilization"),
         *(F.col("labels")[name].alias(f"label_{position}") for position, name in enumerate(labels)),
@@ -95,7 +95,7 @@ def sparse_rows(offsets: np.ndarray, columns: np.ndarray, values: np.ndarray, wi
 
 
 def dense_lists(matrix: np.ndarray) -> pa.ListArray:
-    """Each row as one list."""
+    """Convert a matrix to an Arrow array that has one list for each row."""
     return pa.ListArray.from_arrays(np.arange(0, matrix.size + 1, matrix.shape[1], dtype=np.int32), matrix.ravel())
 
 
@@ -114,7 +114,7 @@ def sum_batches(frame: DataFrame, summarize: Callable[[Iterator[pa.RecordBatch]]
 
 
 def _merged_by_tree(parts: DataFrame, tasks: int) -> DataFrame:
-    """One part for each name. Neither the driver nor any task holds more for there being more tasks."""
+    """Add up the tasks' sums on the executors, to one for each name, so that more tasks need no more memory."""
     parts, branches = parts.withColumn("branch", F.spark_partition_id()), tasks
     while branches > 1:
         # Different names go to different tasks, so each task holds a share of one set of sums.

@@ -36,7 +36,7 @@ from phenorm_spark.session import is_connect, materialized, releasing_rows, send
 
 class _Writer(DefaultParamsWriter):
     def _handleOverwrite(self, path: str) -> None:
-        """Spark's own needs the JVM, which a client of Spark Connect does not have."""
+        """Delete what is at `path`. Spark's own method needs the JVM, which a Spark Connect client does not have."""
         if not is_connect(self.sparkSession):
             return super()._handleOverwrite(path)
         from pyspark.ml.connect.readwrite import RemoteMLWriter

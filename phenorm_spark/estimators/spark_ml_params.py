@@ -24,6 +24,8 @@ def _camel_case(key: str) -> str:
 
 
 def _declare(owner: type, name: str, doc: str, default: Any, convert: Callable[[Any], Any] | None = None) -> None:
+    """Add a param to a class, with its default and Spark ML's usual getter and setter."""
+
     def converted(value: Any) -> Any:
         return value if convert is None or value is None else convert(value)
 
@@ -35,7 +37,7 @@ def _declare(owner: type, name: str, doc: str, default: Any, convert: Callable[[
 
 
 class ScoringParams(Params):
-    """The columns that a model reads and writes."""
+    """The params that name the columns that a model reads and writes."""
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
@@ -49,14 +51,14 @@ class ScoringParams(Params):
 
 
 class FittingParams(ScoringParams):
-    """Also the columns that only a fit reads, and the keys of the config's [model] in camel case."""
+    """The scoring params, plus the columns that only a fit reads and the keys of [model] in camel case."""
 
     def fit_options(self) -> FitOptions:
         options = {key.name: self.getOrDefault(_camel_case(key.name)) for key in dataclasses.fields(FitOptions)}
         return FitOptions(**options | {key: self.method_option(key) for key in METHOD_OPTIONS})
 
     def method_option(self, key: str) -> Any:
-        """The value that was set, else the method's default. A saved estimator's own defaults are the paper's."""
+        """An option's value if it was set, else the method's default: a saved estimator's defaults are the paper's."""
         if self.isSet(_camel_case(key)):
             return self.getOrDefault(_camel_case(key))
         return METHODS[check_method(self.getOrDefault("method"))].defaults.get(key)
@@ -110,7 +112,7 @@ def vector_features(frame: DataFrame, column: str | None, names: Sequence[str] |
 
 
 def feature_columns(frame: DataFrame, vocabulary: Sequence[Feature], vector: str | None) -> tuple[Column, Column]:
-    """indices and values. The vocabulary lists the features that are columns, then those of the vector."""
+    """The sparse `indices` and `values` of each row. The vocabulary lists plain columns first, then the vector's."""
     names = [feature.name for feature in vocabulary]
     if len(set(names)) < len(names):
         raise InputError(f"Covariates are named more than once: {some_of({n for n in names if names.count(n) > 1})}.")

@@ -1,4 +1,4 @@
-"""The small pieces that a method learns from a cohort."""
+"""The interface of a method (`Method`), and the values that a method reads and learns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,11 +20,11 @@ _MOST_LOG_COUNT = 300
 
 @dataclass(frozen=True)
 class LabelSummary:
-    """One label beside the log utilization, which is all that a normalization learns from."""
+    """The sums of one label and the log utilization from which a method learns its normalization."""
 
-    # Of (the label on the log scale, the log utilization).
+    # The histogram of (the label on the log scale, the log utilization).
     pairs: Histogram
-    # The rows above 0 and their log utilization; then the same with each row weighted by its count.
+    # [[the rows above 0, the sum of the counts], [the log utilization summed with each of those two weights]].
     sums: np.ndarray
 
     @staticmethod
@@ -72,7 +72,7 @@ class Standardization:
 
 @dataclass(frozen=True)
 class Link:
-    """A logistic curve that is 0.5 at `cut`, in units of `sd`."""
+    """The logistic curve that turns the combined label scores into the score. It is 0.5 at `cut`, in units of `sd`."""
 
     cut: float
     sd: float
@@ -83,7 +83,7 @@ class Link:
 
     def apply(self, combined: np.ndarray) -> np.ndarray:
         distance = (combined - self.cut) / self.sd
-        # The cases of a very rare condition lie far out. Drawn in, they keep their order and stay under 1.
+        # The cases of a very rare condition lie far out. Compressed, they keep their order and stay under 1.
         beyond = np.maximum(np.abs(distance) - _TAIL_START, 0)
         return expit(np.clip(distance, -_TAIL_START, _TAIL_START) + np.sign(distance) * np.log1p(beyond))
 
@@ -123,9 +123,9 @@ class FittedLabel:
 
 
 class Method(Protocol):
-    """Steps 1 and 4 of a fit. Labels and utilization arrive as log(1 + x)."""
+    """Steps 1 and 4 of a fit: how labels are normalized and scored. Labels and utilization arrive as log(1 + x)."""
 
-    # How a sentence names it.
+    # Its name in a sentence, such as "the robust method".
     title: str
     # The defaults of the options that depend on the method. One that is absent means nothing under it.
     defaults: ClassVar[Mapping[str, Any]]
@@ -142,22 +142,22 @@ class Method(Protocol):
         """The normalization in a few symbols, for a chart's axis."""
 
     def scales(self, kind: LabelKind) -> bool:
-        """Whether a label of this kind learns a scale from its denoised values."""
+        """Whether a label of this kind learns a scale (a mixture or a standardization) from its denoised values."""
 
     def summarize_denoised(self, denoised: np.ndarray) -> Any:
-        """What `learn_scale` needs of one block, in a form that merges with `+`."""
+        """Summarize one block's denoised values for `learn_scale`, in a form that merges with `+`."""
 
     def learn_scale(self, label: FittedLabel, summary: Any) -> tuple[FittedLabel, list[str]]:
-        """The label with its scale, and any warnings."""
+        """Return the label with its scale filled in, and any warnings."""
 
     def has_scale(self, label: FittedLabel) -> bool:
         """Whether the label holds exactly what `label_score` needs."""
 
     def label_score(self, label: FittedLabel, binary_scale: BinaryScale | None, denoised: np.ndarray) -> np.ndarray:
-        """One label's own score."""
+        """Turn one label's denoised values into its score."""
 
     # Whether the combined label scores pass through a Link to become the score.
     uses_link: bool
 
     def learn_link(self, combined: Histogram, sd: float) -> Link | None:
-        """The way from the combined label scores to the score; None if they are the score."""
+        """Learn the curve from the combined label scores to the score. None if they are the score already."""

@@ -36,7 +36,7 @@ class Calibration:
 
 
 def log_odds(probabilities: np.ndarray) -> np.ndarray:
-    """Finite even at 0 and 1."""
+    """The logit of each probability, clipped so that it is finite even at 0 and 1."""
     return logit(np.clip(probabilities, 1e-15, 1 - 1e-15))
 
 
@@ -45,7 +45,7 @@ class LogOdds:
     """The log odds of being a case: the intercept, plus each coefficient times its value."""
 
     intercept: float
-    # Of the combined label scores, and of log(1 + utilization).
+    # The coefficients of the combined label scores, and of log(1 + utilization).
     combined: float
     utilization: float
     # By label: of its denoised value, and of its normalized one.
@@ -83,7 +83,7 @@ class Refinement:
         return fold_of(patient_keys, self.fold_seed, FOLDS)
 
     def matches(self, labels: set[str], features: set[str]) -> bool:
-        """Whether every coefficient belongs to one of these."""
+        """Whether every regression has a coefficient for exactly these labels, and for no other features."""
         return all(
             set(fit.denoised) == set(fit.normalized) == labels and features.issuperset(fit.features)
             for fit in (self.log_odds, *self.held_out)

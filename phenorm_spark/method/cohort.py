@@ -10,7 +10,7 @@ from scipy import sparse
 
 @dataclass(frozen=True)
 class Block:
-    """Raw values of some encounters."""
+    """The raw values of some encounters, one row for each."""
 
     # 0 where there is none.
     utilization: np.ndarray
@@ -58,4 +58,5 @@ def add_up(parts: Iterable[tuple[Hashable, Any]]) -> Sums:
 
 
 def by_block(summarize: Callable[[Block], Sums]) -> Summarize:
+    """Turn a function that summarizes one block into one that adds up its results over many."""
     return lambda blocks: add_up(part for block in blocks for part in summarize(block).items())

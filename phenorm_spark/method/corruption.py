@@ -1,4 +1,4 @@
-"""Corruption, and the second moments of (corrupted x, clean labels, 1) that it leads to.
+"""Step 2: corrupt x, and sum the second moments of (corrupted x, clean labels, 1).
 
 x is centered, so replacing an entry by its column's mean is setting it to 0.
 """
@@ -17,12 +17,14 @@ from phenorm_spark.method.sums import cross_products, pack, unpack
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.
 _CELLS_AT_ONCE = 2**20
 _DRAWS_AT_ONCE = 2**15
-# A product pays for its whole output each time, so rows wait until there are this many entries.
+# Each cross-product allocates its whole output, so rows are buffered until they hold this many entries.
 _ENTRIES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
 class SeededCorruption:
+    """Corruption by random draws, each a hash of the seed, the encounter, the copy and the column's name."""
+
     design: Design
     rate: float
     seed: int
@@ -32,7 +34,7 @@ class SeededCorruption:
     folds: int
 
     def rows(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
-        """A fold and some of its rows of (corrupted x, clean labels, 1), until the block is used up."""
+        """Yield the block's rows of (corrupted x, clean labels, 1) in pieces, each with the number of its fold."""
         assert block.id_keys is not None and block.patient_keys is not None
         sampled = uniform(derive_keys(block.id_keys, self.seed, "sample")) < self.sample_share
         fold_by_row = fold_of(block.patient_keys, self.seed, self.folds)
@@ -76,7 +78,7 @@ class SeededCorruption:
 
 @dataclass(frozen=True)
 class ExpectedCorruption:
-    """The limit of infinitely many copies. The pass sums the clean values, which stay sparse."""
+    """Corruption in the limit of infinitely many copies. The pass sums the clean values, which stay sparse."""
 
     design: Design
     rate: float
@@ -105,7 +107,7 @@ class ExpectedCorruption:
         return np.concatenate([np.ones(self.design.label_count, dtype=bool), self.design.is_numeric])
 
     def _split(self, block: Block) -> tuple[np.ndarray, sparse.csr_array]:
-        """(1, u, labels, numeric covariates), centered lest an offset swamp them; and the other covariates."""
+        """Split a block into dense (1, u, labels, numeric covariates), centered for precision, and sparse counts."""
         design = self.design
         covariates = design.covariates(block)
         values = design.labels(block)
@@ -117,6 +119,7 @@ class ExpectedCorruption:
         return np.column_stack([np.ones(len(block)), utilization, centered]), covariates
 
     def finish(self, packed: np.ndarray) -> np.ndarray:
+        """Turn one fold's sums of clean values into the expected moments of (corrupted x, clean labels, 1)."""
         design, is_dense, kept = self.design, self._is_dense, 1 - self.rate
         width, labels = design.width, design.label_count
         sums = unpack(packed)

@@ -1,4 +1,4 @@
-"""The regression's x: normalized labels, then adjusted covariates, each about its mean."""
+"""The design matrix x of the regressions: normalized labels, then adjusted covariates, each centered."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Scale:
         return np.where(self.log_labels, np.log1p(block.labels), block.labels)
 
     def features(self, raw: sparse.csr_array, fill: np.ndarray | None = None) -> sparse.csr_array:
-        """`raw` has one column for each of this scale's features; `fill` replaces missing values."""
+        """Put raw features, one column for each of this scale's, on the regression's scale. `fill` replaces NaN."""
         if self.log_features.all():
             values = np.log1p(raw.data)
         else:
@@ -64,7 +64,7 @@ class Normalizer:
 
 
 def select_columns(matrix: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
-    """The given columns in the given order, so that sums along a row do not depend on the vocabulary."""
+    """Take these columns, with sorted indices, so that sums along a row do not depend on the vocabulary's order."""
     if len(columns) != matrix.shape[1] or not np.array_equal(columns, np.arange(len(columns))):
         matrix = matrix[:, columns]
     return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
@@ -72,7 +72,7 @@ def select_columns(matrix: sparse.csr_array, columns: np.ndarray) -> sparse.csr_
 
 @dataclass(frozen=True)
 class Design:
-    """Every column of x is `value - slope * u`. A label's value is already normalized, so its slope is 0."""
+    """How a block becomes x. Each column is `value - slope * u`; a label is already normalized, so its slope is 0."""
 
     # Covers the labels and the chosen covariates.
     scale: Scale
@@ -98,7 +98,7 @@ class Design:
         return self.normalizer.apply(self.scale, block)
 
     def covariates(self, block: Block) -> sparse.csr_array:
-        """Not yet adjusted, so still sparse."""
+        """The chosen covariates on the regression's scale. They are not adjusted yet, so they are still sparse."""
         chosen = select_columns(block.features, self.columns)
         return self.scale.features(chosen, self.value_means[self.label_count :])
 

@@ -32,7 +32,7 @@ class Maximum:
 
 
 def summarize_combined(combined: np.ndarray, labels: np.ndarray) -> Sums:
-    """What the link and the warnings need of one block's combined scores. `labels` are on the log scale."""
+    """Summarize one block's combined scores, for the link and the warnings. `labels` are on the log scale."""
     return {
         "histogram": Histogram.of(combined),
         "covariance": Covariance.of(np.column_stack([combined, labels])),
@@ -42,7 +42,7 @@ def summarize_combined(combined: np.ndarray, labels: np.ndarray) -> Sums:
 
 
 def score_warnings(sums: Sums, scores: np.ndarray) -> list[str]:
-    """`scores` has the score of each bin of the histogram."""
+    """Warn of a poor fit, from the total of `summarize_combined` and the final score of each histogram bin."""
     covariance: Covariance = sums["covariance"]
     if not covariance.sd[0]:
         return ["Every row has the same score, so it ranks nothing."]

@@ -19,7 +19,7 @@ SCORE = "the score"
 
 
 class Profiler:
-    """Sums up what drift watches apart from the score: utilization, the labels, and each family of features."""
+    """Sums what is monitored for drift apart from the score: utilization, the labels, and each family of features."""
 
     def __init__(self, denoiser: Denoiser, features: Sequence[FittedFeature]) -> None:
         self._scale, self._columns = denoiser.scale, denoiser.columns
@@ -34,6 +34,7 @@ class Profiler:
         ]
 
     def sums(self, block: Block) -> np.ndarray:
+        """The `power_sums` of a block's utilization, labels, and number of features present in each family."""
         raw, scale = block.features, self._scale
         known = sparse.csr_array(((np.abs(raw.data) > 0).astype(float), raw.indices, raw.indptr), shape=raw.shape)
         by_family = np.zeros((raw.shape[1], self._membership.shape[1]))
@@ -42,7 +43,7 @@ class Profiler:
         return power_sums(values, np.ones(len(block)))
 
     def spreads(self, score_sums: np.ndarray, other_sums: np.ndarray) -> dict[str, Spread]:
-        """From the `power_sums` of the score, and the total of `sums`."""
+        """The spread of each monitored quantity, from the score's `power_sums` and the cohort's total of `sums`."""
         return {
             name: Spread(total / rows, math.sqrt(max(squares / rows - (total / rows) ** 2, 0)), nonzero / rows)
             for name, (rows, total, squares, nonzero) in zip(
@@ -57,7 +58,7 @@ def power_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -> tuple[int, dict[str, Spread]]:
-    """The number of rows, and the spread of everything that drift watches, on the regression's scale."""
+    """The number of rows, and the spread of everything monitored for drift, on the regression's scale."""
     scorer = Scorer(model, vocabulary)
     profiler = Profiler(scorer, model.features)
 
@@ -70,7 +71,7 @@ def profile(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Feature]) -
 
 
 def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold: float) -> list[str]:
-    """One phrase for each thing whose mean moved by `threshold` SDs, or that became half or twice as common."""
+    """Describe each quantity whose mean moved by `threshold` SDs, or whose share above 0 changed by a large factor."""
     findings = []
     for name, after in now.items():
         if (before := model.profile.get(name)) is None:
@@ -91,7 +92,7 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
 
 
 def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: float) -> list[str]:
-    """From how far the same encounters' scores fell. A rise is what late records should bring."""
+    """Describe any notable drop in the same rows' scores, given its `mean` and `sd`. Late records should raise them."""
     before = model.profile.get(SCORE)
     if before is None or not before.sd or rows < _ROWS_FOR_A_MEAN:
         return []
@@ -101,13 +102,13 @@ def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: 
 
 
 def _family(feature: Feature | FittedFeature) -> str:
-    """Features that one feed supplies, and that vanish together if it stops."""
+    """Name a feature's family: the features that one data feed supplies, and that vanish together if it stops."""
     prefix, colon, _ = feature.name.partition(":")
     return f"{prefix} features" if colon and feature.column is None else f"{feature.kind} features"
 
 
 def _fisher_p_value(first: int, first_rows: int, second: int, second_rows: int) -> float:
-    """Fisher's exact test, on the side that was seen. A normal approximation fails just where a label is rare."""
+    """The one-sided p-value of Fisher's exact test on two shares. A normal approximation fails for a rare label."""
     from scipy.stats import hypergeom  # Slow to load, and executors never need it.
 
     draws = hypergeom(first_rows + second_rows, first + second, second_rows)

@@ -1,4 +1,4 @@
-"""Everything that a fit learns, frozen. Its JSON holds sums over the cohort and no row of it."""
+"""The fitted model: everything that a fit learns, frozen. Its JSON holds sums over the cohort and no row of it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -54,11 +54,11 @@ class FittedModel:
 
     @property
     def fit_id(self) -> str:
-        """Models that differ only in what they learned from gold labels share this."""
+        """The id of the original fit, which its calibrated and refined models share."""
         return self.derived_from or self.model_id
 
     def unrefined(self) -> "FittedModel":
-        """The model whose score owes nothing to gold labels."""
+        """This model without its refinement, so that its score does not depend on gold labels."""
         return replace(self, refinement=None, calibration=None) if self.refinement else self
 
     @property

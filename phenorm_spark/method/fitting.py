@@ -26,7 +26,7 @@ _MOST_OPTIMALITY_GAP = 1e-4
 
 @dataclass(frozen=True)
 class Regressions:
-    """One regression for each label, over rows of (corrupted x, clean labels)."""
+    """The regressions to solve: one for each label, over rows of (corrupted x, clean labels)."""
 
     moments: np.ndarray
     reg_params: list[float]
@@ -40,7 +40,7 @@ class Regressions:
         return Standardized(self.moments, len(self.reg_params), self.options)
 
 
-# Gives one row for each label: the coefficients of x, then the intercept.
+# A solver returns one row for each label: the coefficients of x, then the intercept.
 Solve = Callable[[Regressions], np.ndarray]
 
 
@@ -62,6 +62,7 @@ def fit_model(
     log_scale: bool = False,
     solve: Solve = solve_in_memory,
 ) -> FittedModel:
+    """Normalize, corrupt, regress, and learn how to score. Warnings go to the journal and into the model."""
     progress("Normalizing the labels")
     prepared = prepare(cohort, labels, vocabulary, options, log_scale, journal)
     regressions, paths = pose_regressions(cohort, prepared, options, seed, journal)
@@ -106,7 +107,7 @@ def pose_regressions(
     progress(f"Summing the moments of {design.width:,} corrupted columns")
     packed = cohort.total(corruption.sum_moments, with_keys=True)
     folds = [corruption.finish(packed.pop(fold)) for fold in sorted(packed)]
-    # With an intercept the rows can stay centered, which is kinder to rounding.
+    # With an intercept the rows can stay centered, which loses less to rounding.
     offset = np.zeros(design.width + labels)
     if not options.fit_intercept:
         offset = np.concatenate([prepared.means, prepared.means[:labels]])
@@ -133,7 +134,7 @@ def _fitted_label(
     solution: np.ndarray,
     path: PenaltyPath | None,
 ) -> FittedLabel:
-    """Restate a solution in raw terms: undo the centering and fold in the adjustment."""
+    """Restate one label's solution in terms of raw values: undo the centering and fold in the adjustment."""
     design, count, slopes = prepared.design, len(labels), solution[:-1]
     # A column of the regression was value - slope * u - origin.
     origins = design.value_means - design.slopes * design.mean_utilization - regressions.offset[: design.width]
@@ -177,7 +178,7 @@ def _with_scales(cohort: Cohort, denoiser: Denoiser, warnings: list[str]) -> lis
 def _learn_link_and_profile(
     cohort: Cohort, denoiser: Denoiser, features: Sequence[FittedFeature], warnings: list[str]
 ) -> tuple[Link | None, dict[str, Spread]]:
-    """The last pass: it learns the link, takes the profile that drift is judged by, and looks for a bad fit."""
+    """Learn the link, and the profile that drift is measured from, in one pass. Adds any signs of a poor fit."""
     profiler = Profiler(denoiser, features)
 
     def summarize(block: Block) -> Sums:

@@ -21,11 +21,12 @@ def scramble(keys: np.ndarray) -> np.ndarray:
 
 
 def derive_keys(keys: np.ndarray, seed: int, purpose: str) -> np.ndarray:
-    """New keys, independent of those for any other seed or purpose."""
+    """Hash keys with a seed and a purpose. The results are independent of those for any other seed or purpose."""
     return scramble(keys ^ hash_text([f"{purpose}:{seed}"])[0])
 
 
 def uniform(keys: np.ndarray) -> np.ndarray:
+    """Turn each hashed key into a number that is uniform on [0, 1)."""
     return (keys >> np.uint64(11)) * 2.0**-53
 
 

@@ -16,7 +16,7 @@ TOLERANCE = 1e-10
 MOST_CASES = 0.95
 _HIGH_QUANTILES = (0.9, 0.99, 0.999)
 _SAME_LIKELIHOOD = 1e-9
-# Of the total variance. A label with two values would otherwise drive it to zero.
+# A floor on the components' share of the variance, which a label with two values would drive to zero.
 _LEAST_VARIANCE = 1e-6
 _LEAST_SHARE = 1e-12
 _LEAST_SEPARATION = 1.0
@@ -70,7 +70,7 @@ class _Fit(NamedTuple):
 
 
 def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
-    """Weighted EM from the terciles. From there it misses a rare group, so if that fails, from high splits too."""
+    """Fit the mixture by weighted EM from the terciles, and from high splits too if that misses a rare group."""
     rows = float(frequencies.sum())
     weights = frequencies / rows
     center = float(weights @ values)
@@ -89,7 +89,7 @@ def fit_mixture(values: np.ndarray, frequencies: np.ndarray) -> Mixture:
 
 
 def mixture_warnings(mixture: Mixture, subject: str, data: tuple[np.ndarray, np.ndarray] | None = None) -> list[str]:
-    """`data` is the values and frequencies that it was fitted to."""
+    """Warn of a mixture that cannot be trusted. `data` holds the values and frequencies that it was fitted to."""
     if not mixture.separated:
         return [f"The mixture of {subject} does not separate into cases and non-cases."]
     warnings = [] if mixture.converged else [f"The mixture of {subject} did not converge in {MAX_ROUNDS:,} rounds."]
@@ -100,7 +100,7 @@ def mixture_warnings(mixture: Mixture, subject: str, data: tuple[np.ndarray, np.
 
 
 def choose_alpha(pairs: Histogram, fixed: float | None = None) -> tuple[float, Mixture]:
-    """Alpha and the normalized label's mixture, from the pairs (log count, log utilization)."""
+    """Raise alpha until the mixture fits worse, and return both. `pairs` are (log count, log utilization)."""
     count, utilization = pairs.points
     if fixed is None and np.ptp(utilization) < 1e-9:
         fixed = 0.0
@@ -133,7 +133,7 @@ def cdf_distance(values: np.ndarray, frequencies: np.ndarray, mixture: Mixture) 
 
 
 def _run_em(expect: _Expectation, fit: _Fit) -> _Fit:
-    """EM on standardized values, where each round needs only three sums."""
+    """Run EM from `fit` until it converges. The values are standardized, so each round needs only three sums."""
     share, lower, upper, variance, likelihood, converged = fit
     for _ in range(MAX_ROUNDS):
         slope = (upper - lower) / variance
@@ -147,7 +147,7 @@ def _run_em(expect: _Expectation, fit: _Fit) -> _Fit:
 
 
 def _maximize(membership: float, moment: float) -> tuple[float, float, float, float]:
-    """The share, the two means and the variance, from the mean membership and the mean of x times that."""
+    """The M step: the share, two means and variance, from the mean membership and the mean of x times that."""
     share = min(max(membership, _LEAST_SHARE), 1 - _LEAST_SHARE)
     return share, -moment / (1 - share), moment / share, max(1 - moment**2 / (share * (1 - share)), _LEAST_VARIANCE)
 
@@ -163,7 +163,7 @@ def _starting_means(x: np.ndarray, frequencies: np.ndarray) -> tuple[float, floa
 
 
 def _high_splits(x: np.ndarray, frequencies: np.ndarray) -> list[_Fit]:
-    """Starts that take the rows above a high quantile for the cases."""
+    """Starting points for EM that take the rows above a high quantile for the cases."""
     order = np.argsort(x)
     cumulative = np.cumsum(frequencies[order])
     splits = x[order][np.searchsorted(cumulative, np.array(_HIGH_QUANTILES) * cumulative[-1] - 1e-6)]
@@ -173,7 +173,7 @@ def _high_splits(x: np.ndarray, frequencies: np.ndarray) -> list[_Fit]:
 
 
 def _expectation(x: np.ndarray, weights: np.ndarray) -> _Expectation:
-    """From the log odds' line in x to the means of log(1 + odds), of the membership, and of x times that.
+    """Make the E step: from the log odds' slope and intercept, the means of log(1 + odds), membership, and x times it.
 
     A fit calls it up to a thousand times on short arrays, so it makes few NumPy calls and reuses its arrays.
     """

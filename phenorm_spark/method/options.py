@@ -1,4 +1,4 @@
-"""The settings of a fit, declared once for the config and both estimators."""
+"""The settings of a fit, declared once for the config and both estimators, and the registry of methods."""
 
 import math
 import unicodedata
@@ -15,6 +15,7 @@ Corruption = Literal["seeded", "expected"]
 Solver = Literal["moments", "rows"]
 Combine = Literal["mean", "median"]
 
+# The methods that `model.method` can name.
 METHODS: dict[str, Method] = {"paper": PaperMethod(), "robust": RobustMethod()}
 # The options whose default, or whose having any meaning, depends on the method.
 METHOD_OPTIONS = ("adjust_features", "binary_scale")
@@ -34,7 +35,7 @@ class Feature:
 
 
 def folded(name: str) -> str:
-    """A header that is saved in another case or spacing still names the same column."""
+    """A column's name with case, spacing and Unicode form normalized, so that a re-saved header still matches."""
     return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
 
 
@@ -42,7 +43,7 @@ def folded(name: str) -> str:
 class LabelSpec:
     name: str
     kind: LabelKind
-    # None: search for it.
+    # None means that alpha is learned.
     alpha: float | None = None
 
 

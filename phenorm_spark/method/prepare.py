@@ -1,4 +1,4 @@
-"""The first half of a fit: check the labels, normalize them, and choose and adjust the covariates."""
+"""Step 1: check the labels and learn to normalize them, then screen the covariates and adjust them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def prepare(
     log_scale: bool,
     journal: Journal,
 ) -> Prepared:
-    """Raises InputError for every cohort that cannot be fitted."""
+    """Learn the design matrix from a cohort. Raises InputError for every cohort that cannot be fitted."""
     _check_names(labels, options)
     scale = Scale.of(labels, vocabulary, log_scale)
     sums = cohort.total(by_block(partial(_summarize_block, scale=scale)))
@@ -118,7 +118,7 @@ def _check_names(labels: Sequence[LabelSpec], options: FitOptions) -> None:
 
 
 def _summarize_block(block: Block, scale: Scale) -> Sums:
-    """The targets are the log utilization, then each label before normalization."""
+    """Sum what normalizing and screening need. The targets are the log utilization, then each logged label."""
     utilization, labels = scale.utilization(block), scale.labels(block)
     targets = np.column_stack([utilization, labels])
     sums: Sums = {
@@ -182,7 +182,7 @@ def label_correlations(features: ColumnStats, targets: ColumnStats) -> np.ndarra
 
 
 def strongest(strength: np.ndarray, names: Sequence[str], most: int) -> np.ndarray:
-    """The positions of the strongest. Ties, to within rounding error, go by name."""
+    """The positions of the `most` largest strengths. Ties, to within rounding error, go by name."""
     return np.lexsort((np.array(names, dtype=object), -strength.round(9)))[:most]
 
 

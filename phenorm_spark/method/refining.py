@@ -43,7 +43,7 @@ class Charts:
 
 
 class HeldOut(NamedTuple):
-    """Each chart by the regression that never saw its patient."""
+    """The cross-validated results: each chart is scored by the regression that never saw its patient."""
 
     # The probability, for a cutoff or a Brier score.
     scores: np.ndarray
@@ -66,7 +66,7 @@ def check_charts(is_case: np.ndarray, patients: np.ndarray) -> None:
 
 
 def refine_model(model: FittedModel, cohort: Cohort, vocabulary: Sequence[Feature], charts: Charts) -> FittedModel:
-    """The model with what the charts teach, in place of anything that it learned from gold labels before.
+    """Refine a model on reviewed charts, replacing anything that it learned from gold labels before.
 
     Its score is a probability, and a case is a score of 0.5 or more.
     """
@@ -76,7 +76,7 @@ def refine_model(model: FittedModel, cohort: Cohort, vocabulary: Sequence[Featur
 
 
 def with_refinement(model: FittedModel, cohort: Cohort, vocabulary: Sequence[Feature], charts: Charts) -> FittedModel:
-    """As `refine_model`, but with one pass fewer, for a model that will not be stored."""
+    """Refine a model without updating its drift profile, which saves a pass if the model will not be stored."""
     check_charts(charts.is_case, charts.patient_keys)
     scorer = Scorer(model.unrefined(), vocabulary)
     regression = _Regression(scorer, cohort, charts)

@@ -1,7 +1,7 @@
-"""Penalized regression from second moments, with Spark ML's objective.
+"""Step 3: penalized regression from second moments, with Spark ML's objective.
 
-A matrix of moments sums the cross-products of (corrupted x, clean labels, 1). On standardized x and y the
-objective is RSS / 2n + (regParam / SD of y) * (l1 * |b| + (1 - l1) * |b|^2 / 2), l1 being elasticNetParam.
+A matrix of moments sums the cross-products of (corrupted x, clean labels, 1). On standardized x and y the objective is
+RSS / 2n + (regParam / SD of y) * (l1 * |b| + (1 - l1) * |b|^2 / 2), l1 being elasticNetParam.
 """
 
 import os
@@ -26,7 +26,7 @@ _PATH_TOLERANCE = 1e-7
 _FINAL_TOLERANCE = 1e-14
 _WIDTH_WORTH_THREADS = 200
 _MOST_THREADS = 5
-# A column whose gradient on the residual is under this share of the lasso's is safely at 0.
+# A column whose gradient is under this share of the lasso penalty is safely at 0.
 _NEAR_ENTRY = 0.95
 _MOST_ACTIVE_SET_STEPS = 25
 # Under this pivot the active columns are as good as collinear, and the system has no one solution.
@@ -46,7 +46,7 @@ def shifted(moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
 
 
 def rows_with_moments(moments: np.ndarray) -> np.ndarray:
-    """2q rows with the same means and covariance as the q columns that were summed."""
+    """Make 2q rows that have the same means and covariance as the q columns that were summed."""
     mean, covariance = mean_and_covariance(moments)
     sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
     inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
@@ -61,7 +61,7 @@ def rows_with_moments(moments: np.ndarray) -> np.ndarray:
 
 
 class Standardized:
-    """One set of rows, ready for any label and penalty."""
+    """The moments of some rows in standard units, from which any label's regression is solved at any penalty."""
 
     def __init__(self, moments: np.ndarray, labels: int, options: FitOptions) -> None:
         self.width = len(moments) - 1 - labels
@@ -81,12 +81,12 @@ class Standardized:
         self.label_squares = products.diagonal()[self.width :].copy()
 
     def reg_params(self, label: int) -> np.ndarray:
-        """From the smallest penalty that zeroes every coefficient down to a thousandth of it."""
+        """The grid of penalties: from the smallest that zeroes every coefficient down to a thousandth of it."""
         largest = np.abs(self.with_label[label]).max() * self.sd[self.width + label]
         return largest / max(self.l1, _LEAST_L1_FOR_GRID) * np.geomspace(1, 1e-3, PENALTIES)
 
     def solve(self, label: int, reg_params: np.ndarray, tolerance: float = _FINAL_TOLERANCE) -> np.ndarray:
-        """One column for each of the descending penalties: the coefficients of x, then the intercept."""
+        """Solve at each of the descending penalties. Each column has the coefficients of x, then the intercept."""
         target = self.width + label
         penalties = reg_params * self.inverse_sd[target]
         if self.l1 == 0 or not penalties.any():
@@ -97,7 +97,7 @@ class Standardized:
         return np.vstack([slopes, self.mean[target] - self.mean[: self.width] @ slopes])
 
     def optimality_gap(self, label: int, reg_param: float, slopes: np.ndarray) -> float:
-        """How far these coefficients are from meeting the optimum's conditions, in standard units."""
+        """The largest violation of the optimality (KKT) conditions by these coefficients, in standard units."""
         gradient, lasso = self._gradient(label, reg_param, slopes)
         return float(np.where(slopes == 0, np.abs(gradient) - lasso, np.abs(gradient - lasso * np.sign(slopes))).max())
 
@@ -110,7 +110,7 @@ class Standardized:
         return np.union1d(np.flatnonzero((slopes != 0) | (np.abs(gradient) >= _NEAR_ENTRY * lasso)), [label])
 
     def _gradient(self, label: int, reg_param: float, slopes: np.ndarray) -> tuple[np.ndarray, float]:
-        """How hard the data gradient each coefficient, and how hard the lasso can hold it back."""
+        """The negative gradient of the objective's smooth part, and the lasso penalty that it is compared with."""
         target = self.width + label
         standard = slopes * self.sd[: self.width] * self.inverse_sd[target]
         penalty = reg_param * self.inverse_sd[target]
@@ -155,6 +155,7 @@ class Standardized:
 
 
 def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions) -> list[PenaltyPath]:
+    """Cross-validate each label's grid of penalties, given the moments of each fold."""
     total = sum(folds[1:], folds[0])
     whole = Standardized(total, labels, options)
     grids = [whole.reg_params(label) for label in range(labels)]
@@ -185,19 +186,18 @@ def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions
 
 
 def _without_convergence_warnings() -> warnings.catch_warnings:
-    """The final fit is checked against the optimum's conditions instead."""
+    """Silence scikit-learn's convergence warnings. The final fit is checked by `optimality_gap` instead."""
     return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
-
-
-# The elastic net solved exactly, by guessing which coefficients are not 0 and correcting the guess.
-# Covariates that all rise with utilization are strongly correlated, and there coordinate descent needs hundreds of
-# sweeps for each penalty. From the solution at the penalty before, this needs two or three small linear systems.
 
 
 def solve_by_active_set(
     gram: np.ndarray, target: np.ndarray, lasso: float, ridge: float, start: np.ndarray
 ) -> np.ndarray | None:
-    """The b that minimizes b'Gb / 2 - target'b + lasso |b| + ridge b'b / 2; None if the guesses do not settle."""
+    """Minimize b'Gb / 2 - target'b + lasso |b| + ridge b'b / 2 exactly. None if the active set does not converge.
+
+    It guesses which coefficients are not 0, and corrects the guess. From the previous penalty's solution that takes two
+    or three small linear systems, where coordinate descent on correlated covariates takes hundreds of sweeps.
+    """
     coefficients, signs = start, np.sign(start)
     for step in range(_MOST_ACTIVE_SET_STEPS):
         gradient = target - gram @ coefficients

@@ -1,4 +1,4 @@
-"""Our method: labels become rates, so that zero stays zero, and are combined as standard scores with no mixture."""
+"""The robust method: labels become rates, so that zero stays zero, and are combined as standard scores."""
 
 import math
 from collections.abc import Mapping

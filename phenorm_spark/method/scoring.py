@@ -1,4 +1,4 @@
-"""Applying a frozen model. A row's score depends on that row alone, to the last bit."""
+"""Step 4: score rows with a fitted model. A row's score depends on that row alone, to the last bit."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _LOGISTIC = Link(cut=0.0, sd=1.0)
 
 
 class Denoiser:
-    """The regressions of a model, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
+    """Applies a model's regressions, matched by name to a vocabulary. Blocks hold the labels in the model's order."""
 
     def __init__(
         self,
@@ -55,11 +55,11 @@ class Denoiser:
         return linear
 
     def combined(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The mean or median of the labels' scores, and one column of those for each label."""
+        """The mean or median of the labels' scores, and the scores themselves with a column for each label."""
         return self._combine(self.denoised(block))
 
     def refinement_columns(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The combined label scores, the log utilization, each denoised label, and each normalized one."""
+        """The columns (combined score, u, denoised labels, normalized labels) of a refinement, and the label scores."""
         denoised = self.denoised(block)
         combined, by_label = self._combine(denoised)
         return np.column_stack([combined, self.scale.utilization(block), denoised, self.normalized(block)]), by_label
@@ -78,7 +78,7 @@ class Denoiser:
 
 
 class Scorer(Denoiser):
-    """A whole model, matched by name to a vocabulary."""
+    """Applies a whole model, with its link or its refinement, matched by name to a vocabulary."""
 
     def __init__(self, model: FittedModel, vocabulary: Sequence[Feature]) -> None:
         super().__init__(model.labels, model.features, model.options, model.log_scale, vocabulary)

@@ -1,4 +1,4 @@
-"""Summaries of a cohort that merge with `+`: histograms, covariances and cross-products."""
+"""Summaries of a cohort that merge with `+`: histograms, covariances, column statistics and cross-products."""
 
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -19,10 +19,10 @@ _DENSE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Histogram:
-    """Points of one or two coordinates on a log scale, each bin standing at the mean of its points.
+    """A histogram of points with one or two coordinates on a log scale. Each bin stands at the mean of its points.
 
-    Bins are the finest power of two that leaves at most MAX_BINS of them. Such bins nest, so the result
-    does not depend on how the points were split up; and while few points are distinct it is exact.
+    Bins are the finest power of two that leaves at most MAX_BINS of them. Such bins nest, so the result does not depend
+    on how the points were split up; and while few points are distinct it is exact.
     """
 
     keys: np.ndarray
@@ -48,7 +48,7 @@ class Histogram:
 
     @property
     def points(self) -> np.ndarray:
-        """One row for each coordinate."""
+        """The mean of each bin's points, with a row for each coordinate."""
         return self.sums / self.weights
 
 
@@ -76,7 +76,7 @@ def _binned(keys: np.ndarray, weights: np.ndarray, sums: np.ndarray, bits: int) 
 
 @dataclass(frozen=True)
 class Covariance:
-    """Sums are about the mean and merge by Chan's rule, so a large offset loses nothing."""
+    """The means and centered cross-products of columns. They merge by Chan's rule, so a large offset loses nothing."""
 
     rows: int
     mean: np.ndarray
@@ -95,23 +95,23 @@ class Covariance:
 
     @property
     def sd(self) -> np.ndarray:
-        """Exactly 0 for a column that varies by no more than rounding error."""
+        """Each column's SD, which is exactly 0 if it varies by no more than rounding error."""
         sd = np.sqrt(self.products.diagonal() / self.rows)
         return np.where(sd > 1e-12 * np.abs(self.mean), sd, 0.0)
 
     @property
     def correlations(self) -> np.ndarray:
-        """0 for a column that is constant."""
+        """The correlation matrix, with 0 for a column that is constant."""
         spread = np.outer(self.sd, self.sd) * self.rows
         return np.divide(self.products, spread, out=np.zeros_like(spread), where=spread > 0)
 
 
 @dataclass(frozen=True)
 class ColumnStats:
-    """Each column's spread, and its co-movement with some dense targets, over the rows where it is known.
+    """Each sparse column's mean, sum of squares and products with some dense targets, over the rows where it is known.
 
-    Sums are about the mean and merge by Chan's rule, so a large offset (a year, a timestamp) loses nothing.
-    They equal the sums over all rows once missing values are filled with the mean.
+    Sums are about the mean and merge by Chan's rule, so a large offset (a year, a timestamp) loses nothing. They equal
+    the sums over all rows once missing values are filled with the mean.
     """
 
     known: np.ndarray
@@ -164,6 +164,7 @@ class ColumnStats:
 
 
 def pack(symmetric: np.ndarray) -> np.ndarray:
+    """The lower triangle of a symmetric matrix, row by row."""
     return symmetric[np.tri(len(symmetric), dtype=bool)]
 
 
@@ -176,7 +177,7 @@ def unpack(packed: np.ndarray) -> np.ndarray:
 
 
 def cross_products(dense: np.ndarray, counts: sparse.csr_array) -> np.ndarray:
-    """Of the columns of `dense`, then those of `counts`."""
+    """X'X as `pack` lays it out, where X has the columns of `dense` and then those of `counts`."""
     first, width = dense.shape[1], counts.shape[1]
     row_starts = np.cumsum(np.arange(first + width + 1))
     packed = np.zeros(row_starts[-1])
@@ -209,7 +210,7 @@ def _dense_product(counts: sparse.csr_array) -> np.ndarray:
 def _add_pairs(
     packed: np.ndarray, origins: np.ndarray, counts: sparse.csr_array, starts: np.ndarray, lengths: np.ndarray
 ) -> None:
-    """Pair every row's k-th entry with those up to it, for each k. The longest rows come first.
+    """Add the products of each pair of a row's entries to `packed`. The longest rows must come first.
 
     This is several times quicker than SciPy's sparse product, which makes two passes and both triangles.
     """

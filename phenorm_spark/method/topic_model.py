@@ -1,4 +1,4 @@
-"""sureLDA: several phenotypes scored together, with PheNorm's scores as the prior."""
+"""sureLDA: a guided topic model that scores several phenotypes together, with PheNorm's scores as the prior."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ _ENTRIES_AT_ONCE = 8192
 
 
 def _assignment_shares(counts: sparse.csr_array, mass: np.ndarray, emission: np.ndarray) -> sparse.csr_array:
-    """Each count over its total normalizer. Topic t is assigned that, times mass[record, t] * emission[feature, t]."""
+    """Divide each count by its sum of mass * emission over topics. Times one topic's term, that is its assignment."""
     normalizer = np.einsum(
         "et,et->e", np.repeat(mass, np.diff(counts.indptr), axis=0), emission.take(counts.indices, axis=0)
     )
@@ -45,7 +45,7 @@ class Topics:
     emission: np.ndarray
 
     def record_counts(self, counts: sparse.csr_array, priors: np.ndarray) -> np.ndarray:
-        """N: each record's weighted count in each phenotype's topic."""
+        """Each record's weighted count in each phenotype's topic, which sureLDA calls N."""
         parts = [
             mass * (shares @ weighted)
             for mass, shares, weighted in self._iterate_assignments(counts, priors, STEPS_PER_RECORD)
@@ -53,14 +53,14 @@ class Topics:
         return np.vstack(parts)[:, : priors.shape[1]]
 
     def table(self, counts: sparse.csr_array, priors: np.ndarray, steps: int = STEPS_PER_RECORD) -> np.ndarray:
-        """These records' part of the next M."""
+        """These records' part of the next table M, the weighted count of each feature in each topic."""
         masses, shares, weighted = zip(*self._iterate_assignments(counts, priors, steps), strict=True)
         return weighted[0] * (sparse.vstack(shares, format="csr").T @ np.vstack(masses))
 
     def _iterate_assignments(
         self, counts: sparse.csr_array, priors: np.ndarray, steps: int
     ) -> Iterator[tuple[np.ndarray, sparse.csr_array, np.ndarray]]:
-        """The last step's mass and shares, a few records at a time so that the work stays in cache."""
+        """Iterate the topic assignments, and yield the last step's, for as many records at a time as stay in cache."""
         empty = self.weights.shape[1] - priors.shape[1]
         rest = np.maximum(1 - priors.sum(axis=1, keepdims=True), 0) / empty
         start = np.hstack([priors, np.repeat(rest, empty, axis=1)])
@@ -79,7 +79,7 @@ class Topics:
 
 @dataclass(frozen=True)
 class Records:
-    """Some records. The arrays have a column for each phenotype."""
+    """A batch of records to fit or score. `priors` and `utilization` have a column for each phenotype."""
 
     counts: sparse.csr_array
     # 0 outside the phenotype's cohort.
@@ -104,7 +104,7 @@ class TopicPhenotype:
     fit_id: str = ""
 
     def comes_from(self, model: FittedModel) -> bool:
-        """Calibrating or refining a model does not change the prior that it gives."""
+        """Whether this model gives the prior that was used. Calibrating or refining it does not change that."""
         return (self.fit_id or self.model_id) == model.fit_id
 
 
@@ -137,7 +137,7 @@ class TopicModel:
         }
 
     def score(self, records: Records) -> Iterator[np.ndarray]:
-        """For each phenotype, an array whose columns are SCORES; 0 outside its cohort."""
+        """Yield each phenotype's scores, with the columns SCORES. They are 0 outside its cohort."""
         topic_counts = self.topics.record_counts(records.counts, records.priors)
         columns = zip(self.phenotypes, records.priors.T, topic_counts.T, records.utilization.T, strict=True)
         for phenotype, prior, count, utilization in columns:
@@ -147,7 +147,7 @@ class TopicModel:
 
 
 def feature_weights(model: FittedModel, label_sources: Mapping[str, Sequence[str]]) -> dict[str, float]:
-    """The positive part of each count's coefficient, averaged over labels. A label's own counts take its."""
+    """Weight each count by its positive coefficient, averaged over labels. A label's source counts take the label's."""
     weights = dict.fromkeys((feature.name for feature in model.features if feature.kind == "count"), 0.0)
     for label in model.labels:
         coefficients = [pair for pair in label.feature_coefficients.items() if pair[0] in weights]
@@ -172,7 +172,7 @@ def fit_topics(
     seed: int,
     journal: Journal,
 ) -> TopicModel:
-    """`weights` has a row for each feature and a column for each phenotype's model."""
+    """Fit the topics and each phenotype's mixture. `weights` has a row for each feature and a column for each model."""
     phenotypes = len(models)
     weights = weights / weights.mean()
     all_weights = _with_empty_topics(weights, options)

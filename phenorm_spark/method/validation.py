@@ -14,7 +14,7 @@ _MOST_SHOWN = 5
 
 
 def count_faults(block: Block, labels: Sequence[LabelSpec], vocabulary: Sequence[Feature]) -> Sums:
-    """What is wrong, and in how many rows."""
+    """Count a block's rows with unusable values, by a description of the fault."""
 
     def unusable(values: np.ndarray) -> int:
         return int(np.count_nonzero(~(np.isfinite(values) & (values >= 0))))
@@ -60,7 +60,7 @@ def check_aligned(**columns: Any) -> None:
 
 
 def as_numbers(name: str, column: Any) -> np.ndarray:
-    """NaN where a value is missing."""
+    """Convert a user's column to floats, with NaN where a value is missing."""
     if np.ndim(column) != 1:
         raise InputError(f"{name} must have one value for each row, not {np.ndim(column)} dimensions.")
     try:

@@ -108,7 +108,7 @@ def penalty_path(path: PenaltyPath, chosen: float) -> Chart | None:
 
 
 def roc(title: str, is_case: np.ndarray, weights: np.ndarray, curves: Sequence[tuple[str, str, np.ndarray]]) -> Chart:
-    """`curves` holds a name, a style and scores. Each is read off at fixed points, not at each row."""
+    """A chart of ROC curves, each given as (name, style, scores). They are drawn at fixed points, not at each row."""
     chart = Chart(title, "1 - specificity", "sensitivity", (0, 1), (0, 1))
     chart.add_line("", "chance", [0, 1], [0, 1])
     grid = np.linspace(0, 1, _CURVE_POINTS)

@@ -57,5 +57,6 @@ def summarize_cohort(cohort: Cohort, model: FittedModel, vocabulary: Sequence[Fe
 
 
 def _stepped(values: np.ndarray) -> Histogram:
+    """A histogram of the values, each moved to the middle of its step of STEP."""
     # A probability of exactly 1 belongs in the bar that ends there.
     return Histogram.of((np.floor(values / STEP) - (values == 1) + 0.5) * STEP)

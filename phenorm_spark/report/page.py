@@ -46,7 +46,7 @@ def render_report(
     earlier: Sequence[Journal],
     journal: Journal,
 ) -> str:
-    """The warnings and counts of the `earlier` stages are shown with the report's own.
+    """Render the report as HTML. The warnings and counts of the `earlier` stages are shown with its own.
 
     `describe` gives the words for those features that have any.
     """
@@ -128,7 +128,7 @@ def _label_section(model: FittedModel, place: int, summary: CohortSummary) -> La
 
 
 def _top_features(model: FittedModel, label: FittedLabel, summary: CohortSummary) -> Ranking:
-    """By what one SD of each adds to the denoised value."""
+    """A label's most influential labels and features, ranked by what one SD of each adds to its denoised value."""
     effects = [
         (f"{other.name} (label)", label.label_coefficients[other.name] * float(sd))
         for other, sd in zip(model.labels, summary.normalized_sd, strict=True)

@@ -1,7 +1,7 @@
 """95% intervals for a chart review, by a Bayesian bootstrap that allows for what the sample did not show.
 
-Under a rare condition, the big stratum of low scores usually shows no case at all, and an ordinary bootstrap takes
-that for certain. Here each row has a faint twin, with the same score and the opposite gold label. Twins only ever
+Under a rare condition, the big stratum of low scores usually shows no case at all, and an ordinary bootstrap takes that
+for certain. Here each row has a small pseudo-count, with the same score and the opposite gold label. These only ever
 widen an interval: where the unseen class really is absent, they alone would push it off the truth.
 """
 
@@ -81,7 +81,7 @@ class Bootstrap:
         return self._with_interval(value, self._drawn_auc(scores) - self._drawn_auc(baseline))
 
     def _draw(self, patient: np.ndarray, outside: np.ndarray, replicates: int, random: np.random.Generator) -> None:
-        """Draw a factor for the weight of each unit and of its twin. A unit is a patient's rows in one stratum."""
+        """Draw a factor for each unit's weight and for its pseudo-count. A unit is a patient's rows in one stratum."""
         weights = self._weights
         strata, has_fixed_totals = _strata(np.concatenate([weights, outside]))
         stratum, count = strata[: len(weights)], int(strata.max()) + 1
@@ -138,9 +138,9 @@ class Bootstrap:
         return np.clip(auc_of_tally(*self._drawn_tally(level, len(edges))) + pooling, 0, 1)
 
     def _drawn_at_cutoff(self, is_flagged: np.ndarray) -> dict[str, np.ndarray]:
-        """Where few rows are flagged, their twins are too faint: 4 cases of 4 would prove a PPV of 1.
+        """Each draw's metrics, with each cell of the two-by-two table topped up to PSEUDO_COUNT_WHERE_DECISIVE.
 
-        So each cell of the two-by-two table is topped up to hold PSEUDO_COUNT_WHERE_DECISIVE of a chart.
+        Where few rows are flagged, their own pseudo-counts are too small: 4 cases of 4 would prove a PPV of 1.
         """
         table = np.vstack(self._drawn_tally(is_flagged.astype(int), 2))
         has = np.bincount(is_flagged + 2 * ~self._is_case, self._pseudo_shapes, minlength=4)
@@ -152,7 +152,7 @@ class Bootstrap:
         return metrics_of_table(*table)
 
     def _with_interval(self, value: float, drawn: np.ndarray) -> Estimate:
-        """The interval holds the estimate, and the middle 95% of each set of draws."""
+        """The estimate, with an interval that holds both it and the middle 95% of each set of draws."""
         if np.isnan(value):
             return Estimate(value)
         ends = np.nanquantile(drawn.reshape(-1, self._replicates), [0.025, 0.975], axis=1)

@@ -20,7 +20,7 @@ _PLATT_C = 100.0
 def fit_calibration(
     method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, *, refined: bool = False
 ) -> Calibration:
-    """A `refined` model's scores are probabilities already, so Platt's line is drawn through their log odds."""
+    """Fit a curve from scores to probabilities. Platt's is fitted to the log odds of a `refined` model's scores."""
     if method == "isotonic":
         steps = IsotonicRegression(y_min=0, y_max=1).fit(scores, is_case.astype(float), sample_weight=weights)
         return Calibration(method, scores=steps.X_thresholds_.tolist(), probabilities=steps.y_thresholds_.tolist())
@@ -56,7 +56,7 @@ def cross_validated_brier(
 def cutoff_for(
     metric: str, wanted: float, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray
 ) -> tuple[float | None, float]:
-    """The lowest cutoff with the wanted "ppv", or the highest with the wanted "sensitivity"; and the best there is."""
+    """The lowest cutoff with the wanted "ppv", or highest with the "sensitivity", or None; and the metric's maximum."""
     cutoffs = np.unique(scores)
     if metric == "ppv":
         cutoffs = cutoffs[cutoffs <= np.sort(scores)[-MIN_FLAGGED:][0]]

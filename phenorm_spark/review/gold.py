@@ -18,7 +18,7 @@ _SIGNIFICANCE_LEVEL = 0.001
 
 
 def read_gold(config: Config, reader: Reader, journal: Journal) -> pd.DataFrame:
-    """The reviewed rows, by id: encounter_id, label (0 or 1) and weight."""
+    """Read and check the gold labels: encounter_id, label (0 or 1) and weight, in the order of the ids."""
     gold = config.gold
     if gold is None:
         raise InputError("The config has no [gold] section to say where the gold labels are.")

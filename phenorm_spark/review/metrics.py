@@ -1,6 +1,6 @@
-"""Weighted accuracy against gold labels.
+"""Weighted accuracy against gold labels, the number of cases that they imply, and cutoffs at a quantile.
 
-Every figure is a function of a tally: the weight of the non-cases and of the cases at each distinct score.
+Every metric is a function of a tally: the weight of the non-cases and of the cases at each distinct score.
 """
 
 import math
@@ -29,7 +29,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class CaseCount:
-    """What the reviewed rows say of the whole cohort, or of one subgroup of it."""
+    """The prevalence and number of cases that the reviewed rows imply for the cohort, or for one subgroup of it."""
 
     cohort_rows: int
     reviewed: int
@@ -45,7 +45,7 @@ class CaseCount:
         return Estimate(value, min(max(share.lower * rows, fewest), value), max(min(share.upper * rows, most), value))
 
     def cells(self) -> tuple[str, str, str, str, str, str]:
-        """As text, in the order of COUNT_TITLES."""
+        """The figures as text for a table's row, in the order of COUNT_TITLES."""
         share, cases = self.prevalence, self.cases
         has_interval = not math.isnan(share.lower)
         return (
@@ -66,7 +66,7 @@ def auc(labels: ArrayLike, scores: ArrayLike, weights: ArrayLike | None = None) 
 def threshold_metrics(
     labels: ArrayLike, scores: ArrayLike, cutoff: float, weights: ArrayLike | None = None
 ) -> dict[str, float]:
-    """A score at or above the cutoff is positive. NaN where a metric is undefined."""
+    """THRESHOLD_METRICS where a score at or above the cutoff is positive. An undefined metric is NaN."""
     return {name: float(values[0]) for name, values in metrics_by_cutoff(labels, scores, [cutoff], weights).items()}
 
 

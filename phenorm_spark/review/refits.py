@@ -18,14 +18,14 @@ from phenorm_spark.method.options import FitOptions, LabelSpec
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review.reviewed import collect_block, collect_scores, rows_of, with_ids
 
-# A cohort within both is fitted on the driver, where a refit is spared Spark's cost for each job.
+# A cohort within both limits is fitted on the driver, where a refit is spared Spark's cost for each job.
 MOST_LOCAL_ROWS = 100_000
 MOST_LOCAL_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a fit takes beside its rows."""
+    """Everything that a fit takes apart from its rows."""
 
     labels: Sequence[LabelSpec]
     options: FitOptions
@@ -47,11 +47,13 @@ class Recipe:
 class Refit:
     model: FittedModel
     training: Cohort
-    # Of the rows that were asked for: the phenotype score, then each label's.
+    # The scores of the rows that were asked for: the phenotype score, then each label's.
     scores: np.ndarray
 
 
 class Refitter:
+    """Refits on subsets of one build: on the driver if the cohort is small, and otherwise on Spark."""
+
     def __init__(self, dataset: Dataset, labels: Sequence[str]) -> None:
         self._dataset, self._labels = dataset, list(labels)
         cohort = SparkCohort.of(dataset, self._labels)

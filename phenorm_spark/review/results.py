@@ -71,7 +71,7 @@ class Evaluation:
     remarks: list[str]
 
     def rows(self) -> list[dict[str, Any]]:
-        """One for each figure, with the columns of the metrics table. What is undefined is None."""
+        """The rows of the metrics table, one for each figure. What is undefined is None."""
         rows = []
         for result in map(asdict, map(self._with_counts, self.results)):
             for metric, estimate in result.pop("estimates").items():
@@ -106,7 +106,7 @@ class Evaluation:
         return tables
 
     def lines(self) -> list[str]:
-        """What the tables do not show."""
+        """The sentences that follow the tables: differences in AUC, its spread over seeds, and remarks."""
         gains = [
             f"AUC of {result.scorer} less the {baseline}'s, {result.strategy}: {difference(gain)}."
             for metric, baseline in ((AUC_GAIN, "plain average"), (REFINEMENT_GAIN, "unrefined score"))

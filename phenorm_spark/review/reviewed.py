@@ -1,4 +1,4 @@
-"""The cohort's reviewed rows, with their gold labels and scores. No other row's id reaches the driver."""
+"""The reviewed rows, with their gold labels, scores and subgroups. No other row's id reaches the driver."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -39,7 +39,7 @@ class NothingReviewed(InputError):
 
 @dataclass(frozen=True)
 class Reviewed:
-    """In the order of their ids, so that nothing depends on how a file or a table is ordered."""
+    """The cohort's reviewed rows, sorted by id so that nothing depends on how a file or a table is ordered."""
 
     ids: np.ndarray
     patients: np.ndarray
@@ -69,12 +69,12 @@ class Reviewed:
         return f"{len(self):,} reviewed rows ({plural(int(self.is_case.sum()), 'case')}){weighted}"
 
     def folds(self, seed: int) -> np.ndarray:
-        """Patients dealt evenly into folds, blind to their gold labels."""
+        """Each row's fold. Patients are spread evenly over the folds, without regard to their gold labels."""
         keys = derive_keys(hash_text(self.patients), seed, "evaluation fold")
         return np.unique(keys, return_inverse=True)[1] % FOLDS
 
     def bootstrap(self, config: Config, rows: np.ndarray | None = None) -> Bootstrap:
-        """The draws behind the intervals of these rows, by default all."""
+        """Draw the bootstrap for the rows at these positions, by default all."""
         rows = np.arange(len(self)) if rows is None else rows
         outside = np.append(np.delete(self.weights, rows), self.unread)
         given = self.is_case[rows], self.weights[rows], self.patients[rows]
@@ -174,7 +174,7 @@ def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> 
 
 
 def collect_block(cohort: SparkCohort) -> Block:
-    """A few rows, brought to the driver in the order of their id keys."""
+    """Collect a small cohort on the driver as one block, sorted by its id keys."""
     blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
     dense = {
         name: np.concatenate([getattr(block, name) for block in blocks])
@@ -201,7 +201,7 @@ def _id_frame(spark: SparkSession, ids: np.ndarray) -> DataFrame:
 def collect_scores(
     rows: DataFrame, model: FittedModel, vocabulary: Sequence[Feature], keep: Sequence[str] = ("encounter_id",)
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The `keep` columns by encounter_id, and the scores as `Reviewed` holds them."""
+    """Score and collect rows. Returns a table indexed by encounter_id, and the scores as `Reviewed` holds them."""
     by_label = {f"score_{place}": F.col("label_scores")[label.name] for place, label in enumerate(model.labels)}
     scored = score_rows(rows, model, vocabulary, keep).withColumns(by_label)
     table = by_id(scored.select(*keep, "score", *by_label))
@@ -209,13 +209,13 @@ def collect_scores(
 
 
 def by_id(frame: DataFrame) -> pd.DataFrame:
-    """Collect reviewed rows, in the order that `Reviewed` has them."""
+    """Collect a DataFrame of reviewed rows, indexed and sorted by encounter_id as `Reviewed` is."""
     table: pd.DataFrame = frame.toPandas()
     return table.set_index("encounter_id").sort_index()
 
 
 def find_subgroups(reviewed: Reviewed, settings: Evaluate, journal: Journal) -> dict[str, np.ndarray]:
-    """`group=level` -> the positions of its rows."""
+    """The positions of the reviewed rows in each subgroup of evaluate.by, under the name `group=level`."""
     found: dict[str, np.ndarray] = {}
     for name in dict.fromkeys(settings.subgroups):
         column = settings.column_of(name)
@@ -255,7 +255,7 @@ def cohort_sizes(rows: DataFrame, reviewed: Reviewed, settings: Evaluate, wanted
 
 
 def _band_edges(values: pd.Series, column: str, settings: Evaluate) -> Sequence[float]:
-    """Empty for a column that is not cut into bands."""
+    """The edges at which a numeric column is cut into bands. Empty for a column that is not cut."""
     not_numbers = int((~np.isfinite(pd.to_numeric(values.dropna(), errors="coerce").to_numpy(float))).sum())
     edges = settings.bands.get(column, AGE_BANDS if column.lower() == "age" and not not_numbers else [])
     if edges and not_numbers:

@@ -1,4 +1,8 @@
-"""Drawing charts to review: the strata, how many charts each gets, their weights, and the draw on Spark."""
+"""Sampling charts to review: the strata and weights, the draw on Spark, and the file that reviewers fill in.
+
+Every row has a fixed draw between 0 and 1, a hash of its id, and a stratum's sample is its lowest draws. So a larger
+sample holds a smaller one, and a row's chance of being in either of two samples is the larger of its two chances.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +16,6 @@ from scipy.special import betainc
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.readers import Table
 from phenorm_spark.writers.files import unguard
-
-# The design of a review sample: its strata, how many charts each gets, and their weights.
-# Every row has a fixed draw between 0 and 1, a hash of its id, and a stratum's sample is its lowest draws. So a larger
-# sample holds a smaller one, and a row's chance of being in either of two samples is the larger of its two chances.
 
 STRATA = 5
 BINS_PER_UNIT = 1000
@@ -99,10 +99,10 @@ def are_lowest_draws(draws: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | None = None) -> pd.DataFrame:
-    """encounter_id, patient_id, stratum and weight, shuffled. A row's weight is 1 / its chance of being drawn.
+    """Draw a shuffled sample: encounter_id, patient_id, stratum, and weight, which is 1 / the chance of being drawn.
 
-    `earlier` holds the weights of a sample that was drawn with this seed, by id. Those of its charts that are still
-    in the cohort are returned with the `size` new ones.
+    `earlier` holds the weights of a sample that was drawn with this seed, by id. Those of its charts that are still in
+    the cohort are returned with the `size` new ones.
     """
     earlier_weight = F.lit(None).cast("double")
     if earlier is not None:
@@ -132,11 +132,11 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
 
 
 def seed_of(spark: SparkSession, earlier: pd.Series, seeds: Sequence[int]) -> int:
-    """Which of the `seeds` drew the sample that has these weights, by id."""
+    """Find which of the `seeds` drew an earlier sample, given its weights by id. Raises if none did."""
     draws = [_uniform(_hash_of_id(seed)).alias(f"draw_{place}") for place, seed in enumerate(seeds)]
     table: pd.DataFrame = _as_frame(spark, earlier).select(*draws, "earlier_weight").toPandas()
     *by_seed, weights = table.to_numpy(float).T
-    # A sample of the whole cohort suits every seed alike, and then the first stands.
+    # A sample of the whole cohort suits every seed alike, and then the first is taken.
     best = int(np.argmin([round(float(column @ (weights > 1)), 6) for column in by_seed]))
     if not are_lowest_draws(by_seed[best], weights):
         raise InputError(
@@ -166,7 +166,7 @@ def new_sheet(drawn: pd.DataFrame, label: str) -> pd.DataFrame:
 
 
 def read_sheet(source: Table) -> pd.DataFrame:
-    """Every column, in the reviewers' order. Their answers and remarks stay text."""
+    """Read and check a file that `sample` wrote, sorted by review_order. Reviewers' answers and remarks stay text."""
     if lacking := [name for name in SAMPLE_HEADER if not source.has(name)]:
         raise InputError(f"{source.name} is not a file from `phenorm sample`: it has no column {some_of(lacking)}.")
     ours = {source.resolve(name): name for name in (*SAMPLE_HEADER, "patient_id") if source.has(name)}

@@ -34,7 +34,7 @@ _FEW_OF_A_CLASS = 10
 
 @dataclass(frozen=True)
 class Scored:
-    """One scorer on the reviewed rows. Under cross-validation each fold may have its own cutoff."""
+    """One scorer's values on the reviewed rows, and its cutoff. Under cross-validation each fold may have its own."""
 
     values: np.ndarray
     cutoffs: np.ndarray | float
@@ -47,7 +47,7 @@ class Scored:
 
 
 def check_plan(config: Config, dataset: Dataset, reviewed: Reviewed) -> None:
-    """Raise before the first refit what would otherwise come after several."""
+    """Check the [evaluate] settings against the cohort, so that a fault is raised before any slow refit."""
     unreviewed = dataset.row_count - len(reviewed)
     if "train_test" in config.evaluate.strategy and unreviewed < MIN_ROWS:
         raise InputError(
@@ -76,7 +76,7 @@ class Evaluator:
         self.cohort = SparkCohort.of(dataset, self.recipe.names)
 
     def evaluate(self, topics: DataFrame | None = None) -> Evaluation:
-        """`topics` holds sureLDA's scores, which are shown with no split."""
+        """Measure every scorer under every strategy. `topics` holds sureLDA's scores, shown only with no split."""
         check_plan(self.config, self.dataset, self.reviewed)
         settings, reviewed = self.settings, self.reviewed
         subgroups = find_subgroups(reviewed, settings, self.journal)
@@ -161,6 +161,7 @@ class Evaluator:
 
     @cached_property
     def _model_scorers(self) -> dict[str, Scored]:
+        """The scorers of the stored model itself, with no refit."""
         cutoffs = self._cutoffs(self.model, self.cohort, self.reviewed.scores)
         if self._chosen_cutoff is not None:
             cutoffs[0] = self._chosen_cutoff
@@ -195,7 +196,7 @@ class Evaluator:
         return Refitter(self.dataset, self.recipe.names)
 
     def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
-        """A `variant` is another method or set of labels. A refined model's refits are refined too."""
+        """Refit under a strategy, refining too if the model is refined. `variant` names another method or label set."""
         ids, charts = self.reviewed.ids, self._charts_for(recipe)
         folds = np.zeros(len(ids), dtype=int)
         if strategy == "cv":
@@ -229,7 +230,7 @@ class Evaluator:
         return self._name_scorers(recipe, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
 
     def _charts_for(self, recipe: Recipe) -> Charts | None:
-        """What a refit is to be refined on. None unless the model is refined."""
+        """The charts to refine a refit on, with only its labels. None unless the model is refined."""
         charts = self.reviewed.charts
         if charts is None or not self.model.refinement:
             return None
@@ -244,7 +245,7 @@ class Evaluator:
         unrefined: np.ndarray | None,
         ranking: np.ndarray | None,
     ) -> dict[str, Scored]:
-        """A label's score whose cutoff is NaN has no natural one, and flags as much as the score does."""
+        """Name one fit's scorers. A label whose cutoff is NaN gets one that flags as much as the score does."""
         score, *of_labels = map(Scored, scores.T, cutoffs.T)
         named = {"score": replace(score, ranking=ranking)}
         if unrefined is not None:
@@ -343,5 +344,5 @@ class Evaluator:
 
 
 def _above_lowest(values: np.ndarray, cutoff: float) -> float:
-    """A cutoff at the lowest value would flag everyone."""
+    """Raise a cutoff to at least the second lowest value, since at the lowest it would flag everyone."""
     return max(cutoff, float(np.unique(values)[:2].max())) or 1.0

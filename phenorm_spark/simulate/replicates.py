@@ -19,7 +19,7 @@ _LEAST_PER_TASK = 25
 def run_study(
     spark: SparkSession, study: Study, replicates: int, seed: int, reading: Reading, tasks: int | None = None
 ) -> pd.DataFrame:
-    """The study's table. `tasks`, the number that run at once, changes no figure."""
+    """Run the replicates on Spark, and return the study's table. `tasks`, the parallelism, changes no figure."""
 
     def measure(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for batch in batches:

@@ -1,4 +1,4 @@
-"""One replicate of each of the paper's studies: draw a cohort, fit, and measure against the truth."""
+"""The paper's simulation studies: their cohorts, and one replicate of each, measured against the truth."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -26,7 +26,7 @@ Figures = dict[tuple[str, ...], list[float]]
 
 
 def main_cohort(rng: np.random.Generator, prevalence: float = 0.5, rows: int = 1000) -> pd.DataFrame:
-    """Ten covariates, a count label, and two binary labels with each kind of error."""
+    """Draw the main study's cohort: ten covariates, a count label, and two binary labels with each kind of error."""
     truth = rng.random(rows) < prevalence
     covariates = rng.normal(np.where(truth, 0.7, 0.3), 0.5, (10, rows))
     utilization = rng.poisson(2, rows) + 1
@@ -41,7 +41,7 @@ def main_cohort(rng: np.random.Generator, prevalence: float = 0.5, rows: int = 1
 
 
 def sparse_cohort(rng: np.random.Generator, rows: int = 500) -> pd.DataFrame:
-    """Of 100 covariates five tell of the condition, and three of those also move the count label."""
+    """Draw the sparse study's cohort. Five of 100 covariates differ in cases, and three of those move the count."""
     truth = rng.random(rows) < 0.5
     covariates = rng.normal(size=(100, rows))
     covariates[:5] += 0.6 * truth
@@ -52,17 +52,17 @@ def sparse_cohort(rng: np.random.Generator, rows: int = 500) -> pd.DataFrame:
 
 
 def count_label(log_rate: np.ndarray, utilization: np.ndarray) -> np.ndarray:
-    """The paper takes a log here, and then normalizes the result like any count."""
+    """The paper's count label. It is already a log, and is then normalized like any count."""
     return np.log(np.ceil(np.exp(log_rate) * np.sqrt(utilization)))
 
 
 def one_sided(rng: np.random.Generator, truth: np.ndarray) -> np.ndarray:
-    """Misses some cases, and is never wrong when it is 1."""
+    """A binary label that misses some cases, and is never wrong when it is 1."""
     return truth & (rng.random(len(truth)) >= MISSED_SHARE)
 
 
 def two_sided(rng: np.random.Generator, truth: np.ndarray) -> np.ndarray:
-    """Wrong in an exact share of the rows."""
+    """A binary label that is wrong in an exact share of the rows."""
     return truth ^ (rng.permutation(len(truth)) < round(FLIPPED_SHARE * len(truth)))
 
 
@@ -75,7 +75,7 @@ def _table(
 
 @dataclass(frozen=True)
 class Reading:
-    """What the paper leaves open, and the method."""
+    """The settings of a study's fits: the choices that the paper leaves open, and the method."""
 
     copies: int
     intercept: bool
@@ -84,7 +84,7 @@ class Reading:
     def fit(
         self, table: pd.DataFrame, labels: Mapping[str, LabelKind], rng: np.random.Generator, **options: Any
     ) -> LocalPheNorm:
-        """Least squares on covariates that are not adjusted, as in the paper, unless `options` say otherwise."""
+        """Fit by least squares on unadjusted covariates, as in the paper, unless `options` say otherwise."""
         estimator = LocalPheNorm(
             labels,
             numeric="z*",
@@ -189,7 +189,7 @@ class Study:
     measure: Callable[[np.random.Generator, Reading], Figures]
 
     def replicate(self, number: int, seed: int, reading: Reading) -> Figures:
-        """A pure function of its arguments, wherever it runs."""
+        """Run one replicate. Its figures depend only on the arguments, wherever it runs."""
         with warnings.catch_warnings():
             # A mixture that does not separate is part of what a study measures.
             warnings.simplefilter("ignore", UserWarning)

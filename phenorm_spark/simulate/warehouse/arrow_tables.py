@@ -112,7 +112,7 @@ def notes(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
 
 
 def gold(spec: WarehouseSpec, block: int, condition: str) -> Iterator[pa.RecordBatch]:
-    """Each chart is drawn on its own, with its stratum's chance, so its weight is exactly one over that chance."""
+    """A stratified sample of charts. Each is drawn on its own, so its weight is exactly one over its chance."""
     people = Population(spec, block)
     chance = _review_chances(spec, condition)[_stratum(people)]
     drawn = people.admitted(condition) & (spec.generator("gold", block).random(people.size) < chance)
@@ -131,7 +131,7 @@ def _stratum(people: Population) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _review_chances(spec: WarehouseSpec, condition: str) -> np.ndarray:
-    """Set from the first block, so that the sample stays a few hundred charts in a warehouse of any size."""
+    """Each stratum's chance of review, set from the first block to give a few hundred charts at any size."""
     pilot = Population(spec, 0)
     shares = np.bincount(_stratum(pilot)[pilot.admitted(condition)], minlength=2) / pilot.encounter_count
     return _REVIEWS / np.maximum(shares * spec.encounters, _REVIEWS)
@@ -142,7 +142,7 @@ def heavy_blocks(spec: WarehouseSpec) -> int:
 
 
 def events(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
-    """The blocks past the last block of encounters hold the heavy patient's further events."""
+    """One block's events. The blocks past the last block of encounters hold the heavy patient's further events."""
     random = spec.generator("events", block)
     if block >= spec.blocks:
         yield _heavy_events(spec, block - spec.blocks, random)
@@ -203,7 +203,7 @@ def _background_events(
 
 
 def _heavy_events(spec: WarehouseSpec, part: int, random: np.random.Generator) -> pa.RecordBatch:
-    """Spread evenly over the 12 days after the index encounter, which lie within both cohorts' windows."""
+    """The heavy patient's events, spread over the 12 days after the index encounter, within both cohorts' windows."""
     people, total = Population(spec, 0), spec.heavy_patient_events
     numbers = np.arange(part * _BATCH_ROWS, min((part + 1) * _BATCH_ROWS, total))
     times = people.start[0] + 3 * HOUR + numbers * (12 * 24 * HOUR // total)
@@ -212,7 +212,7 @@ def _heavy_events(spec: WarehouseSpec, part: int, random: np.random.Generator) -
 
 
 def _long_tail(spec: WarehouseSpec, size: int, random: np.random.Generator) -> np.ndarray:
-    """Code k is about k times rarer than the commonest."""
+    """Draw background codes, of which code k is about k times rarer than the commonest."""
     return np.minimum((spec.vocabulary + 1.0) ** random.random(size), spec.vocabulary).astype(np.int64) - 1
 
 

@@ -1,4 +1,4 @@
-"""One block of synthetic patients: their encounters, what they truly have, and whom each cohort admits."""
+"""Synthetic patients: the findings and codes that they can have, their encounters, and whom each cohort admits."""
 
 import math
 from dataclasses import dataclass
@@ -127,14 +127,14 @@ def numbered(prefix: str, numbers: np.ndarray) -> pa.Array:
 
 
 def places_within(sizes: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... afresh for each group."""
+    """Number the members of consecutive groups of these sizes, from 0 in each group."""
     return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
 
 
 class Population:
-    """A patient's first row among the encounters is the index encounter: the only one that a cohort can admit.
+    """One block of patients and their encounters. A patient's first row is the index encounter, which a cohort admits.
 
-    Later rows are follow-ups, except that the second may be an earlier episode or a transfer on the same day.
+    No cohort admits a later row. Those are follow-ups, but the second may be an earlier episode or a same-day transfer.
     """
 
     def __init__(self, spec: WarehouseSpec, block: int) -> None:
@@ -149,7 +149,7 @@ class Population:
         self._draw_encounters(random)
 
     def _draw_utilization(self, random: np.random.Generator) -> None:
-        """How much care each patient uses. It drives visits and notes, and has nothing to do with the truth."""
+        """Draw how much care each patient uses. It drives visits and notes, and is independent of the truth."""
         utilization = random.lognormal(-0.18, 0.6, self.encounter_count)
         visits = 1 + random.poisson(1.9 * utilization)
         self.size = int(np.searchsorted(visits.cumsum(), self.encounter_count)) + 1
