@@ -56,6 +56,8 @@ def _plain_copy(value: Any) -> Any:
 
 
 def _set_frame_sources(document: dict[str, Any], frames: Collection[str]) -> None:
+    """Set the `source` of each table that the caller passes as a DataFrame."""
+
     def section(*path: str) -> dict[str, Any]:
         found = document
         for key in path:

@@ -81,6 +81,7 @@ def with_doubled_quotes(data: bytes) -> bytes:
 
 
 def detect(content: bytes, options: "ReadOptions", file: str) -> Dialect:
+    """Detect a file's dialect from its first bytes. Whatever `options` sets is used as given."""
     encoding = _encoding(content, options.encoding)
     text = _decoded(content[:SAMPLE_BYTES], encoding)
     if "\0" in LINE_END.split(text[:4096], 1)[0]:

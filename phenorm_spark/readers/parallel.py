@@ -192,6 +192,7 @@ def _splits(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[tup
 
 
 def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[tuple[str, int], pa.Array]]:
+    """Cut batches wherever the file or the split changes, and yield each part's (file, offset) with its lines."""
     for batch in filter(len, batches):
         lines, files, starts = batch.columns
         changes = pc.or_(pc.not_equal(files[1:], files[:-1]), pc.not_equal(starts[1:], starts[:-1]))

@@ -19,7 +19,7 @@ _releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
 
 
 def analyzed(frame: DataFrame) -> DataFrame:
-    """Return the frame after analyzing it, so that a bad query fails now. Spark Connect would wait for its first use."""
+    """Analyze a frame and return it, so that a bad query fails now. Spark Connect would wait for its first use."""
     _ = frame.schema
     return frame
 

@@ -266,6 +266,7 @@ class Neighbours:
         return not self._word_lists.counseling.isdisjoint(blank_punctuation(f"{before} {after}").split())
 
     def _has_boundary(self, start: int, end: int) -> bool:
+        """Whether a sentence or a list item ends between these offsets of the folded text."""
         start, end = self._origin[start - 1] + 1, self._origin[end]
         return find_punctuation(self._text, start, end) is not None and self._separates(
             self._text, start, end, None, None

@@ -173,7 +173,7 @@ def _phrases(key: str, value: Any) -> list[str]:
 
 
 def _combine(changes: _Lists) -> Rules:
-    """Apply a site's changes to the built-in rules. The site's digest uses baseline.toml, which releases leave alone."""
+    """Apply a site's changes to the built-in rules. The site's digest uses baseline.toml, which never changes."""
     built_in, baseline = _shipped("rules.toml"), _shipped("baseline.toml")
     removals = changes.get("remove", [])
     groups = _groups(built_in, changes)

@@ -81,6 +81,7 @@ class TermIndex:
     def _drop_excluded(
         self, concept: str, exclusions: list[Span], terms: list[Span], text: str, folded: Folded
     ) -> list[Span]:
+        """Remove `concept` from each term that has one of its exclusion phrases close by."""
         starts, kept = [start for start, _, _ in exclusions], []
         for start, end, concepts in terms:
             if concept in concepts:

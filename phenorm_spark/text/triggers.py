@@ -13,7 +13,7 @@ from phenorm_spark.text.rules import ROLES, Rules
 
 @dataclass(slots=True)
 class Trigger:
-    """A phrase's mask of contexts for each role in `ROLES`. A pseudo-trigger has none: it only hides shorter phrases."""
+    """A phrase's mask of contexts for each of `ROLES`. A pseudo-trigger has none: it only hides shorter phrases."""
 
     before: int = 0
     after: int = 0
@@ -59,6 +59,7 @@ _BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing",
 
 
 def gather_triggers(rules: Rules) -> dict[str, Trigger]:
+    """Map each phrase of the rules, and each year, to its Trigger."""
     triggers: dict[str, Trigger] = {}
 
     def listed(key: str) -> Iterator[Trigger]:

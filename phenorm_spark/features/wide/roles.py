@@ -54,6 +54,7 @@ class Roles:
 
 
 def assign_roles(config: Config, table: Table, journal: Journal) -> Roles:
+    """Match the config's names and globs to the table's columns, and refuse a column with conflicting roles."""
     source = config.input
     row_id = _column(table, source.id or "", "input.id")
     patient_id = _column(table, source.patient_id, "input.patient_id") if source.patient_id else row_id
