@@ -157,7 +157,7 @@ def feature_weights(model: FittedModel, label_sources: Mapping[str, Sequence[str
             weights[name] = weights.get(name, 0.0) + max(coefficient, 0) / len(model.labels)
     if not any(weights.values()):
         raise InputError(
-            f"Phenotype {model.phenotype!r} has no count with a positive weight, so it cannot dirichlet_prior a topic. "
+            f"Phenotype {model.phenotype!r} has no count with a positive weight, so it cannot guide a topic. "
             "Give it count covariates, or a smaller model.reg_param."
         )
     return weights
