@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitting import fit_model
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 
 LABELS = [LabelSpec("icd", "count"), LabelSpec("drug", "binary")]

@@ -320,8 +320,7 @@ def simulate(
     check_method(method)
     with showing_progress():
         from phenorm_spark.session import open_session
-        from phenorm_spark.simulate.replicates import run_study
-        from phenorm_spark.simulate.studies import STUDIES, Reading
+        from phenorm_spark.simulate.studies import STUDIES, Reading, run_study
         from phenorm_spark.writers.files import check_destination, write_csv
 
         if to is not None:

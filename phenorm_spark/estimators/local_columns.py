@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural, some_of, suggest
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.method.cohort import Block
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import Feature, FeatureKind, LabelSpec
 from phenorm_spark.method.validation import count_faults, raise_faults
 

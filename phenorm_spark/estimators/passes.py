@@ -13,8 +13,8 @@ from scipy import sparse
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.method.cohort import Block, Summarize, Sums, add_up
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.session import parallelism
 
 _SUMS_SCHEMA = "name binary, part binary"

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 
 from phenorm_spark.config import Config
 from phenorm_spark.features.dataset import ADVISORY
-from phenorm_spark.hashes import digest_of
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.layouts.codes import Code
 from phenorm_spark.layouts.warehouse import LAYOUTS
 from phenorm_spark.text.folding import fold_phrase

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.hashes import digest_of
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.locations import name_of
 from phenorm_spark.readers.lists import MAX_LIST_BYTES
 from phenorm_spark.readers.reader import Reader

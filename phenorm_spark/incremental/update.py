@@ -8,11 +8,10 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import Dataset
-from phenorm_spark.features.events.attrition import exclusions_by_patient
 from phenorm_spark.features.events.build import EventBuild, Scope, vocabulary_of
 from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
-from phenorm_spark.features.events.results import Results, Tallies
+from phenorm_spark.features.events.results import Results, Tallies, exclusions_by_patient
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.incremental.changes import UnknownChanges
 from phenorm_spark.incremental.touched import Touched, touched_patients

@@ -15,7 +15,7 @@ from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, Table
-from phenorm_spark.readers.prefilters import is_plain_id, may_start_with
+from phenorm_spark.readers.cells import is_plain_id, may_start_with
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
 # More partitions than any scan has, so that coalescing to it merges none.

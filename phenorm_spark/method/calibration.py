@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from phenorm_spark.method.hashing import fold_of
+from phenorm_spark.hashing import fold_of
 
 FOLDS = 10
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from phenorm_spark.hashing import derive_keys, fold_of, scramble, uniform
 from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.design import Design
-from phenorm_spark.method.hashing import derive_keys, fold_of, scramble, uniform
 from phenorm_spark.method.sums import cross_products, pack, unpack
 
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import LabelSummary, Normalization
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.design import Design, Normalizer, Scale
 from phenorm_spark.method.fitted import FittedFeature
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import MAX_LABELS, METHODS, Feature, FitOptions, LabelSpec, folded
 from phenorm_spark.method.sums import ColumnStats
 

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.hashing import fold_of
 from phenorm_spark.method.calibration import FOLDS, Calibration, LogOdds, Refinement, log_odds
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.drift import SCORE, profile
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.hashing import fold_of
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.prepare import is_constant
 from phenorm_spark.method.scoring import Scorer

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.hashing import derive_keys, hash_text, uniform
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.cohort import Sums
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.hashing import derive_keys, hash_text, uniform
 from phenorm_spark.method.mixture import Mixture, choose_alpha, mixture_warnings
 from phenorm_spark.method.options import TopicOptions, folded
 from phenorm_spark.method.sums import Histogram

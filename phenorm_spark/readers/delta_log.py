@@ -17,7 +17,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from phenorm_spark.hashes import digest_of
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.locations import CATALOG, local_path
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.spark_tables import quoted_name

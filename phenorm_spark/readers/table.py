@@ -13,9 +13,9 @@ from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, plural, suggest
 from phenorm_spark.readers import arrays, cells, dates
+from phenorm_spark.readers.cells import may_be_decimal
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
-from phenorm_spark.readers.prefilters import may_be_decimal
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from phenorm_spark.hashes import digest_of
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.locations import CATALOG, FRAME
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.delta_log import commit_marks, is_delta

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Cohort, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import FitOptions, LabelSpec
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review.reviewed import collect_block, collect_scores, rows_of, with_ids

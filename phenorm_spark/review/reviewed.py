@@ -17,10 +17,10 @@ from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.hashing import derive_keys, hash_text
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.hashing import derive_keys, hash_text
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.refining import Charts, cross_validate
 from phenorm_spark.readers import cells, spellings

@@ -1,9 +1,17 @@
 """Spark sessions, and everything that differs between one machine, a cluster and Spark Connect."""
 
-from phenorm_spark.session.cluster import FILE_ERRORS, SPARK_ERRORS, first_line, is_connect, is_one_machine, parallelism
+from phenorm_spark.session.cluster import (
+    FILE_ERRORS,
+    SPARK_ERRORS,
+    first_line,
+    is_connect,
+    is_one_machine,
+    parallelism,
+    setting,
+)
 from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_rows, temporary_view
-from phenorm_spark.session.settings import setting
-from phenorm_spark.session.start import get_session, open_session, send_package
+from phenorm_spark.session.shipping import send_package
+from phenorm_spark.session.start import get_session, open_session
 from phenorm_spark.session.working import working_on
 
 __all__ = [

@@ -15,8 +15,8 @@ from pyspark.find_spark_home import _find_spark_home
 from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import SetupError
+from phenorm_spark.session.cluster import DELTA_EXTENSION, SESSION_DEFAULTS
 from phenorm_spark.session.jars import check_java, delta_jars, spark_has_delta
-from phenorm_spark.session.settings import DELTA_EXTENSION, SESSION_DEFAULTS
 
 # Each of these applies only where the user has set nothing.
 _STARTUP_DEFAULTS = {

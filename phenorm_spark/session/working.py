@@ -10,11 +10,11 @@ from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import plural
 from phenorm_spark.journal import progress
-from phenorm_spark.session.cluster import is_connect
+from phenorm_spark.session.cluster import is_connect, short_plan_texts
 from phenorm_spark.session.file_systems import using_files_of
 from phenorm_spark.session.frames import releasing_rows
-from phenorm_spark.session.settings import short_plan_texts
-from phenorm_spark.session.start import check_delta, send_package
+from phenorm_spark.session.shipping import send_package
+from phenorm_spark.session.start import check_delta
 
 QUIET_SECONDS = 10.0
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of
-from phenorm_spark.features.sql_names import referenced_names
+from phenorm_spark.features.expressions import referenced_names
 from phenorm_spark.journal import Finding, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature, folded

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
-from phenorm_spark.hashes import digest_of
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel

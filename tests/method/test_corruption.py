@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from phenorm_spark.hashing import fold_of, hash_text, scramble
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.corruption import ExpectedCorruption, SeededCorruption
-from phenorm_spark.method.hashing import fold_of, hash_text, scramble
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.method.prepare import prepare
 from tests.cohorts import LABELS, block_of, vocabulary_of, wide_cohort

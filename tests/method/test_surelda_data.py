@@ -6,10 +6,10 @@ import pytest
 from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitting import fit_model
-from phenorm_spark.method.hashing import hash_text
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec, TopicOptions
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.topic_model import SCORES, Records, feature_weights, fit_topics

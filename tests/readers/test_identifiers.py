@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.readers import cells, spellings
-from phenorm_spark.readers.prefilters import is_plain_id
+from phenorm_spark.readers.cells import is_plain_id
 
 EXPONENTS = {"1e+05": "100000", "1.2E7": "12000000", "1E5": "1E5", "1.25e+1": "1.25e+1", "P1e+05": "P1e+05"}
 

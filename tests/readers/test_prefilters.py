@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.layouts.codes import spell
 from phenorm_spark.readers import spellings
-from phenorm_spark.readers.prefilters import may_start_with
+from phenorm_spark.readers.cells import may_start_with
 
 
 def test_every_spelling_of_a_wanted_code_passes_and_few_others_do(spark):

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.read_options import ReadOptions
-from phenorm_spark.readers import arrays, dialect, lists, parallel, parsing, read_list, spellings
+from phenorm_spark.readers import arrays, delimited, dialect, lists, parsing, read_list, spellings
 from tests.readers.exports import BROKEN, CLEAN, HEADER, LAYOUTS, ROWS, SETTLED, save, written
 
 
@@ -41,11 +41,11 @@ def test_a_broken_file_is_refused_with_its_place_and_no_cell(tmp_path, fault):
 
 @pytest.mark.parametrize("form", [form for form in LAYOUTS if form != "gzip"])
 def test_a_large_file_may_be_cut_into_blocks_at_any_line(monkeypatch, form):
-    monkeypatch.setattr(parallel, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 1)
     found = dialect.detect(LAYOUTS[form], ReadOptions(), "data.csv")
     end = found.line_end.encode()
     lines = [pa.array([line]) for line in LAYOUTS[form].removesuffix(end).split(end)]
-    table = pa.concat_tables(parsing.Parser(found).tables(parallel._blocks(lines, found)))
+    table = pa.concat_tables(parsing.Parser(found).tables(delimited._blocks(lines, found)))
     assert [arrays.text(column).to_pylist() for column in table.columns] == list(map(list, zip(*ROWS, strict=True)))
 
 

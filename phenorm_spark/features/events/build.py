@@ -12,18 +12,17 @@ from pyspark.sql import types as T
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Dataset
-from phenorm_spark.features.events.attrition import Unread, attrition_steps, exclusions_by_patient
 from phenorm_spark.features.events.findings import CANDIDATES_READ, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
 from phenorm_spark.features.events.kernel.plan import AGE, BUILT_IN_GROUPS, Plan
 from phenorm_spark.features.events.kernel.rows import build_rows, with_indices
 from phenorm_spark.features.events.labels import Labels, label_order
 from phenorm_spark.features.events.planning import design_build
-from phenorm_spark.features.events.results import Results, Tallies
+from phenorm_spark.features.events.results import Results, Tallies, Unread, attrition_steps, exclusions_by_patient
 from phenorm_spark.features.events.row_sources import Candidates
 from phenorm_spark.features.expressions import translate_expression_errors
 from phenorm_spark.features.provenance import Provenance
-from phenorm_spark.hashes import digest_of, key_of
+from phenorm_spark.hashing import digest_of, key_of
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.key_sets import Patients

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.config import Config
 from phenorm_spark.errors import plural
 from phenorm_spark.features.events.findings import units_of
-from phenorm_spark.features.events.kernel.census import take_census
+from phenorm_spark.features.events.kernel.inspection import take_census
 from phenorm_spark.features.events.kernel.output import Topic
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.features.events.results import Results, Tallies

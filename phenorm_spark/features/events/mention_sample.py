@@ -10,7 +10,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.events.build import EventBuild
-from phenorm_spark.features.events.kernel.mention_examples import EXAMPLES, draw_examples
+from phenorm_spark.features.events.kernel.inspection import EXAMPLES, draw_examples
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse

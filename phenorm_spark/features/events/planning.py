@@ -22,7 +22,7 @@ from phenorm_spark.features.events.kernel.plan import (
     WordRules,
 )
 from phenorm_spark.features.events.row_sources import RowSource, row_source
-from phenorm_spark.hashes import digest_of_json, key_of
+from phenorm_spark.hashing import digest_of_json, key_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms

@@ -13,9 +13,8 @@ from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.advisory import advisory_definitions
 from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
-from phenorm_spark.features.expressions import translate_expression_errors
+from phenorm_spark.features.expressions import canonical_text, translate_expression_errors
 from phenorm_spark.features.provenance import Provenance
-from phenorm_spark.features.sql_names import canonical_text
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
 from phenorm_spark.features.wide.row_values import Measures

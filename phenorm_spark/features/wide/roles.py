@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of, suggest
-from phenorm_spark.features.sql_names import referenced_names, tokenize
+from phenorm_spark.features.expressions import referenced_names, tokenize
 from phenorm_spark.features.wide.typed import uses_in
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import FeatureKind

@@ -3,8 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.expressions import compile_expression
-from phenorm_spark.features.sql_names import canonical_text, referenced_names, tokenize
+from phenorm_spark.features.expressions import canonical_text, compile_expression, referenced_names, tokenize
 from phenorm_spark.features.wide.typed import uses_in
 
 COHORT = """id;icd;PheCode:714.1;nlp count;drug;code;seen;dose

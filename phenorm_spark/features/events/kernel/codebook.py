@@ -7,7 +7,7 @@ import numpy as np
 from phenorm_spark.features.events.kernel.chunk import Chunk, DistinctCodes
 from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.hashes import key_of
+from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit
 from phenorm_spark.measures.ranges import starts_run
 

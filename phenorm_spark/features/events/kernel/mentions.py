@@ -14,7 +14,7 @@ from scipy import sparse
 from phenorm_spark.features.events.kernel.chunk import Chunk, Reach
 from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import WORD, Plan, WordRules
-from phenorm_spark.hashes import key_of
+from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.codes import EventCode
 from phenorm_spark.layouts.records import Flag, Kind
 from phenorm_spark.measures.ranges import starts_run

@@ -15,9 +15,9 @@ from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE, Evidenc
 from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
 from phenorm_spark.features.events.kernel.output import Result, Tally, Topic, batch_of, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import AGE, Plan
+from phenorm_spark.hashing import scramble
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
-from phenorm_spark.method.hashing import scramble
 
 # The most entries of rows by features to hold at once, give or take one row.
 _BLOCK_ENTRIES = 4_000_000

@@ -1,19 +1,44 @@
-"""From a task's records to examples of its mentions, with the text around them, for `phenorm mentions`."""
+"""Passes that look at a task's records and build no rows: a census of codes, and examples of mentions."""
 
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import MentionReader
-from phenorm_spark.features.events.kernel.output import Tally
+from phenorm_spark.features.events.kernel.output import Tally, Topic, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.hashes import key_of
+from phenorm_spark.hashing import key_of
+from phenorm_spark.layouts.codes import CodeMatcher, EventCode
+
+
+def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Tally the codes of a task's events, which come with their encounters and are cleaned as a build would."""
+    tally: Tally = Counter()
+    unwanted: Tally = Counter()
+    codebook, rows = Codebook(plan, unwanted), Counter[EventCode]()
+    for table in whole_patients(batches):
+        chunk = Chunk(table, plan.origins, tally)
+        events = CodedEvents(chunk, codebook, unwanted)
+        for name in plan.code_sets:
+            chunk.count_by_table(events.in_sets(frozenset([name]), once=True), Topic.MATCHED, name)
+        distinct = chunk.distinct_codes(chunk.events)
+        rows.update(dict(zip(chunk.codes_at(distinct.examples), np.bincount(distinct.numbers).tolist(), strict=True)))
+    matcher = CodeMatcher(plan.code_sets, plan.units)
+    for event, number in rows.items():
+        for code in event.names():
+            tally[Topic.CODE, *code] += number
+        if in_other_units := matcher.sets_in_other_units(event.unit):
+            for name in in_other_units & frozenset().union(*matcher.matches(event).values()):
+                tally[Topic.UNIT, name, *event.unit] += number
+    yield batch_of_tally(tally)
+
 
 # Characters of the note on each side of a term.
 MARGIN = 150

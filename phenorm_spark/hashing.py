@@ -1,6 +1,10 @@
-"""Random draws that are pure functions of their keys, so that no ordering or retry can change them."""
+"""Hashes and random draws that are pure functions of their input. Builds and models store them, so none may change."""
 
-from collections.abc import Sequence
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, is_dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,3 +36,22 @@ def uniform(keys: np.ndarray) -> np.ndarray:
 
 def fold_of(patient_keys: np.ndarray, seed: int, folds: int) -> np.ndarray:
     return (derive_keys(patient_keys, seed, "fold") % np.uint64(folds)).astype(np.intp)
+
+
+def digest_of(parts: Iterable[object]) -> str:
+    """A short hash of some values, as Python writes them. They must hold no set, whose order varies."""
+    return hashlib.sha256(repr(list(parts)).encode()).hexdigest()[:16]
+
+
+def digest_of_json(value: Any) -> str:
+    """A short hash of a value that may hold dictionaries, sets and dataclasses, in whatever order they were made."""
+
+    def as_json(other: Any) -> Any:
+        return asdict(other) if is_dataclass(other) and not isinstance(other, type) else sorted(other)
+
+    return hashlib.sha256(json.dumps(value, default=as_json, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def key_of(text: str) -> int:
+    """A text's hash as a signed 64-bit number, which fits a column of Spark or NumPy."""
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)
