@@ -1,4 +1,4 @@
-"""python -m benchmarks.nightly [ENCOUNTERS]: cold nights of `score --incremental` on Delta, beside a full run.
+"""python -m benchmarks.nightly [ENCOUNTERS]: cold runs of `score --incremental` on Delta, beside a full run.
 
 The entry rule is dropped, so that nearly every encounter is in the cohort.
 """
@@ -36,11 +36,17 @@ def main(folder: Path, encounters: int = 1_000_000) -> None:
     load(folder)
     show("Spark's start", start := cold_run(module="benchmarks.spark_start").seconds)
     show("a full run", full := phenorm(folder, "run", saying="Cohort:").seconds)
-    show("a night with no change", phenorm(folder, "score", "--incremental", saying="Nothing has changed").seconds)
+    show(
+        "an incremental run with no change",
+        phenorm(folder, "score", "--incremental", saying="Nothing has changed").seconds,
+    )
     add_encounters(folder / "arrived", range(encounters, encounters + encounters // 100), encounters)
     load(folder)
-    show("a night that adds 1%", night := phenorm(folder, "score", "--incremental", saying="only these").seconds)
-    show_ratio("that night over the full run, Spark's start aside", (night - start) / (full - start), at_most=0.25)
+    show(
+        "an incremental run that adds 1%",
+        incremental := phenorm(folder, "score", "--incremental", saying="only these").seconds,
+    )
+    show_ratio("that over the full run, Spark's start aside", (incremental - start) / (full - start), at_most=0.25)
 
 
 if __name__ == "__main__":

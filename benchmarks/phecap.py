@@ -18,7 +18,7 @@ from phenorm_spark.config import load_config
 from phenorm_spark.estimators.distributed import corrupted_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
-from phenorm_spark.method.fitting import pose_regressions
+from phenorm_spark.method.fitting import set_up_regressions
 from phenorm_spark.method.prepare import prepare
 from phenorm_spark.session import get_session
 from phenorm_spark.stages import fit as fitting
@@ -58,7 +58,7 @@ def main(folder: Path) -> None:
     cohort = SparkCohort(dataset.rows, list(config.labels), len(dataset.vocabulary), dataset.row_count)
     blocks = cohort.total(lambda blocks: {"all": list(blocks)}, with_keys=True)["all"]
     prepared = prepare(cohort, config.label_specs, dataset.vocabulary, config.model, False, Journal())
-    posed, paths = pose_regressions(cohort, prepared, config.model, config.seed, Journal())
+    posed, paths = set_up_regressions(cohort, prepared, config.model, config.seed, Journal())
     parts = [part for block in blocks for part in posed.corruption.rows(block)]
     folds = PredefinedSplit(np.concatenate([np.full(len(rows), fold) for fold, rows in parts]))
     x, labels, _ = np.hsplit(np.vstack([rows for _, rows in parts]), [prepared.design.width, -1])

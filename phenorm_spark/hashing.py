@@ -14,7 +14,7 @@ def hash_text(texts: Sequence[str] | np.ndarray) -> np.ndarray:
     return pd.util.hash_array(np.asarray(texts, dtype=object), categorize=False)
 
 
-def scramble(keys: np.ndarray) -> np.ndarray:
+def mix_bits(keys: np.ndarray) -> np.ndarray:
     """SplitMix64's finalizer, in place: each bit of a key flips each bit of the result half the time."""
     keys ^= keys >> np.uint64(30)
     keys *= np.uint64(0xBF58476D1CE4E5B9)
@@ -26,7 +26,7 @@ def scramble(keys: np.ndarray) -> np.ndarray:
 
 def derive_keys(keys: np.ndarray, seed: int, purpose: str) -> np.ndarray:
     """Hash keys with a seed and a purpose. The results are independent of those for any other seed or purpose."""
-    return scramble(keys ^ hash_text([f"{purpose}:{seed}"])[0])
+    return mix_bits(keys ^ hash_text([f"{purpose}:{seed}"])[0])
 
 
 def uniform(keys: np.ndarray) -> np.ndarray:

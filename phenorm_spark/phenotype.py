@@ -340,10 +340,10 @@ def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], obje
     verbose = any(phenotype._verbose for phenotype in phenotypes)
     with showing_progress() if verbose else nullcontext():
         jobs = _jobs(phenotypes)
-        from phenorm_spark.session import working_on
+        from phenorm_spark.session import prepared_session
 
         try:
-            with working_on(jobs[0].spark):
+            with prepared_session(jobs[0].spark):
                 work(jobs)
         except Exception as error:
             jobs = [job for job in jobs if job.has_finished_a_command]

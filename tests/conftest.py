@@ -27,7 +27,7 @@ def pytest_addoption(parser):
 def spark(request):
     from phenorm_spark.session import open_session
 
-    session = open_session("local[2]", brief=True)
+    session = open_session("local[2]", small_input=True)
     session.conf.set("spark.sql.shuffle.partitions", "2")
     if not request.config.getoption("--full-planning"):
         for key, value in QUICK_PLANNING.items():

@@ -38,7 +38,7 @@ class CommandPhenotype(Phenotype):
         loading.start()
         try:
             catalog = any(config.uses_catalog for config in configs)
-            return open_session(self._master, catalog=catalog, brief=all(map(_has_little_input, configs)))
+            return open_session(self._master, catalog=catalog, small_input=all(map(_has_little_input, configs)))
         finally:
             loading.join()
 

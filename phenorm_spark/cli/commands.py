@@ -91,7 +91,7 @@ def demo(
         from phenorm_spark.session import open_session
         from phenorm_spark.stages.examples import prepare_demo
 
-        first, second = prepare_demo(open_session(master, brief=encounters <= 50_000), to, encounters, seed)
+        first, second = prepare_demo(open_session(master, small_input=encounters <= 50_000), to, encounters, seed)
         phenotype(first, overrides, master).run()
     output = load_config(first, overrides or ()).output
     print("\nThese data are synthetic: the figures say nothing about real patients.")
@@ -320,17 +320,17 @@ def simulate(
     check_method(method)
     with showing_progress():
         from phenorm_spark.session import open_session
-        from phenorm_spark.simulate.studies import STUDIES, Reading, run_study
+        from phenorm_spark.simulate.studies import STUDIES, StudyOptions, run_study
         from phenorm_spark.writers.files import check_destination, write_csv
 
         if to is not None:
             # A study takes minutes, so a file that cannot be written is refused first.
             if local_path(to) is None:
-                open_session(master, brief=True)
+                open_session(master, small_input=True)
             check_destination(to, ".csv")
         reps = reps or STUDIES[study].published_replicates
-        spark = open_session(master, brief=True)
-        table = run_study(spark, STUDIES[study], reps, seed, Reading(copies, intercept, method))
+        spark = open_session(master, small_input=True)
+        table = run_study(spark, STUDIES[study], reps, seed, StudyOptions(copies, intercept, method))
     header, rows = list(table.columns), table.to_numpy().tolist()
     title = (
         f"The {study} study: means of {plural(reps, 'replicate')}, "

@@ -14,7 +14,7 @@ from phenorm_spark.estimators.passes import block_columns, dense_lists, sum_batc
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.method.cohort import Sums, add_up
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.options import folded
+from phenorm_spark.method.options import normalize_name
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.method.topic_model import SCORES, Records, TopicModel
 from phenorm_spark.session import materialized, parallelism
@@ -88,10 +88,10 @@ def _phenotype_records(position: int, model: FittedModel, dataset: Dataset, feat
     exact = {name: index for index, name in enumerate(features)}
     # A wide table's headers may have been saved in another case since the fit.
     is_wide = any(feature.column for feature in dataset.vocabulary)
-    alike = {folded(name): index for name, index in exact.items()} if is_wide else {}
+    alike = {normalize_name(name): index for name, index in exact.items()} if is_wide else {}
 
     def place(name: str) -> int:
-        return exact.get(name, alike.get(folded(name), -1))
+        return exact.get(name, alike.get(normalize_name(name), -1))
 
     places = np.array([place(f.name) if f.kind == "count" else -1 for f in dataset.vocabulary], dtype=np.int32)
 

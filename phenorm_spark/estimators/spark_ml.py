@@ -31,7 +31,7 @@ from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import Feature, LabelSpec
 from phenorm_spark.method.scoring import Scorer, unseen_features
 from phenorm_spark.method.validation import count_faults, raise_faults
-from phenorm_spark.session import is_connect, materialized, releasing_rows, send_package
+from phenorm_spark.session import is_connect, materialized, releasing_cache, send_package
 
 
 class _Writer(DefaultParamsWriter):
@@ -129,7 +129,7 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _
             indices.alias("indices"),
             values.alias("values"),
         )
-        with releasing_rows():
+        with releasing_cache():
             rows = materialized(rows)
             row_count = self._check_ids(rows)
             cohort = SparkCohort(rows, [label.name for label in labels], len(vocabulary), row_count)

@@ -33,6 +33,18 @@ _QUOTED = {
     TokenType.IDENTIFIER: "quoted",
 }
 _KEYWORDS = re.compile("and|or|not|in|is|null|true|false|case|when|then|else|between|like|ilike|rlike|as|div|interval")
+MAX_TOKENS = 2000
+_MAX_NESTING = 50
+_LOCAL_DATE = re.compile(r".(\d\d?[-/.]\d\d?[-/.]\d{4}|\d{4}[/.]\d\d?[/.]\d|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})")
+_COMPARISONS = {"<", "<=", ">", ">=", "between", "and"}
+_CAUSES = {
+    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
+    "REMAINDER_BY_ZERO": "divides by zero in some row.",
+    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
+    "_OVERFLOW": "gives too large a number in some row.",
+    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
+    "USER_RAISED_EXCEPTION": "raises an error in some row.",
+}
 
 
 class _Lexer(Spark.Tokenizer):
@@ -116,29 +128,13 @@ def canonical_text(expr: str, names: Iterable[str]) -> str:
     return " ".join(token.text if token.kind == "string" else token.sql.lower() for token in tokenize(expr, names))
 
 
-MAX_TOKENS = 2000
-_MAX_NESTING = 50
-_LOCAL_DATE = re.compile(r".(\d\d?[-/.]\d\d?[-/.]\d{4}|\d{4}[/.]\d\d?[/.]\d|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})")
-_COMPARISONS = {"<", "<=", ">", ">=", "between", "and"}
-_CAUSES = {
-    "DIVIDE_BY_ZERO": "divides by zero in some row. Use try_divide(a, b), and fill.",
-    "REMAINDER_BY_ZERO": "divides by zero in some row.",
-    "CAST_INVALID_INPUT": "takes text for a number or a date in some row.",
-    "_OVERFLOW": "gives too large a number in some row.",
-    "INVALID_PARAMETER_VALUE": "gives a function a value that it does not take.",
-    "USER_RAISED_EXCEPTION": "raises an error in some row.",
-}
-
-
-def compile_expression(frame: DataFrame, expr: str, where: str) -> Column:
-    """A number or a truth value from one row of the frame. `where` is the config key, for messages."""
-    return compile_tokens(frame, tokenize(expr, frame.columns), where, frame.columns)[0]
-
-
 def compile_tokens(
     frame: DataFrame, tokens: list[Token], where: str, names: list[str], columns: Mapping[int, str] | None = None
 ) -> tuple[Column, T.DataType]:
-    """Check and compile a tokenized expression. `columns` gives, by a token's position, the SQL that stands for it."""
+    """An expression as a number or a truth value from one row of the frame, with its type.
+
+    `where` is its key in the config, for messages. `columns` gives, by a token's position, the SQL that stands for it.
+    """
     _check_tokens(tokens, where, names)
     sql = " ".join((columns or {}).get(position, token.sql) for position, token in enumerate(tokens))
     try:

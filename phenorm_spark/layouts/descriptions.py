@@ -9,7 +9,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.codes import DOMAINS, Code, spell
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.method.options import folded
+from phenorm_spark.method.options import normalize_name
 from phenorm_spark.readers import Reader, read_list
 
 _KEY = "report.descriptions"
@@ -59,15 +59,15 @@ def _code_of(feature: str) -> Code | None:
 def _keys(feature: str) -> list[str]:
     """The ways that a list may name a feature, the most exact first."""
     code = _code_of(feature)
-    return _keys_of_code(code) if code else [folded(feature), _undotted(feature)]
+    return _keys_of_code(code) if code else [normalize_name(feature), _undotted(feature)]
 
 
 def _keys_of_code(code: Code) -> list[str]:
-    return [folded(code.name), folded(code._replace(domain="").name), _undotted(code.code)]
+    return [normalize_name(code.name), normalize_name(code._replace(domain="").name), _undotted(code.code)]
 
 
 def _undotted(code: str) -> str:
-    return folded(code).replace(".", "")
+    return normalize_name(code).replace(".", "")
 
 
 def _look_up(codes: Collection[Code], config: Config, reader: Reader) -> dict[Code, str]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from phenorm_spark.hashing import derive_keys, fold_of, scramble, uniform
+from phenorm_spark.hashing import derive_keys, fold_of, mix_bits, uniform
 from phenorm_spark.method.cohort import Block, Sums
 from phenorm_spark.method.design import Design
 from phenorm_spark.method.sums import cross_products, pack, unpack
@@ -52,12 +52,12 @@ class SeededCorruption:
 
     def _corrupt(self, clean: np.ndarray, row_keys: np.ndarray, copies: np.ndarray) -> np.ndarray:
         width, labels = self.design.width, self.design.label_count
-        keys = scramble(np.add.outer(scramble(copies + np.uint64(1)), row_keys)).ravel()
+        keys = mix_bits(np.add.outer(mix_bits(copies + np.uint64(1)), row_keys)).ravel()
         kept = np.empty((len(keys), width), dtype=bool)
         threshold = np.uint64(int(self.rate * 2**64))
         step = max(1, _DRAWS_AT_ONCE // width)
         for start in range(0, len(keys), step):
-            draws = scramble(keys[start : start + step, None] ^ self.design.name_keys)
+            draws = mix_bits(keys[start : start + step, None] ^ self.design.name_keys)
             np.greater_equal(draws, threshold, out=kept[start : start + step])
         rows = np.empty((len(copies), len(clean), width + labels + 1))
         np.multiply(clean, kept.reshape(len(copies), len(clean), width), out=rows[:, :, :width])

@@ -91,7 +91,7 @@ def find_drift(model: FittedModel, rows: int, now: dict[str, Spread], threshold:
     return findings
 
 
-def find_fall(model: FittedModel, rows: int, mean: float, sd: float, threshold: float) -> list[str]:
+def find_score_drop(model: FittedModel, rows: int, mean: float, sd: float, threshold: float) -> list[str]:
     """Describe any notable drop in the same rows' scores, given its `mean` and `sd`. Late records should raise them."""
     before = model.profile.get(SCORE)
     if before is None or not before.sd or rows < _ROWS_FOR_A_MEAN:

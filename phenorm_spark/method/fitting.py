@@ -65,7 +65,7 @@ def fit_model(
     """Normalize, corrupt, regress, and learn how to score. Warnings go to the journal and into the model."""
     progress("Normalizing the labels")
     prepared = prepare(cohort, labels, vocabulary, options, log_scale, journal)
-    regressions, paths = pose_regressions(cohort, prepared, options, seed, journal)
+    regressions, paths = set_up_regressions(cohort, prepared, options, seed, journal)
     progress("Fitting the regressions")
     solutions = solve(regressions)
     warnings = [warning for learned in prepared.normalizations for warning in learned.warnings]
@@ -91,7 +91,7 @@ def fit_model(
     return FittedModel(seed, options, log_scale, prepared.rows, fitted, prepared.features, profile, warnings, link)
 
 
-def pose_regressions(
+def set_up_regressions(
     cohort: Cohort, prepared: Prepared, options: FitOptions, seed: int, journal: Journal
 ) -> tuple[Regressions, Sequence[PenaltyPath | None]]:
     """Corrupt, sum the moments, and choose each label's penalty."""

@@ -34,7 +34,7 @@ class Feature:
     column: str | None = None
 
 
-def folded(name: str) -> str:
+def normalize_name(name: str) -> str:
     """A column's name with case, spacing and Unicode form normalized, so that a re-saved header still matches."""
     return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
 

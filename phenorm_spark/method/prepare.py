@@ -14,7 +14,7 @@ from phenorm_spark.method.base import LabelSummary, Normalization
 from phenorm_spark.method.cohort import Block, Cohort, Sums, by_block
 from phenorm_spark.method.design import Design, Normalizer, Scale
 from phenorm_spark.method.fitted import FittedFeature
-from phenorm_spark.method.options import MAX_LABELS, METHODS, Feature, FitOptions, LabelSpec, folded
+from phenorm_spark.method.options import MAX_LABELS, METHODS, Feature, FitOptions, LabelSpec, normalize_name
 from phenorm_spark.method.sums import ColumnStats
 
 MIN_ROWS = 20
@@ -65,7 +65,7 @@ def prepare(
         raise InputError(f"Covariate {name!r} has values too large to compute with.")
 
     kept = np.ones(len(vocabulary), dtype=bool)
-    keys = [folded(feature.name) for feature in vocabulary]
+    keys = [normalize_name(feature.name) for feature in vocabulary]
 
     def drop(unwanted: np.ndarray, reason: str) -> None:
         journal.count(f"features left out of the fit: {reason}", int(np.count_nonzero(kept & unwanted)))

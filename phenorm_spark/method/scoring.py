@@ -10,7 +10,7 @@ from phenorm_spark.method.base import FittedLabel, Link
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.design import Normalizer, Scale, select_columns
 from phenorm_spark.method.fitted import FittedFeature, FittedModel
-from phenorm_spark.method.options import METHODS, Feature, FitOptions, LabelSpec, folded
+from phenorm_spark.method.options import METHODS, Feature, FitOptions, LabelSpec, normalize_name
 
 _LOGISTIC = Link(cut=0.0, sd=1.0)
 
@@ -113,8 +113,12 @@ def _with_model_spelling(vocabulary: Sequence[Feature], features: Sequence[Fitte
     """The vocabulary, with a wide table's columns spelled as the model has them."""
     present = {feature.column for feature in vocabulary}
     fitted = {feature.column for feature in features}
-    lacking = {folded(column): column for column in fitted - present if column}
-    renamed = {column: lacking[folded(column)] for column in present - fitted if column and folded(column) in lacking}
+    lacking = {normalize_name(column): column for column in fitted - present if column}
+    renamed = {
+        column: lacking[normalize_name(column)]
+        for column in present - fitted
+        if column and normalize_name(column) in lacking
+    }
     respelled = list(vocabulary)
     for position, feature in enumerate(vocabulary):
         if feature.column in renamed:

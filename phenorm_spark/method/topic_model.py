@@ -14,7 +14,7 @@ from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.cohort import Sums
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.mixture import Mixture, choose_alpha, mixture_warnings
-from phenorm_spark.method.options import TopicOptions, folded
+from phenorm_spark.method.options import TopicOptions, normalize_name
 from phenorm_spark.method.sums import Histogram
 
 SCORES = ("prior", "topic_count", "probability", "ensemble")
@@ -176,7 +176,7 @@ def fit_topics(
     phenotypes = len(models)
     weights = weights / weights.mean()
     all_weights = _with_empty_topics(weights, options)
-    keys = hash_text([folded(name) for name in features])
+    keys = hash_text([normalize_name(name) for name in features])
     draws = [uniform(derive_keys(keys, seed, f"topic {topic}")) for topic in range(all_weights.shape[1])]
     initial = Topics(all_weights, (1 + _INITIAL_NOISE * np.column_stack(draws)) / len(features))
     table = total(lambda records: {"table": initial.table(records.counts, records.priors, steps=1)})["table"]

@@ -11,7 +11,7 @@ from phenorm_spark.readers import spellings
 _NO_TEXT = pa.scalar(None, pa.string())
 
 
-def whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+def combine_chunks(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
         return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     return array

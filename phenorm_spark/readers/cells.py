@@ -1,4 +1,8 @@
-"""Cells in Spark SQL: as text, numbers and flags, and the cheap filters on them that reach a scan."""
+"""Cells in Spark SQL: as text, numbers and flags, and the cheap filters on them that reach a scan.
+
+The functions that read a cell take a column's SQL and its type, and return SQL. A filter may keep too many rows, but
+keeps every one that an exact match could want.
+"""
 
 import operator
 from collections.abc import Collection, Iterable
@@ -11,6 +15,8 @@ from pyspark.sql import types as T
 from phenorm_spark.readers import spellings
 
 _MISSING = ", ".join(f"r'{word}'" for word in spellings.MISSING)
+# Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
+_MOST_PREFIXES = 400
 
 
 def trimmed(column: str) -> str:
@@ -100,10 +106,6 @@ def flag(column: str, kind: T.DataType) -> str:
 
 def _listed(words: Iterable[str]) -> str:
     return ", ".join(f"'{word}'" for word in words)
-
-
-# Each prefix costs a call to the JVM, so longer lists are cut to shorter prefixes.
-_MOST_PREFIXES = 400
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:

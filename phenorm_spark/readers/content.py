@@ -89,7 +89,7 @@ class InMemory(Content):
     def map_batches(self, positions: Sequence[int], function: BatchFunction, schema: T.StructType) -> DataFrame:
         target, chosen = arrow_schema(schema), self.table.select(list(positions))
         batches = [
-            as_batch(function([arrays.whole(column) for column in batch.columns]), target)
+            as_batch(function([arrays.combine_chunks(column) for column in batch.columns]), target)
             for batch in chosen.combine_chunks().to_batches(_BATCH_ROWS)
             if len(batch)
         ]

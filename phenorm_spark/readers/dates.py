@@ -20,7 +20,7 @@ _SHORT_YEAR = "^([0-9]{1,2}(?:[-/.][0-9]{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?))([0-9]
 _SERIAL = "^[0-9]{1,5}([.,][0-9]+)?$"
 
 # Patterns whose matches are counted in a column of text, as evidence of its date format.
-SIGNS = {
+FORMAT_PATTERNS = {
     "dmy": f"^{_LARGE}[-/.]{_SMALL}{_YEAR}",
     "mdy": f"^{_SMALL}[-/.]{_LARGE}{_YEAR}",
     "either": f"^{_SMALL}[-/.]{_SMALL}{_YEAR}",
@@ -60,7 +60,7 @@ def looks_iso(cell: str) -> str:
     return f"(substring({cell}, 5, 1) = '-' AND substring({cell}, 8, 1) = '-')"
 
 
-def settle(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
+def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
     """Choose each column's DateStyle, or raise if the dates are ambiguous.
 
     `signs` holds each column's counts of SIGNS, of all its "cells", and of those "other" than ISO dates.

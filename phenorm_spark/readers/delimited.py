@@ -1,4 +1,8 @@
-"""Delimited text files as one table: parsed on the driver if they are small, and by the executors if not."""
+"""Delimited text files as one table: parsed on the driver if they are small, and by the executors if not.
+
+Spark splits a large file into lines, and the executors parse those as the driver would. Spark's own CSV reader is not
+used, since it lets rows with too few fields and stray quotes pass, cannot skip a title, and has no Windows-1252.
+"""
 
 import itertools
 import json
@@ -21,17 +25,13 @@ from phenorm_spark.journal import progress
 from phenorm_spark.readers import arrays, storage
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, as_batch, text_schema
 from phenorm_spark.readers.dialect import SAMPLE_BYTES, Dialect, column_key, detect
-from phenorm_spark.readers.parsing import Parser, TextFault
+from phenorm_spark.readers.parsing import ParseError, Parser
 from phenorm_spark.readers.storage import Entry
 from phenorm_spark.session import SPARK_ERRORS, materialized, parallelism
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
-
-# Reading large delimited files. Spark splits them into lines, and executors parse those as the driver would.
-# Spark's own CSV reader is not used: it lets rows with too few fields and stray quotes pass, cannot skip a title, and has
-# no Windows-1252.
 
 _BLOCK_BYTES = 16_000_000
 _GZIP_ERRORS = (
@@ -42,6 +42,8 @@ _GZIP_ERRORS = (
     "gzip stream",
     "invalid distance",
 )
+# Of text, after unzipping.
+DRIVER_BYTES = 32_000_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class _FileGroup:
     in_splits: bool
 
 
-class InParallel(Content):
+class ParallelContent(Content):
     def __init__(self, spark: SparkSession, dialects: dict[Entry, Dialect], names: list[str]) -> None:
         self.spark, self.names, self.types = spark, names, [T.StringType()] * len(names)
         alike = defaultdict(list)
@@ -65,7 +67,7 @@ class InParallel(Content):
             storage.check_spark_sees(file)
         self._groups = [_FileGroup(dialect, files, dialect.is_bytewise) for dialect, files in alike.items()]
 
-    def survey(self) -> tuple[int, bool]:
+    def validate(self) -> tuple[int, bool]:
         """Check every row. Returns the number of empty ones, and whether any file is in Windows-1252."""
         self.decimal_signs = [Counter() for _ in self.names]
         empty_rows, encodings = 0, defaultdict(set)
@@ -105,7 +107,9 @@ class InParallel(Content):
             for (_, start), blocks in _splits(batches, dialect):
                 for table in Parser(dialect, at_start=start == 0).tables(blocks):
                     if len(table):
-                        yield as_batch(function([arrays.whole(table.column(place)) for place in chosen]), target)
+                        yield as_batch(
+                            function([arrays.combine_chunks(table.column(place)) for place in chosen]), target
+                        )
 
         frame = self._lines(group).mapInArrow(run, schema)
         tasks = parallelism(self.spark)
@@ -159,9 +163,9 @@ def _report(parser: Parser, blocks: Iterable[bytes], places: list[int]) -> dict[
     try:
         for table in parser.tables(blocks):
             for position, place in enumerate(places):
-                if found := arrays.decimal_signs(arrays.whole(table.column(place))):
+                if found := arrays.decimal_signs(arrays.combine_chunks(table.column(place))):
                     signs[position].update(found)
-    except TextFault as error:
+    except ParseError as error:
         fault = error.args
     return {
         "lines": parser.lines,
@@ -177,7 +181,7 @@ def _first_fault(reports: list[dict[str, Any]], *, only_quotes: bool = False) ->
     lines: Counter[str] = Counter()
     for report in reports:
         if report["fault"]:
-            fault = TextFault(*report["fault"])
+            fault = ParseError(*report["fault"])
             if only_quotes and "quote" not in fault.cause:
                 return None
             return fault.in_file(_file_name(report["file"]), lines[report["file"]])
@@ -229,10 +233,6 @@ def _last_line_end(block: bytearray, end: bytes) -> int:
     return position + len(end) if position >= 0 else 0
 
 
-# Of text, after unzipping.
-DRIVER_BYTES = 32_000_000
-
-
 def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOptions", name: str) -> Content:
     dialects: dict[Entry, Dialect] = {}
     contents: list[bytes] = []
@@ -246,10 +246,10 @@ def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOp
         if room >= 0:
             contents.append(content)
     names = _shared_names(dialects, name)
-    read: InMemory | InParallel
+    read: InMemory | ParallelContent
     if room < 0:
-        read = InParallel(spark, dialects, names)
-        empty_rows, legacy = read.survey()
+        read = ParallelContent(spark, dialects, names)
+        empty_rows, legacy = read.validate()
     else:
         tables, empty_rows, legacy = [], 0, False
         for (file, dialect), content in zip(dialects.items(), contents, strict=True):
@@ -273,7 +273,7 @@ def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOp
 def parse_whole(parser: Parser, content: bytes, file: str) -> pa.Table:
     try:
         tables = list(parser.tables([content]))
-    except TextFault as fault:
+    except ParseError as fault:
         raise fault.in_file(file) from None
     return tables[0] if tables else pa.table({name: pa.array([], pa.string()) for name in parser.dialect.names})
 

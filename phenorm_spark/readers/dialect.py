@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.method.options import folded
+from phenorm_spark.method.options import normalize_name
 from phenorm_spark.readers import spellings
 
 if TYPE_CHECKING:
@@ -221,7 +221,7 @@ def _has_row_names(header: Row, rows: Sequence[Row], text: str) -> bool:
 
 def column_key(name: str) -> str:
     """Normalize a column's name for comparison, ignoring letter case and spacing."""
-    return folded(name.strip(spellings.SPACES))
+    return normalize_name(name.strip(spellings.SPACES))
 
 
 def may_be_data(names: Sequence[str]) -> bool:

@@ -38,7 +38,8 @@ def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
         table = workbooks.read_sas(file, options) if kind == "sas" else _parquet(content, file)
         lines = list(range(1, len(table) + 1))
     columns = {
-        column_key(column): arrays.text(arrays.whole(table[column])).to_pylist() for column in table.column_names
+        column_key(column): arrays.text(arrays.combine_chunks(table[column])).to_pylist()
+        for column in table.column_names
     }
     return pd.DataFrame(columns, index=pd.Index(lines, name="line", dtype="int64"), dtype=object)
 

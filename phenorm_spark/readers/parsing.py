@@ -21,7 +21,7 @@ _BAD_QUOTE = 'a quoted field is not closed, or has a quote inside that is not do
 _QUOTE_ADVICE = 'Mend the row, or set quotes = "backslash" or "none"'
 
 
-class TextFault(Exception):
+class ParseError(Exception):
     """An error in delimited text. `line` counts from the start of what the parser was given, not of the file."""
 
     def __init__(self, line: int, cause: str) -> None:
@@ -63,11 +63,11 @@ class Parser:
                 yield self._parse(rows)
                 self.lines += _count_lines(rows)
             if len(pending) > MAX_ROW_BYTES:
-                raise TextFault(self.lines + 1, f"{_BAD_QUOTE}, or the row is over {MAX_ROW_BYTES:,} bytes")
+                raise ParseError(self.lines + 1, f"{_BAD_QUOTE}, or the row is over {MAX_ROW_BYTES:,} bytes")
         if pending:
-            raise TextFault(self.lines + 1, f"{_BAD_QUOTE}. {_QUOTE_ADVICE}")
+            raise ParseError(self.lines + 1, f"{_BAD_QUOTE}. {_QUOTE_ADVICE}")
         if self._decoder and self._decoder.getstate()[0]:
-            raise TextFault(self.lines + 1, "the file is cut off in the middle of a character")
+            raise ParseError(self.lines + 1, "the file is cut off in the middle of a character")
 
     def _as_utf8(self, block: bytes, pending: bytes) -> bytes:
         if self.dialect.encoding in (None, "utf-8") and block.isascii():
@@ -88,7 +88,7 @@ class Parser:
             before = block[: getattr(error, "start", 0)].decode(self.dialect.encoding or "latin-1", errors="replace")
             expected = self.dialect.encoding or "all UTF-8 or all Windows-1252"
             line = self.lines + _count_lines(pending + before.encode(errors="replace")) + 1
-            raise TextFault(line, f"the text is not {expected}. Set encoding") from None
+            raise ParseError(line, f"the text is not {expected}. Set encoding") from None
 
     def _after_header(self, data: bytes) -> bytes:
         start = 0
@@ -156,21 +156,21 @@ class Parser:
         if pc.any(pc.and_(*in_names)).as_py():
             for row in self._split(rows):
                 if {cell.strip('"') for cell in row.cells} >= names:
-                    raise TextFault(row.first_line, "the header comes again. Remove it, or keep the parts in a folder")
+                    raise ParseError(row.first_line, "the header comes again. Remove it, or keep the parts in a folder")
 
     def _split(self, rows: bytes) -> Iterator[Row]:
         return split_rows(rows.decode(), self.dialect.delimiter, self.lines + 1, self.dialect.quotes)
 
-    def _field_count_fault(self, rows: bytes) -> TextFault:
+    def _field_count_fault(self, rows: bytes) -> ParseError:
         width = len(self.dialect.header)
         for row in self._split(rows):
             if len(row.cells) != width and row.filled:
-                return TextFault(
+                return ParseError(
                     row.first_line,
                     f"the row has {plural(len(row.cells), 'field')}, but the header (line "
                     f"{self.dialect.header_lines}) has {width:,}. Mend the row, or set delimiter, quotes or header_row",
                 )
-        return TextFault(self.lines + 1, f"a row from here on does not have the header's {plural(width, 'field')}")
+        return ParseError(self.lines + 1, f"a row from here on does not have the header's {plural(width, 'field')}")
 
 
 def _count_lines(data: bytes) -> int:
@@ -180,7 +180,7 @@ def _count_lines(data: bytes) -> int:
 def _without_empty_rows(table: pa.Table) -> pa.Table:
     empty = np.ones(len(table), dtype=bool)
     for column in table.itercolumns():
-        blank = pc.equal(pc.utf8_trim(arrays.whole(column), spellings.SPACES), "").fill_null(True)
+        blank = pc.equal(pc.utf8_trim(arrays.combine_chunks(column), spellings.SPACES), "").fill_null(True)
         empty &= blank.to_numpy(zero_copy_only=False)
         if not empty.any():
             return table

@@ -125,7 +125,7 @@ class Table:
         """Each column as a time. Whether the day or the month comes first is judged from all of them together."""
         written = [name for name in names if not dates.is_time(self.type(name))]
         signs = self._once(("dates", *written), lambda: self._date_signs(written)) if written else {}
-        styles = dates.settle(signs, self._options, self.name) if written else {}
+        styles = dates.detect_styles(signs, self._options, self.name) if written else {}
         self.choices |= {f"the dates in {name!r}": repr((s.order, s.serials)) for name, s in styles.items()}
         return {
             name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
@@ -208,20 +208,24 @@ class Table:
         signs: dict[str, Counter[str]] = {name: Counter() for name in names}
         if isinstance(self._content, InMemory):
             for name, found in signs.items():
-                column = arrays.text(arrays.whole(self._content.table.column(self._position(name)))).drop_null()
+                column = arrays.text(
+                    arrays.combine_chunks(self._content.table.column(self._position(name)))
+                ).drop_null()
                 other = column.filter(pc.invert(pc.match_substring_regex(column, "^....-..-")))
-                found.update({sign: arrays.count_matches(other, pattern) for sign, pattern in dates.SIGNS.items()})
+                found.update(
+                    {sign: arrays.count_matches(other, pattern) for sign, pattern in dates.FORMAT_PATTERNS.items()}
+                )
                 found.update(cells=len(column), other=len(other))
             return signs
         others, counts = [], []
         for number, name in enumerate(signs):
             is_iso = dates.looks_iso(f"string({self._sql(name)})")
             others += [f"{is_iso} AS iso{number}", f"if({is_iso}, NULL, {self._text_sql(name)}) AS other{number}"]
-            counts += [f"count_if(other{number} RLIKE '{pattern}')" for pattern in dates.SIGNS.values()]
+            counts += [f"count_if(other{number} RLIKE '{pattern}')" for pattern in dates.FORMAT_PATTERNS.values()]
             counts += [f"count(other{number})", f"count(other{number}) + count_if(iso{number})"]
         totals = iter(self.frame.selectExpr(*others).selectExpr(*counts).collect()[0])
         for found in signs.values():
-            found.update({sign: next(totals) for sign in [*dates.SIGNS, "other", "cells"]})
+            found.update({sign: next(totals) for sign in [*dates.FORMAT_PATTERNS, "other", "cells"]})
         return signs
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from phenorm_spark.method.calibration import Calibration, log_odds
 from phenorm_spark.review.metrics import metrics_by_cutoff
 
-Method = Literal["platt", "isotonic"]
+CalibrationMethod = Literal["platt", "isotonic"]
 # Any PPV can be had by flagging only the top row or two, and would not hold beyond them.
 MIN_FLAGGED = 10
 # The inverse of a ridge penalty so slight that it only keeps the slope finite where the classes do not overlap.
@@ -18,7 +18,7 @@ _PLATT_C = 100.0
 
 
 def fit_calibration(
-    method: Method, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, *, refined: bool = False
+    method: CalibrationMethod, is_case: np.ndarray, scores: np.ndarray, weights: np.ndarray, *, refined: bool = False
 ) -> Calibration:
     """Fit a curve from scores to probabilities. Platt's is fitted to the log odds of a `refined` model's scores."""
     if method == "isotonic":
@@ -33,7 +33,7 @@ def fit_calibration(
 
 
 def cross_validated_brier(
-    method: Method,
+    method: CalibrationMethod,
     is_case: np.ndarray,
     scores: np.ndarray,
     weights: np.ndarray,

@@ -10,7 +10,7 @@ from phenorm_spark.config.review import Gold
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.journal import Journal
 from phenorm_spark.readers import Reader, Table
-from phenorm_spark.writers.files import unguard
+from phenorm_spark.writers.files import unescape_formula
 
 MAX_REVIEWED = 2_000_000
 _NOTABLE_SHARE = 0.02
@@ -88,7 +88,7 @@ def _reviewed_rows(source: Table, id_column: str, gold: Gold) -> pd.DataFrame:
     weight = gold.weight or gold.probability
     table = source.narrowed([id_column, gold.label, *filter(None, [weight])])
     # Only a file that we wrote for reviewers has guarded ids.
-    row_id = unguard(table.text(id_column)) if table.name == "gold" else table.text(id_column)
+    row_id = unescape_formula(table.text(id_column)) if table.name == "gold" else table.text(id_column)
     rows = (
         table.frame.where(table.text(gold.label).isNotNull())
         .select(row_id, table.flag(gold.label), table.number(weight) if weight else F.lit(1.0))

@@ -24,7 +24,7 @@ MOST_LOCAL_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FitSpec:
     """Everything that a fit takes apart from its rows."""
 
     labels: Sequence[LabelSpec]
@@ -35,7 +35,7 @@ class Recipe:
     def names(self) -> list[str]:
         return [label.name for label in self.labels]
 
-    def with_labels(self, names: Sequence[str]) -> "Recipe":
+    def with_labels(self, names: Sequence[str]) -> "FitSpec":
         labels = [label for label in self.labels if label.name in names]
         weights = {name: weight for name, weight in (self.options.weights or {}).items() if name in names}
         afep = self.options.afep if self.options.afep in (None, *names) else names[0]
@@ -59,16 +59,16 @@ class Refitter:
         cohort = SparkCohort.of(dataset, self._labels)
         self._block = collect_block(cohort) if self._is_small() else None
 
-    def refit(self, recipe: Recipe, held_out: np.ndarray, scored: np.ndarray) -> Refit:
+    def refit(self, spec: FitSpec, held_out: np.ndarray, scored: np.ndarray) -> Refit:
         """Fit on all but the ids `held_out`, and score the ids `scored`, which must ascend."""
         dataset = self._dataset
-        arguments = (recipe.labels, dataset.vocabulary, recipe.options, recipe.seed, Journal())
+        arguments = (spec.labels, dataset.vocabulary, spec.options, spec.seed, Journal())
         if self._block is None:
             rows = with_ids(dataset.rows, held_out, "left_anti") if len(held_out) else dataset.rows
             model = fit_rows(rows, dataset.row_count, *arguments)
             scores = collect_scores(with_ids(dataset.rows, scored), model, dataset.vocabulary)[1]
-            return Refit(model, SparkCohort.of(dataset, recipe.names, rows), scores)
-        block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in recipe.names]])
+            return Refit(model, SparkCohort.of(dataset, spec.names, rows), scores)
+        block = replace(self._block, labels=self._block.labels[:, [self._labels.index(n) for n in spec.names]])
         assert block.id_keys is not None
         training = LocalCohort(block.take(np.flatnonzero(~np.isin(block.id_keys, hash_text(held_out)))))
         model = fit_model(training, *arguments)

@@ -15,7 +15,7 @@ from scipy.special import betainc
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.readers import Table
-from phenorm_spark.writers.files import unguard
+from phenorm_spark.writers.files import unescape_formula
 
 STRATA = 5
 BINS_PER_UNIT = 1000
@@ -131,7 +131,7 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
     return charts.sort_values(["order", "encounter_id"])[["encounter_id", "patient_id", "stratum", "weight"]]
 
 
-def seed_of(spark: SparkSession, earlier: pd.Series, seeds: Sequence[int]) -> int:
+def find_seed(spark: SparkSession, earlier: pd.Series, seeds: Sequence[int]) -> int:
     """Find which of the `seeds` drew an earlier sample, given its weights by id. Raises if none did."""
     draws = [_uniform(_hash_of_id(seed)).alias(f"draw_{place}") for place, seed in enumerate(seeds)]
     table: pd.DataFrame = _as_frame(spark, earlier).select(*draws, "earlier_weight").toPandas()
@@ -174,7 +174,7 @@ def read_sheet(source: Table) -> pd.DataFrame:
     columns = [column for column in source.columns if column.strip()]
     table, names = source.narrowed(columns), [ours.get(column, column) for column in columns]
     cells = [
-        (table.number(name) if name in (ORDER, WEIGHT) else unguard(table.text(name))).alias(f"cell_{place}")
+        (table.number(name) if name in (ORDER, WEIGHT) else unescape_formula(table.text(name))).alias(f"cell_{place}")
         for place, name in enumerate(names)
     ]
     rows = table.frame.select(*cells).limit(MAX_SAMPLE + 1).collect()
@@ -196,7 +196,7 @@ def read_sheet(source: Table) -> pd.DataFrame:
     return sheet.astype({ORDER: int}).sort_values([ORDER, ID], ignore_index=True)
 
 
-def extended(earlier: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
+def extend_sheet(earlier: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
     """The earlier charts that are in `drawn`, with their answers and their new weights, and then the new charts."""
     weights = drawn.set_index("encounter_id")["weight"]
     kept = earlier[earlier[ID].isin(weights.index)]

@@ -22,7 +22,7 @@ from phenorm_spark.method.refining import Charts, chart_folds, cross_validate, w
 from phenorm_spark.method.scoring import Scorer
 from phenorm_spark.review.bootstrap import Bootstrap
 from phenorm_spark.review.metrics import CaseCount, Estimate, auc, quantile_cutoffs
-from phenorm_spark.review.refits import Recipe, Refitter
+from phenorm_spark.review.refits import FitSpec, Refitter
 from phenorm_spark.review.results import AUC_GAIN, AVERAGE, REFINEMENT_GAIN, UNREFINED, Evaluation, Result, difference
 from phenorm_spark.review.reviewed import Reviewed, by_id, cohort_sizes, find_subgroups, with_ids
 
@@ -72,8 +72,8 @@ class Evaluator:
             LabelSpec(label.name, label.kind, None if config.labels[label.name].alpha is None else label.alpha)
             for label in model.labels
         ]
-        self.recipe = Recipe(labels, model.options, model.seed)
-        self.cohort = SparkCohort.of(dataset, self.recipe.names)
+        self.spec = FitSpec(labels, model.options, model.seed)
+        self.cohort = SparkCohort.of(dataset, self.spec.names)
 
     def evaluate(self, topics: DataFrame | None = None) -> Evaluation:
         """Measure every scorer under every strategy. `topics` holds sureLDA's scores, shown only with no split."""
@@ -88,7 +88,7 @@ class Evaluator:
         prevalences: dict[str | None, Estimate] = {None: overall.prevalence()}
         results: list[Result] = []
         for strategy in strategies:
-            scorers = unsplit if strategy == "no_split" else self._refitted(self.recipe, strategy) | raw
+            scorers = unsplit if strategy == "no_split" else self._refitted(self.spec, strategy) | raw
             scorers = {"score": scorers["score"], **self._by_method(scorers["score"], strategy), **scorers}
             results += self._measure(strategy, scorers, everyone, overall)
             for subgroup, rows in subgroups.items():
@@ -97,14 +97,14 @@ class Evaluator:
                 results += self._measure(strategy, scorers, rows, bootstrap, subgroup=subgroup)
                 prevalences[subgroup] = bootstrap.prevalence()
             for name, labels in settings.label_sets.items():
-                is_whole = set(labels) == set(self.recipe.names)
+                is_whole = set(labels) == set(self.spec.names)
                 variant = f"the label set {name!r}"
-                refit = scorers if is_whole else self._refitted(self.recipe.with_labels(labels), strategy, variant)
+                refit = scorers if is_whole else self._refitted(self.spec.with_labels(labels), strategy, variant)
                 shown = {key: refit[key] for key in ("score", *(f"denoised:{label}" for label in labels))}
                 results += self._measure(strategy, shown, everyone, overall, label_set=name)
             for seed in dict.fromkeys(settings.seeds):
                 is_own = seed == self.model.seed
-                refit = scorers if is_own else self._refitted(replace(self.recipe, seed=seed), strategy)
+                refit = scorers if is_own else self._refitted(replace(self.spec, seed=seed), strategy)
                 results += self._measure(strategy, {"score": refit["score"]}, everyone, overall, seed=seed)
         values = {name: scored.for_auc for name, scored in unsplit.items()}
         self._warn_of_weak_scores(values)
@@ -174,7 +174,7 @@ class Evaluator:
         if self.model.refinement:
             assert self.reviewed.charts is not None
             unrefined = Scorer(self.model.unrefined(), self.dataset.vocabulary).score(self.reviewed.charts.block)[0]
-        return self._name_scorers(self.recipe, self.reviewed.scores, cutoffs, unrefined, self.reviewed.ranking)
+        return self._name_scorers(self.spec, self.reviewed.scores, cutoffs, unrefined, self.reviewed.ranking)
 
     def _cutoffs(self, model: FittedModel, training: Cohort, scores: np.ndarray) -> np.ndarray:
         if self.settings.cutoff_quantile is None:
@@ -193,22 +193,22 @@ class Evaluator:
 
     @cached_property
     def _refitter(self) -> Refitter:
-        return Refitter(self.dataset, self.recipe.names)
+        return Refitter(self.dataset, self.spec.names)
 
-    def _refitted(self, recipe: Recipe, strategy: str, variant: str | None = None) -> dict[str, Scored]:
+    def _refitted(self, spec: FitSpec, strategy: str, variant: str | None = None) -> dict[str, Scored]:
         """Refit under a strategy, refining too if the model is refined. `variant` names another method or label set."""
-        ids, charts = self.reviewed.ids, self._charts_for(recipe)
+        ids, charts = self.reviewed.ids, self._charts_for(spec)
         folds = np.zeros(len(ids), dtype=int)
         if strategy == "cv":
-            folds = chart_folds(charts, recipe.seed) if charts else self.reviewed.folds(self.config.seed)
-        scores, cutoffs = np.empty((2, len(ids), 1 + len(recipe.labels)))
+            folds = chart_folds(charts, spec.seed) if charts else self.reviewed.folds(self.config.seed)
+        scores, cutoffs = np.empty((2, len(ids), 1 + len(spec.labels)))
         unrefined, ranking = np.empty((2, len(ids)))
         what = strategy if variant is None else f"{strategy} with {variant}"
         for fold in np.unique(folds):
-            progress(f"Refitting for {what}, seed {recipe.seed}: {fold + 1} of {folds.max() + 1}")
+            progress(f"Refitting for {what}, seed {spec.seed}: {fold + 1} of {folds.max() + 1}")
             rows = folds == fold
             try:
-                refit = self._refitter.refit(recipe, ids[:0] if strategy == "no_split" else ids[rows], ids[rows])
+                refit = self._refitter.refit(spec, ids[:0] if strategy == "no_split" else ids[rows], ids[rows])
                 model, scores[rows], unrefined[rows] = refit.model, refit.scores, refit.scores[:, 0]
                 if charts:
                     model = with_refinement(model, refit.training, self.dataset.vocabulary, charts)
@@ -227,19 +227,19 @@ class Evaluator:
             cutoffs[:, 0] = (
                 self._chosen_cutoff if is_alike else self._matching_cutoff(self._model_scorers["score"], scores[:, 0])
             )
-        return self._name_scorers(recipe, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
+        return self._name_scorers(spec, scores, cutoffs, unrefined if charts else None, ranking if charts else None)
 
-    def _charts_for(self, recipe: Recipe) -> Charts | None:
+    def _charts_for(self, spec: FitSpec) -> Charts | None:
         """The charts to refine a refit on, with only its labels. None unless the model is refined."""
         charts = self.reviewed.charts
         if charts is None or not self.model.refinement:
             return None
-        labels = charts.block.labels[:, [self.recipe.names.index(name) for name in recipe.names]]
+        labels = charts.block.labels[:, [self.spec.names.index(name) for name in spec.names]]
         return replace(charts, block=replace(charts.block, labels=labels))
 
     def _name_scorers(
         self,
-        recipe: Recipe,
+        spec: FitSpec,
         scores: np.ndarray,
         cutoffs: np.ndarray,
         unrefined: np.ndarray | None,
@@ -250,7 +250,7 @@ class Evaluator:
         named = {"score": replace(score, ranking=ranking)}
         if unrefined is not None:
             named[UNREFINED] = Scored(unrefined, self._matching_cutoff(score, unrefined))
-        for name, own in zip(recipe.names, of_labels, strict=True):
+        for name, own in zip(spec.names, of_labels, strict=True):
             if np.isnan(own.cutoffs).any():
                 own = Scored(own.values, self._matching_cutoff(score, own.values))
             named[f"denoised:{name}"] = own
@@ -259,15 +259,15 @@ class Evaluator:
     def _by_method(self, score: Scored, strategy: str) -> dict[str, Scored]:
         scorers = {}
         for method in dict.fromkeys(self.settings.methods):
-            recipe = replace(self.recipe, options=self.recipe.options.with_method(method))
-            is_own = method == self.recipe.options.method
+            spec = replace(self.spec, options=self.spec.options.with_method(method))
+            is_own = method == self.spec.options.method
             variant = f"the method {method!r}"
-            scorers[f"method:{method}"] = score if is_own else self._refitted(recipe, strategy, variant)["score"]
+            scorers[f"method:{method}"] = score if is_own else self._refitted(spec, strategy, variant)["score"]
         return scorers
 
     def _average(self, score: Scored) -> dict[str, Scored]:
         average, quantile = PlainAverage.of(self.cohort), self.settings.cutoff_quantile
-        values = average.apply(np.column_stack([self.reviewed.raw[name] for name in self.recipe.names]))
+        values = average.apply(np.column_stack([self.reviewed.raw[name] for name in self.spec.names]))
         if quantile is None:
             cutoff = self._matching_cutoff(score, values)
         else:
@@ -277,18 +277,18 @@ class Evaluator:
         return {AVERAGE: Scored(values, _above_lowest(values, cutoff))}
 
     def _raw_labels(self, score: Scored) -> dict[str, Scored]:
-        values = np.column_stack([self.reviewed.raw[name] for name in self.recipe.names])
+        values = np.column_stack([self.reviewed.raw[name] for name in self.spec.names])
         if self.settings.cutoff_quantile is None:
             wanted = [
                 self._matching_cutoff(score, column) if label.kind == "continuous" else 0.0
-                for label, column in zip(self.recipe.labels, values.T, strict=True)
+                for label, column in zip(self.spec.labels, values.T, strict=True)
             ]
         else:
             quantile = self.settings.cutoff_quantile
             wanted = quantile_cutoffs(self.cohort, lambda block: block.labels, values, quantile).tolist()
         return {
             f"raw:{label.name}": Scored(column, 1.0 if label.kind == "binary" else _above_lowest(column, cutoff))
-            for label, column, cutoff in zip(self.recipe.labels, values.T, wanted, strict=True)
+            for label, column, cutoff in zip(self.spec.labels, values.T, wanted, strict=True)
         }
 
     def _matching_cutoff(self, score: Scored, values: np.ndarray) -> float:
@@ -326,13 +326,13 @@ class Evaluator:
     def _warn_of_weak_scores(self, values: dict[str, np.ndarray]) -> None:
         is_case, warn = self.reviewed.is_case, self.journal.warn
         aucs = {name: auc(is_case, column, self.reviewed.weights) for name, column in values.items()}
-        for name in self.recipe.names:
+        for name in self.spec.names:
             raw, denoised = aucs[f"raw:{name}"], aucs[f"denoised:{name}"]
             if denoised < raw - _NOTABLE_AUC_LOSS:
                 warn(f"Denoising does worse than the raw label for {name!r}: AUC {denoised:.3f} against {raw:.3f}.")
-        best = max(self.recipe.names, key=lambda name: aucs[f"raw:{name}"])
+        best = max(self.spec.names, key=lambda name: aucs[f"raw:{name}"])
         score, raw = aucs["score"], aucs[f"raw:{best}"]
-        if len(self.recipe.names) > 1 and score < raw - _NOTABLE_AUC_LOSS:
+        if len(self.spec.names) > 1 and score < raw - _NOTABLE_AUC_LOSS:
             warn(f"The score does worse than the raw label {best!r}: AUC {score:.3f} against {raw:.3f}.")
         if score < 0.5:
             warn("The score ranks non-cases above cases. Check that the gold label is 1 for a case.")

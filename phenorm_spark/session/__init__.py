@@ -9,10 +9,10 @@ from phenorm_spark.session.cluster import (
     parallelism,
     setting,
 )
-from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_rows, temporary_view
+from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_cache, temporary_view
 from phenorm_spark.session.shipping import send_package
 from phenorm_spark.session.start import get_session, open_session
-from phenorm_spark.session.working import working_on
+from phenorm_spark.session.working import prepared_session
 
 __all__ = [
     "FILE_ERRORS",
@@ -26,9 +26,9 @@ __all__ = [
     "materialized",
     "open_session",
     "parallelism",
-    "releasing_rows",
+    "prepared_session",
+    "releasing_cache",
     "send_package",
     "setting",
     "temporary_view",
-    "working_on",
 ]

@@ -47,9 +47,9 @@ _LESS_OPTIMIZING = (
 )
 
 
-def start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
+def start(master: str | None, catalog: bool, small_input: bool) -> SparkSession:
     """Start a session with our settings wherever the user has none, and with Delta."""
-    _launch_jvm(master, brief)
+    _launch_jvm(master, small_input)
     conf = SparkConf()
     defaults = {**SESSION_DEFAULTS, **_STARTUP_DEFAULTS, "spark.app.name": "phenorm"}
     if catalog:
@@ -70,16 +70,16 @@ def start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
 
 def hadoop_without_session(master: str | None) -> tuple[Any, Any]:
     """Return the JVM and the Hadoop configuration that a session would have, without starting a session."""
-    _launch_jvm(master, brief=False)
+    _launch_jvm(master, small_input=False)
     jvm: Any = SparkContext._jvm
     return jvm, jvm.org.apache.spark.deploy.SparkHadoopUtil.get().newConfiguration(SparkConf()._jconf)
 
 
-def _launch_jvm(master: str | None, brief: bool) -> None:
+def _launch_jvm(master: str | None, small_input: bool) -> None:
     """Start the JVM, or join that of spark-submit."""
     if SparkContext._gateway is None and not _is_submitted():
         with _without_remote():
-            _launch_own_jvm(master, brief)
+            _launch_own_jvm(master, small_input)
     SparkContext._ensure_initialized()
 
 
@@ -98,7 +98,7 @@ def _without_remote() -> Iterator[None]:
             os.environ["SPARK_REMOTE"] = remote
 
 
-def _launch_own_jvm(master: str | None, brief: bool) -> None:
+def _launch_own_jvm(master: str | None, small_input: bool) -> None:
     check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     conf = SparkConf(loadDefaults=False).setAppName("phenorm")
@@ -107,7 +107,7 @@ def _launch_own_jvm(master: str | None, brief: bool) -> None:
         conf.setMaster(master)
     if not master or master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        conf.set("spark.driver.defaultJavaOptions", _java_options(brief))
+        conf.set("spark.driver.defaultJavaOptions", _java_options(small_input))
     if master and master.startswith("local-cluster"):
         os.environ.setdefault("SPARK_HOME", _find_spark_home())
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.12" if pyspark.__version__.startswith("3.") else "2.13")
@@ -115,8 +115,8 @@ def _launch_own_jvm(master: str | None, brief: bool) -> None:
         SparkContext._ensure_initialized(conf=conf)
 
 
-def _java_options(brief: bool) -> str:
-    options = _NO_OPTIMIZING if brief else _LESS_OPTIMIZING
+def _java_options(small_input: bool) -> str:
+    options = _NO_OPTIMIZING if small_input else _LESS_OPTIMIZING
     # Java refuses to start with two garbage collectors, and any of these variables could name one.
     variables = ("SPARK_SUBMIT_OPTS", "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS")
     has_collector = any(re.search(r"Use\w+GC", os.environ.get(name, "")) for name in variables)

@@ -22,6 +22,18 @@ FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
 _MOST_CORES_ASSUMED = 200
 _CACHE_SECONDS = 60
 _core_counts: WeakKeyDictionary[SparkSession, tuple[float, int]] = WeakKeyDictionary()
+DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
+# Each of these applies only to a session that we start, and only where the user has set nothing.
+SESSION_DEFAULTS = {
+    # Otherwise a stored instant would fall on a day that depends on the machine.
+    "spark.sql.session.timeZone": "UTC",
+    # Our tables have short logs; Delta's default of 50 tasks to read one is nearly all overhead.
+    "spark.databricks.delta.snapshotPartitions": "1",
+    # A merge would otherwise send every row that it writes for one phenotype through one task.
+    "spark.databricks.delta.merge.repartitionBeforeWrite.enabled": "false",
+    # The JVM never compiles a longer method, and the parsers of a table with many columns make one.
+    "spark.sql.codegen.hugeMethodLimit": "8000",
+}
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -66,20 +78,7 @@ def first_line(error: Exception) -> str:
     return re.sub(r"\b(?:[a-z0-9]+\.){2,}(?=[A-Z]\w+(?:Exception|Error)\b)", "", line)[:300].rstrip(". ")
 
 
-DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS = "spark.sql.maxPlanStringLength", "1000000"
-
-# Each of these applies only to a session that we start, and only where the user has set nothing.
-SESSION_DEFAULTS = {
-    # Otherwise a stored instant would fall on a day that depends on the machine.
-    "spark.sql.session.timeZone": "UTC",
-    # Our tables have short logs; Delta's default of 50 tasks to read one is nearly all overhead.
-    "spark.databricks.delta.snapshotPartitions": "1",
-    # A merge would otherwise send every row that it writes for one phenotype through one task.
-    "spark.databricks.delta.merge.repartitionBeforeWrite.enabled": "false",
-    # The JVM never compiles a longer method, and the parsers of a table with many columns make one.
-    "spark.sql.codegen.hugeMethodLimit": "8000",
-}
 
 
 def setting(spark: SparkSession, key: str) -> str | None:

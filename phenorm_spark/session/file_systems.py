@@ -35,7 +35,7 @@ def escape_glob(url: str) -> str:
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", url)
 
 
-class ThroughHadoop:
+class HadoopFileSystem:
     """Access to files through Hadoop's file systems, in the driver's JVM."""
 
     def __init__(self, jvm: Any, settings: Any) -> None:
@@ -46,7 +46,7 @@ class ThroughHadoop:
         return self._status(system.getFileStatus(path)) if system.exists(path) else None
 
     def children(self, url: str, *, deep: bool = False) -> list[Status]:
-        """List a folder. `deep` has no effect here; see `ThroughQueries`, where it lists the files at any depth."""
+        """List a folder. `deep` has no effect here. In `SparkReaderFileSystem` it lists the files at any depth."""
         system, path = self._open(url)
         return [self._status(status) for status in system.listStatus(path)]
 
@@ -93,7 +93,7 @@ class ThroughHadoop:
         return Status(status.getPath().toString(), status.isDirectory(), status.getLen(), status.getModificationTime())
 
 
-class ThroughQueries:
+class SparkReaderFileSystem:
     """Access to files through Spark's readers, for Spark Connect. They see no hidden file and no empty folder."""
 
     def __init__(self, spark: SparkSession) -> None:
@@ -177,7 +177,7 @@ def _depth(url: str) -> int:
     return sum(map(bool, re.sub(r"^[^:]+:(//[^/]*)?", "", url).split("/")))
 
 
-FileSystem = ThroughHadoop | ThroughQueries
+FileSystem = HadoopFileSystem | SparkReaderFileSystem
 
 
 def file_system(master: str | None = None) -> FileSystem:
@@ -187,11 +187,11 @@ def file_system(master: str | None = None) -> FileSystem:
     if spark := running_session():
         return _of_session(spark)
     if remote_url(master):
-        return ThroughQueries(open_session(master))
+        return SparkReaderFileSystem(open_session(master))
     # Start no session yet: the file about to be read may be the config that says which catalog it needs.
     from phenorm_spark.session.classic import hadoop_without_session
 
-    return ThroughHadoop(*hadoop_without_session(master))
+    return HadoopFileSystem(*hadoop_without_session(master))
 
 
 @contextmanager
@@ -206,8 +206,8 @@ def using_files_of(spark: SparkSession | None, master: str | None = None) -> Ite
 
 def _of_session(spark: SparkSession) -> FileSystem:
     if is_connect(spark):
-        return ThroughQueries(spark)
-    return ThroughHadoop(spark._jvm, spark._jsparkSession.sessionState().newHadoopConf())
+        return SparkReaderFileSystem(spark)
+    return HadoopFileSystem(spark._jvm, spark._jsparkSession.sessionState().newHadoopConf())
 
 
 def shares_folder(spark: SparkSession, folder: Path) -> bool:
@@ -217,7 +217,7 @@ def shares_folder(spark: SparkSession, folder: Path) -> bool:
     probe = folder / f"phenorm-probe-{uuid.uuid4().hex}"
     probe.write_bytes(b"seen")
     try:
-        return ThroughQueries(spark).read(Status(f"file:{probe}", False), 4) == b"seen"
+        return SparkReaderFileSystem(spark).read(Status(f"file:{probe}", False), 4) == b"seen"
     except SPARK_ERRORS:
         return False
     finally:

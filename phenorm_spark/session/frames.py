@@ -49,7 +49,7 @@ def temporary_view(frame: DataFrame) -> Iterator[str]:
 
 
 def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
-    """Cache a frame's rows at their first use (or now, if `eager`), until `releasing_rows` ends.
+    """Cache a frame's rows at their first use (or now, if `eager`), until `releasing_cache` ends.
 
     Rows that were lost with an executor are computed again, and so are all rows at every use where the platform forbids
     caching. So `frame` must give the same rows each time: read tables at a fixed version, and use nothing that is
@@ -65,7 +65,7 @@ def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
 
 
 @contextmanager
-def releasing_rows() -> Iterator[None]:
+def releasing_cache() -> Iterator[None]:
     """Free the frames materialized in the block when it ends, since a server's cache outlives its client."""
     releases: list[Callable[[], object]] = []
     token = _releases.set(releases)

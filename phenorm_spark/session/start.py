@@ -1,4 +1,4 @@
-"""Joining the running Spark session or starting one, and sending this package to its executors."""
+"""Joining the running Spark session, or starting one on this machine or on a Spark Connect server."""
 
 import os
 import threading
@@ -40,12 +40,12 @@ def get_session(master: str | None = None) -> SparkSession:
     return open_session(master)
 
 
-def open_session(master: str | None = None, *, catalog: bool = False, brief: bool = False) -> SparkSession:
-    """Like `get_session`. `catalog` asks for a persistent metastore, and `brief` tunes the JVM for little data."""
+def open_session(master: str | None = None, *, catalog: bool = False, small_input: bool = False) -> SparkSession:
+    """Like `get_session`. `catalog` asks for a persistent metastore, and `small_input` tunes the JVM for that."""
     with _starting:
         spark = running_session()
         if spark is None:
-            spark = _start(master, catalog, brief)
+            spark = _start(master, catalog, small_input)
             send_package(spark)
     check_delta(spark)
     return spark
@@ -66,7 +66,7 @@ def remote_url(master: str | None) -> str | None:
     return os.environ.get("SPARK_REMOTE") or None
 
 
-def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
+def _start(master: str | None, catalog: bool, small_input: bool) -> SparkSession:
     if url := remote_url(master):
         progress("Connecting to Spark")
         return connect(url)
@@ -74,7 +74,7 @@ def _start(master: str | None, catalog: bool, brief: bool) -> SparkSession:
     from phenorm_spark.session.classic import start
 
     progress("Starting Spark")
-    return start(master, catalog, brief)
+    return start(master, catalog, small_input)
 
 
 def connect(url: str) -> SparkSession:

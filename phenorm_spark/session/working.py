@@ -12,7 +12,7 @@ from phenorm_spark.errors import plural
 from phenorm_spark.journal import progress
 from phenorm_spark.session.cluster import is_connect, short_plan_texts
 from phenorm_spark.session.file_systems import using_files_of
-from phenorm_spark.session.frames import releasing_rows
+from phenorm_spark.session.frames import releasing_cache
 from phenorm_spark.session.shipping import send_package
 from phenorm_spark.session.start import check_delta
 
@@ -20,11 +20,11 @@ QUIET_SECONDS = 10.0
 
 
 @contextmanager
-def working_on(spark: SparkSession) -> Iterator[None]:
+def prepared_session(spark: SparkSession) -> Iterator[None]:
     """Prepare a session for a command: check Delta, send the package, and open URLs through it. Undo any setting."""
     check_delta(spark)
     send_package(spark)
-    with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_rows():
+    with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_cache():
         yield
 
 

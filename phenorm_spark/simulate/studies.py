@@ -1,4 +1,4 @@
-"""The paper's simulation studies: their cohorts, and one replicate of each, measured against the truth."""
+"""The paper's simulation studies: their cohorts, one replicate of each, and many replicates spread over Spark."""
 
 import math
 import warnings
@@ -27,6 +27,9 @@ _ONE_BINARY: dict[str, LabelKind] = {"two-sided 1": "binary"}
 
 # For each row of a study's table, by its leading cells: the AUC, then THRESHOLD_METRICS.
 Figures = dict[tuple[str, ...], list[float]]
+# Progress is reported after each Spark job, which must be long enough to be worth starting.
+_MOST_JOBS = 10
+_LEAST_PER_TASK = 25
 
 
 def main_cohort(rng: np.random.Generator, prevalence: float = 0.5, rows: int = 1000) -> pd.DataFrame:
@@ -78,7 +81,7 @@ def _table(
 
 
 @dataclass(frozen=True)
-class Reading:
+class StudyOptions:
     """The settings of a study's fits: the choices that the paper leaves open, and the method."""
 
     copies: int
@@ -104,44 +107,44 @@ class Reading:
         return (estimator.set_params(**options) if options else estimator).fit(table)
 
 
-def main(rng: np.random.Generator, reading: Reading) -> Figures:
+def main(rng: np.random.Generator, options: StudyOptions) -> Figures:
     figures: Figures = {}
     for suffix, prevalence, quantile in [("", 0.5, 0.5), (" rare", 0.05, 0.95)]:
         table = main_cohort(rng, prevalence)
         # The count label has no side, so both scenarios share its fit, and the search for its alpha.
-        count_only = reading.fit(table, {"count": "count"}, rng)
+        count_only = options.fit(table, {"count": "count"}, rng)
         alpha = count_only.model_.labels[0].alpha
         for side in _SIDES:
             first, second = f"{side} 1", f"{side} 2"
             models = {
-                "1 binary": reading.fit(table, {first: "binary"}, rng),
-                "2 binary": reading.fit(table, {first: "binary", second: "binary"}, rng),
+                "1 binary": options.fit(table, {first: "binary"}, rng),
+                "2 binary": options.fit(table, {first: "binary", second: "binary"}, rng),
                 "1 count": count_only,
-                "binary + count": reading.fit(table, {first: "binary", "count": "count"}, rng, alpha=alpha),
+                "binary + count": options.fit(table, {first: "binary", "count": "count"}, rng, alpha=alpha),
             }
             for name, model in models.items():
                 figures[side + suffix, name] = _at_quantile(table["truth"], model.decision_function(table), quantile)
     return figures
 
 
-def splits(rng: np.random.Generator, reading: Reading) -> Figures:
+def splits(rng: np.random.Generator, options: StudyOptions) -> Figures:
     table = main_cohort(rng)
     gold = rng.permutation(len(table))[: round(_GOLD_SHARE * len(table))]
 
     def held_out(rows: np.ndarray) -> np.ndarray:
-        return reading.fit(table.drop(index=rows), _ONE_BINARY, rng).decision_function(table.iloc[rows])
+        return options.fit(table.drop(index=rows), _ONE_BINARY, rng).decision_function(table.iloc[rows])
 
     scores = {
-        "no_split": reading.fit(table, _ONE_BINARY, rng).decision_function(table.iloc[gold]),
+        "no_split": options.fit(table, _ONE_BINARY, rng).decision_function(table.iloc[gold]),
         "train_test": held_out(gold),
         "cv": np.concatenate([held_out(fold) for fold in np.array_split(gold, _FOLDS)]),
     }
     return {(strategy,): _at_quantile(table["truth"].iloc[gold], values) for strategy, values in scores.items()}
 
 
-def sparse(rng: np.random.Generator, reading: Reading) -> Figures:
+def sparse(rng: np.random.Generator, options: StudyOptions) -> Figures:
     table = sparse_cohort(rng)
-    model = reading.fit(table, {**_ONE_BINARY, "count": "count"}, rng)
+    model = options.fit(table, {**_ONE_BINARY, "count": "count"}, rng)
     least_squares = model.decision_function(table)
     # The seed stays, so both regressions meet the same corrupted rows.
     model.set_params(reg_param="cv", alpha=model.model_.labels[1].alpha).fit(table)
@@ -151,11 +154,11 @@ def sparse(rng: np.random.Generator, reading: Reading) -> Figures:
     }
 
 
-def logistic(rng: np.random.Generator, reading: Reading) -> Figures:
+def logistic(rng: np.random.Generator, options: StudyOptions) -> Figures:
     table = main_cohort(rng)
     truth, first, second = table["truth"], table["two-sided 1"].to_numpy(), table["two-sided 2"].to_numpy()
-    linear = reading.fit(table, _ONE_BINARY, rng).decision_function(table)
-    log_odds = _logistic_denoising(first, table.filter(regex="^z"), rng, reading)
+    linear = options.fit(table, _ONE_BINARY, rng).decision_function(table)
+    log_odds = _logistic_denoising(first, table.filter(regex="^z"), rng, options)
     return {
         ("raw label",): _at_cutoff(truth, first, 0.5),
         ("mean of two raw labels",): _at_cutoff(truth, (first + second) / 2, 0.5),
@@ -165,13 +168,13 @@ def logistic(rng: np.random.Generator, reading: Reading) -> Figures:
 
 
 def _logistic_denoising(
-    label: np.ndarray, covariates: pd.DataFrame, rng: np.random.Generator, reading: Reading
+    label: np.ndarray, covariates: pd.DataFrame, rng: np.random.Generator, options: StudyOptions
 ) -> np.ndarray:
     """The log odds of the clean label, from an unpenalized regression on the corrupted label and covariates."""
     clean = np.column_stack([label, covariates])
-    copied = np.tile(clean, (reading.copies, 1))
+    copied = np.tile(clean, (options.copies, 1))
     corrupted = np.where(rng.random(copied.shape) < CORRUPTION_RATE, clean.mean(axis=0), copied)
-    regression = LogisticRegression(C=np.inf, solver="newton-cholesky", fit_intercept=reading.intercept)
+    regression = LogisticRegression(C=np.inf, solver="newton-cholesky", fit_intercept=options.intercept)
     return regression.fit(corrupted, copied[:, 0]).decision_function(clean)
 
 
@@ -190,14 +193,14 @@ class Study:
     # The names of the table's leading columns.
     columns: tuple[str, ...]
     published_replicates: int
-    measure: Callable[[np.random.Generator, Reading], Figures]
+    measure: Callable[[np.random.Generator, StudyOptions], Figures]
 
-    def replicate(self, number: int, seed: int, reading: Reading) -> Figures:
+    def replicate(self, number: int, seed: int, options: StudyOptions) -> Figures:
         """Run one replicate. Its figures depend only on the arguments, wherever it runs."""
         with warnings.catch_warnings():
             # A mixture that does not separate is part of what a study measures.
             warnings.simplefilter("ignore", UserWarning)
-            return self.measure(np.random.default_rng([number, seed]), reading)
+            return self.measure(np.random.default_rng([number, seed]), options)
 
 
 STUDIES = {
@@ -208,20 +211,15 @@ STUDIES = {
 }
 
 
-# Progress is reported after each Spark job, which must be long enough to be worth starting.
-_MOST_JOBS = 10
-_LEAST_PER_TASK = 25
-
-
 def run_study(
-    spark: SparkSession, study: Study, replicates: int, seed: int, reading: Reading, tasks: int | None = None
+    spark: SparkSession, study: Study, replicates: int, seed: int, options: StudyOptions, tasks: int | None = None
 ) -> pd.DataFrame:
     """Run the replicates on Spark, and return the study's table. `tasks`, the parallelism, changes no figure."""
 
     def measure(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for batch in batches:
             for number in batch["id"].tolist():
-                figures = study.replicate(number, seed, reading)
+                figures = study.replicate(number, seed, options)
                 rows = [(number, row, *cells, *values) for row, (cells, values) in enumerate(figures.items())]
                 yield pd.DataFrame(rows, columns=names)
 

@@ -9,7 +9,7 @@ from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.review import calibrator
-from phenorm_spark.review.calibrator import Method
+from phenorm_spark.review.calibrator import CalibrationMethod
 from phenorm_spark.review.metrics import THRESHOLD_METRICS
 from phenorm_spark.review.results import METRIC_TITLES, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
@@ -27,7 +27,7 @@ _FEW_TO_CALIBRATE = {"platt": 10, "isotonic": 50}
 
 
 def calibrate(
-    job: Job, wanted_model: str | None = None, method: Method = "platt", target: Target | None = None
+    job: Job, wanted_model: str | None = None, method: CalibrationMethod = "platt", target: Target | None = None
 ) -> None:
     require_gold(job)
     with job.writing():
@@ -40,7 +40,7 @@ def calibrate(
 
 
 def learn_calibration(
-    job: Job, model: FittedModel, reviewed: Reviewed, method: calibrator.Method, run: Run
+    job: Job, model: FittedModel, reviewed: Reviewed, method: calibrator.CalibrationMethod, run: Run
 ) -> Calibration:
     given, refined = (reviewed.is_case, reviewed.scores[:, 0], reviewed.weights), model.refinement is not None
     folds, fewest = reviewed.folds(job.config.seed), np.bincount(reviewed.is_case).min()

@@ -8,7 +8,7 @@ from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.incremental.scores import ScoreChanges
 from phenorm_spark.journal import Finding, progress
-from phenorm_spark.method.drift import find_drift, find_fall, profile
+from phenorm_spark.method.drift import find_drift, find_score_drop, profile
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
@@ -65,7 +65,7 @@ def find_drift_in_changes(job: Job, model: FittedModel, build: Build, changes: S
     rescored = score_rows(changes.rows.where("was IS NOT NULL"), model, build.dataset.vocabulary, keep=("was",))
     fall = F.col("was") - F.col("score")
     count, mean, sd = rescored.select(F.count("*"), F.mean(fall), F.stddev_pop(fall)).collect()[0]
-    falls = find_fall(model, count, mean, sd, job.config.drift.threshold)
+    falls = find_score_drop(model, count, mean, sd, job.config.drift.threshold)
     return _findings(job, f"Drift in the encounters whose records changed ({plural(count, 'row')})", falls)
 
 

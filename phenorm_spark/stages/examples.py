@@ -16,7 +16,7 @@ from phenorm_spark.readers import storage
 from phenorm_spark.session import send_package
 from phenorm_spark.session.file_systems import shares_folder
 from phenorm_spark.simulate.warehouse import synthetic_warehouse
-from phenorm_spark.writers.files import check_destination, replacing
+from phenorm_spark.writers.files import atomic_write, check_destination
 
 PHENOTYPES = ("pancreatitis", "anaphylaxis")
 _MARKER = "SYNTHETIC.txt"
@@ -73,7 +73,7 @@ def init(to: FileLocation | None, layout: str | None, example: str | None) -> li
     for place in missing:
         check_destination(place)
     for place, wanted in missing.items():
-        with replacing(place) as draft:
+        with atomic_write(place) as draft:
             draft.write_bytes(wanted)
     return [main, *files]
 

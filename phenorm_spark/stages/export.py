@@ -13,7 +13,7 @@ from phenorm_spark.locations import FileLocation, name_of, suffix_of
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import choose_model
-from phenorm_spark.writers.files import check_destination, replacing, write_csv, write_text
+from phenorm_spark.writers.files import atomic_write, check_destination, write_csv, write_text
 
 # The driver holds one partition at a time.
 _ROWS_PER_PARTITION = 250_000
@@ -51,7 +51,7 @@ def export_scores(job: Job, path: FileLocation) -> None:
     header = [renamed.get(name, name) for name in flat.columns]
     ordered = flat.repartitionByRange(math.ceil(rows / _ROWS_PER_PARTITION), "encounter_id")
     tables = _stream(ordered.sortWithinPartitions("encounter_id"))
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         if suffix_of(path) == ".csv":
             write_csv(
                 draft,

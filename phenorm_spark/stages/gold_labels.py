@@ -8,7 +8,7 @@ from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.features.expressions import referenced_names
 from phenorm_spark.journal import Finding, progress
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.options import Feature, folded
+from phenorm_spark.method.options import Feature, normalize_name
 from phenorm_spark.readers import Table
 from phenorm_spark.review.gold import read_gold, unread_weights
 from phenorm_spark.review.reviewed import Reviewed, find_reviewed, find_subgroups
@@ -91,9 +91,9 @@ def find_gold_covariates(job: Job, features: Iterable[Feature]) -> Iterator[Find
         used += [name for text in expressions for name in referenced_names(text or "", columns)]
     else:
         # Named in full, it is the input's own column of that name.
-        named = set(map(folded, [*settings.counts, *settings.numeric, *settings.categorical]))
-        columns = [name for name in columns if folded(name) not in named]
-    keys = set(map(folded, columns))
-    if leaked := sorted({name for name in used if name and folded(name) in keys}):
+        named = set(map(normalize_name, [*settings.counts, *settings.numeric, *settings.categorical]))
+        columns = [name for name in columns if normalize_name(name) not in named]
+    keys = set(map(normalize_name, columns))
+    if leaked := sorted({name for name in used if name and normalize_name(name) in keys}):
         message = f"{some_of(leaked)} belongs to [gold], but the last build used it. Run `phenorm run` again."
         yield Finding(message, is_refusal=True)

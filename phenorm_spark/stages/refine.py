@@ -9,7 +9,7 @@ from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.refining import check_charts, refine_model, shows_gain
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.calibrator import Method, cross_validated_brier
+from phenorm_spark.review.calibrator import CalibrationMethod, cross_validated_brier
 from phenorm_spark.review.results import difference, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
 from phenorm_spark.stages.calibrate import Target, learn_calibration, store_learned, with_cutoff
@@ -20,7 +20,7 @@ from phenorm_spark.store.runs import Run
 
 
 def refine(
-    job: Job, wanted_model: str | None = None, method: Method | None = None, target: Target | None = None
+    job: Job, wanted_model: str | None = None, method: CalibrationMethod | None = None, target: Target | None = None
 ) -> None:
     """Store a refined model. With a `method`, its cross-validated probability is calibrated once more."""
     require_gold(job)
@@ -66,8 +66,8 @@ def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, 
     run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
     job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
     if shows_gain(aucs[0].value, aucs[1].value):
-        doubt = " The interval includes 0, so the charts show no gain beyond chance." * (gain.lower <= 0)
-        job.say(f"Gain in AUC: {difference(gain)}.{doubt}")
+        caveat = " The interval includes 0, so the charts show no gain beyond chance." if gain.lower <= 0 else ""
+        job.say(f"Gain in AUC: {difference(gain)}.{caveat}")
     else:
         run.journal.warn(
             f"The charts show no gain: refining changes the cross-validated AUC by {difference(gain)}. To keep the "

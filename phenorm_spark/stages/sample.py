@@ -20,15 +20,15 @@ from phenorm_spark.review.sampling import (
     ORDER,
     WEIGHT,
     draw_sample,
-    extended,
+    extend_sheet,
+    find_seed,
     new_sheet,
     read_sheet,
-    seed_of,
 )
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.runs import Run, sample_configs
-from phenorm_spark.writers.files import check_destination, replacing, write_csv
+from phenorm_spark.writers.files import atomic_write, check_destination, write_csv
 
 
 def sample(
@@ -59,8 +59,8 @@ def sample(
                 sheet, added = new_sheet(drawn, job.config.gold.label if job.config.gold else "label"), len(drawn)
             else:
                 weights = earlier.set_index(ID)[WEIGHT]
-                drawn = draw_sample(scores, size, seed_of(job.spark, weights, _seeds(job)), weights)
-                sheet, added = extended(earlier, drawn), int((~drawn["encounter_id"].isin(earlier[ID])).sum())
+                drawn = draw_sample(scores, size, find_seed(job.spark, weights, _seeds(job)), weights)
+                sheet, added = extend_sheet(earlier, drawn), int((~drawn["encounter_id"].isin(earlier[ID])).sum())
                 _check_unknown(job, len(earlier), len(drawn) - added, run)
             if to is not None:
                 _write_new(to, sheet)
@@ -122,7 +122,7 @@ def _check_unknown(job: Job, given: int, found: int, run: Run) -> None:
 
 
 def _write_new(to: FileLocation, charts: pd.DataFrame) -> None:
-    with replacing(to) as draft:
+    with atomic_write(to) as draft:
         write_csv(draft, list(charts.columns), charts.itertuples(index=False))
         ours = draft.read_bytes()
         if exists(to) and read_start(to, len(ours) + 1) not in (b"", ours):

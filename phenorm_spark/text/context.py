@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 from phenorm_spark.text.dates import NoteDates
 from phenorm_spark.text.folding import Folded
-from phenorm_spark.text.forms import SIGNS, FormMark, may_have_boxes, read_boxes, read_question_mark, read_sign
+from phenorm_spark.text.forms import (
+    FORMAT_PATTERNS,
+    FormMark,
+    may_have_boxes,
+    read_boxes,
+    read_question_mark,
+    read_sign,
+)
 from phenorm_spark.text.layout import Layout, Sections, find_punctuation, has_line_break
 from phenorm_spark.text.mention import (
     DATED,
@@ -358,7 +365,7 @@ class _NoteScan:
         marks: list[FormMark | None] = []
         if "?" in folded or " -" in folded or ",-" in folded or ":-" in folded or folded[0] == "-":
             for term, (start, end, _) in enumerate(terms):
-                if start and not SIGNS.isdisjoint(folded[max(start - 2, 0) : start]):
+                if start and not FORMAT_PATTERNS.isdisjoint(folded[max(start - 2, 0) : start]):
                     marks.append(read_sign(text, term, origin[start]))
                 if "?" in folded[end : end + 3]:
                     marks.append(read_question_mark(text, term, origin[start], origin[end - 1] + 1))

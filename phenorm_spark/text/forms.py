@@ -31,7 +31,7 @@ _SIGNED_LIST = re.compile(rf"[,;] ?[{_MINUS}][^\W\d]")
 _ANSWER = re.compile(r"\?[\s:,|-]{0,20}(?:\w{1,10}: ?)?(?:yes|y|no|n|denies|none|never)\b", re.IGNORECASE)
 _LABEL_CHARS = 80
 # Just before a term, these may make it uncertain or negated.
-SIGNS = frozenset(f"?{_MINUS}")
+FORMAT_PATTERNS = frozenset(f"?{_MINUS}")
 
 
 class FormMark(NamedTuple):
@@ -118,7 +118,7 @@ def read_sign(text: str, term: int, start: int) -> FormMark | None:
     if text[at] == "?":
         is_uncertain = at == start - 1 or not before[-1:].strip() or before[-1] in "(,:?"
         return FormMark(term, UNCERTAIN, at, at + 1) if is_uncertain else None
-    if text[at] not in SIGNS or before[-1:] in ("/", "-"):
+    if text[at] not in FORMAT_PATTERNS or before[-1:] in ("/", "-"):
         return None
     around = text[max(at - _LABEL_CHARS, 0) : start + _LABEL_CHARS]
     if at == start - 1:

@@ -41,7 +41,7 @@ def check_destination(to: FileLocation, *suffixes: str) -> None:
 
 
 @contextmanager
-def replacing(to: FileLocation) -> Iterator[Path]:
+def atomic_write(to: FileLocation) -> Iterator[Path]:
     """Yield a temporary local path to write. When the block succeeds, that file replaces the one at `to`."""
     check_destination(to)
     path = local_path(to)
@@ -72,13 +72,13 @@ def _translate_write_errors(to: FileLocation, errors: tuple[type[Exception], ...
 
 
 def write_text(to: FileLocation, text: str) -> None:
-    with replacing(to) as draft:
+    with atomic_write(to) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a CSV file, whole or not at all. None and NaN are empty, and an apostrophe escapes a formula."""
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_escape_formula, header))
         writer.writerows(map(_escape_formula, row) for row in rows)
@@ -90,6 +90,6 @@ def _escape_formula(cell: object) -> object:
     return None if isinstance(cell, float) and math.isnan(cell) else cell
 
 
-def unguard(column: Column) -> Column:
+def unescape_formula(column: Column) -> Column:
     """Remove the apostrophe that `write_csv` puts before text that a spreadsheet would run as a formula."""
     return F.regexp_replace(column, f"^'(?={_FORMULA})", "")

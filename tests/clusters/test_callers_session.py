@@ -3,7 +3,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 from phenorm_spark import get_session
-from phenorm_spark.session import frames, releasing_rows, start
+from phenorm_spark.session import frames, releasing_cache, start
 
 
 def test_another_thread_gets_the_session_as_it_is(spark):
@@ -24,7 +24,7 @@ def test_rows_kept_on_a_cluster_are_computed_once_and_again_if_lost(spark, tmp_p
         yield from batches
 
     monkeypatch.setattr(frames, "is_one_machine", lambda _: False)
-    with releasing_rows():
+    with releasing_cache():
         kept = frames.materialized(spark.range(5, numPartitions=1).mapInArrow(counted, "id long"), eager=True)
         assert (kept.count(), (tmp_path / "passes").read_text()) == (5, "x")
     assert ([row.id for row in kept.collect()], (tmp_path / "passes").read_text()) == ([0, 1, 2, 3, 4], "xx")

@@ -13,7 +13,7 @@ import pytest
 
 from phenorm_spark import LocalPheNorm, PheNorm, PheNormModel, Phenotype, get_session
 from phenorm_spark.errors import SetupError
-from phenorm_spark.session import is_connect, materialized, parallelism, releasing_rows, start
+from phenorm_spark.session import is_connect, materialized, parallelism, releasing_cache, start
 from tests.clusters import servers
 from tests.cohorts import wide_cohort
 from tests.projects import CONFIG, Project, phenorm
@@ -206,7 +206,7 @@ def open_own_session(url):
 
 def read_twice(path):
     spark, seen = get_session(), []
-    with releasing_rows():
+    with releasing_cache():
         for word in ("old", "new"):
             path.write_text(word)
             seen.append(materialized(spark.read.text(str(path))).first()[0])

@@ -14,7 +14,7 @@ from phenorm_spark.locations import folder_of, local_path, within
 from phenorm_spark.method.model_json import to_json
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
-from phenorm_spark.session.file_systems import ThroughQueries, file_system
+from phenorm_spark.session.file_systems import SparkReaderFileSystem, file_system
 from phenorm_spark.stages.models import choose_model
 from phenorm_spark.writers.files import write_csv
 from tests.cohorts import fit_table, wide_cohort
@@ -120,7 +120,7 @@ def test_queries_see_the_files_that_hadoop_sees(spark, url, tmp_path, monkeypatc
     for name, content in contents.items():
         (tmp_path / "t" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "t" / name).write_bytes(content)
-    hadoop, queries = file_system(), ThroughQueries(spark)
+    hadoop, queries = file_system(), SparkReaderFileSystem(spark)
     listed = sorted(queries.children(f"{url}/t"))
     assert [status[:2] for status in listed] == [status[:2] for status in sorted(hadoop.children(f"{url}/t"))[1:]]
     plain, _, zipped = sorted(queries.children(f"{url}/t", deep=True))

@@ -12,7 +12,7 @@ from phenorm_spark.estimators.distributed import solve_with_spark_ml
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort, by_block
-from phenorm_spark.method.fitting import pose_regressions, solve_in_memory
+from phenorm_spark.method.fitting import set_up_regressions, solve_in_memory
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.method.prepare import prepare
 from tests.cohorts import LABELS, block_of, vocabulary_of, wide_cohort
@@ -54,7 +54,7 @@ def scikit_learn(x, y, penalty, l1, intercept):
 def test_the_solvers_agree(cohort, penalty, l1, intercept):
     options = FitOptions(reg_param=penalty, elastic_net_param=l1, fit_intercept=intercept, min_train_rows=2000)
     prepared = prepare(LocalCohort(BLOCK), LABELS, VOCABULARY, options, False, Journal())
-    posed, _ = pose_regressions(LocalCohort(BLOCK), prepared, options, 1, Journal())
+    posed, _ = set_up_regressions(LocalCohort(BLOCK), prepared, options, 1, Journal())
     rows = np.vstack([rows[:, :-1] for _, rows in posed.corruption.rows(BLOCK)]) + posed.offset
     expected = [scikit_learn(rows[:, :-2], y, penalty, l1, intercept) for y in rows[:, -2:].T]
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phenorm_spark.hashing import fold_of, hash_text, scramble
+from phenorm_spark.hashing import fold_of, hash_text, mix_bits
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.corruption import ExpectedCorruption, SeededCorruption
@@ -87,5 +87,5 @@ def test_a_patient_and_all_its_copies_share_a_fold():
 
 def test_the_hashes_never_change():
     # A change here would give every seed other draws. The first is SplitMix64's published first output.
-    assert scramble(np.array([0x9E3779B97F4A7C15], dtype=np.uint64))[0] == 0xE220A8397B1DCDAF
+    assert mix_bits(np.array([0x9E3779B97F4A7C15], dtype=np.uint64))[0] == 0xE220A8397B1DCDAF
     assert hash_text(["a"])[0] == 13950350942979735504

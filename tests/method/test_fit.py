@@ -12,7 +12,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.method.fitting import pose_regressions
+from phenorm_spark.method.fitting import set_up_regressions
 from phenorm_spark.method.model_json import from_json, to_json
 from phenorm_spark.method.options import Feature, FitOptions, LabelSpec
 from phenorm_spark.method.prepare import prepare
@@ -53,7 +53,7 @@ def test_scores_equal_the_method_written_out(adjust, intercept):
 def test_cross_validation_equals_refitting_on_the_rows():
     block, options = block_of(TABLE), FitOptions(min_train_rows=800)
     prepared = prepare(LocalCohort(block), LABELS, vocabulary_of(TABLE), options, False, Journal())
-    posed, paths = pose_regressions(LocalCohort(block), prepared, options, 1, Journal())
+    posed, paths = set_up_regressions(LocalCohort(block), prepared, options, 1, Journal())
     parts = list(posed.corruption.rows(block))
     fold = np.concatenate([np.full(len(rows), fold) for fold, rows in parts])
     rows = np.vstack([rows for _, rows in parts])

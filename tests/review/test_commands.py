@@ -127,8 +127,8 @@ def test_held_out_rows_shape_nothing(cohort, stored, monkeypatch, most_local_row
     monkeypatch.setattr(refits, "MOST_LOCAL_ROWS", most_local_rows)
     model, build = stored
     ids = cohort["id"].to_numpy()[:REVIEWED]
-    recipe = refits.Recipe(LABELS, model.options, model.seed)
-    refit = refits.Refitter(build.dataset, recipe.names).refit(recipe, ids, ids)
+    spec = refits.FitSpec(LABELS, model.options, model.seed)
+    refit = refits.Refitter(build.dataset, spec.names).refit(spec, ids, ids)
     assert refit.model.rows == len(cohort) - REVIEWED
     np.testing.assert_allclose(refit.scores[:, 0], scores_of(cohort, cohort[REVIEWED:])[:REVIEWED], atol=1e-5)
     assert np.abs(refit.scores[:, 0] - scores_of(cohort)[:REVIEWED]).max() > 0.01

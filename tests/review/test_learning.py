@@ -11,7 +11,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from phenorm_spark import InputError, LocalPheNorm, PheNormModel, Phenotype, review_metrics
-from phenorm_spark.review.sampling import draw_sample, seed_of
+from phenorm_spark.review.sampling import draw_sample, find_seed
 from tests.projects import CONFIG, Project
 
 GOLD = ("--set", "gold.source=second.csv")
@@ -86,9 +86,9 @@ def test_a_second_round_keeps_the_first_and_a_refined_model_is_scored_and_cross_
 def test_a_sample_that_was_drawn_some_other_way_cannot_be_added_to(spark):
     scores = spark.range(5000).selectExpr("string(id) encounter_id", "'p' patient_id", "id / 5000 score")
     earlier = draw_sample(scores, 50, 7).set_index("encounter_id")["weight"]
-    assert seed_of(spark, earlier, [1, 7]) == 7
+    assert find_seed(spark, earlier, [1, 7]) == 7
     with pytest.raises(InputError, match="Set the seed that drew it"):
-        seed_of(spark, earlier, [1])
+        find_seed(spark, earlier, [1])
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from phenorm_spark.method.options import FitOptions
 from phenorm_spark.report.cohort_summary import summarize_cohort
 from phenorm_spark.review import calibrator
 from phenorm_spark.review.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
-from phenorm_spark.review.refits import Recipe
+from phenorm_spark.review.refits import FitSpec
 from phenorm_spark.review.reviewed import Reviewed, find_subgroups
 from phenorm_spark.stages.report import file_name
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
@@ -154,8 +154,8 @@ def test_folds_are_even_and_keep_a_patient_together():
 
 
 def test_a_label_set_keeps_only_its_own_weights_and_screen():
-    recipe = Recipe(LABELS, FitOptions(weights={"icd": 1, "drug": 3}, afep="icd"), 1).with_labels(["drug"])
-    assert (recipe.names, recipe.options.weights, recipe.options.afep) == (["drug"], {"drug": 3}, "drug")
+    spec = FitSpec(LABELS, FitOptions(weights={"icd": 1, "drug": 3}, afep="icd"), 1).with_labels(["drug"])
+    assert (spec.names, spec.options.weights, spec.options.afep) == (["drug"], {"drug": 3}, "drug")
 
 
 @pytest.mark.parametrize(

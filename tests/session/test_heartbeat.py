@@ -3,12 +3,12 @@ import re
 import threading
 
 from phenorm_spark.journal import progress
-from phenorm_spark.session import working, working_on
+from phenorm_spark.session import prepared_session, working
 
 
 def test_a_quiet_step_is_announced_again_with_its_tasks(spark, monkeypatch, caplog):
     monkeypatch.setattr(working, "QUIET_SECONDS", 0.1)
-    with caplog.at_level(logging.INFO, "phenorm_spark"), working_on(spark):
+    with caplog.at_level(logging.INFO, "phenorm_spark"), prepared_session(spark):
         progress("Reading events")
         spark.range(4, numPartitions=4).selectExpr("java_method('java.lang.Thread', 'sleep', 700L)").collect()
     again = [message for message in caplog.messages if message.startswith("Reading events (")]
@@ -19,5 +19,5 @@ def test_a_quiet_step_is_announced_again_with_its_tasks(spark, monkeypatch, capl
 
 
 def test_no_thread_is_started_when_nobody_listens(spark, caplog):
-    with caplog.at_level(logging.WARNING, "phenorm_spark"), working_on(spark):
+    with caplog.at_level(logging.WARNING, "phenorm_spark"), prepared_session(spark):
         assert "phenorm-heartbeat" not in [thread.name for thread in threading.enumerate()]

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 from phenorm_spark.cli import commands, main
-from phenorm_spark.simulate.studies import STUDIES, Reading, main_cohort, run_study, sparse_cohort
+from phenorm_spark.simulate.studies import STUDIES, StudyOptions, main_cohort, run_study, sparse_cohort
 
-TEN_COPIES, AS_PUBLISHED = Reading(10, intercept=True), Reading(1, intercept=False)
+TEN_COPIES, AS_PUBLISHED = StudyOptions(10, intercept=True), StudyOptions(1, intercept=False)
 
 
 def mean_aucs(study, reading, replicates):
@@ -65,7 +65,7 @@ def test_the_three_strategies_agree():
 
 
 def test_the_lasso_is_ahead_where_covariates_are_sparse():
-    aucs = mean_aucs("sparse", Reading(1, intercept=True), 6)
+    aucs = mean_aucs("sparse", StudyOptions(1, intercept=True), 6)
     assert aucs["lasso"] > aucs["least squares"] > 0.83
 
 

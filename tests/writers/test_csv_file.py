@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.writers.files import unguard, write_csv
+from phenorm_spark.writers.files import unescape_formula, write_csv
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1", "\uff1d1", "'=1", "-1+1"]
 PLAIN = ["-1.5", "00123", "a=b", "'tis", 'say "x", then\ny']
@@ -16,7 +16,7 @@ def test_no_cell_is_a_live_formula_and_each_can_be_restored(spark, tmp_path):
     assert header == ["'=name", "n"]
     assert rows == [[f"'{cell}", "-2"] for cell in FORMULAS] + [[cell, "-2"] for cell in PLAIN]
     frame = spark.createDataFrame(rows, "cell string, n string")
-    assert [cell for (cell,) in frame.select(unguard(frame.cell)).collect()] == FORMULAS + PLAIN
+    assert [cell for (cell,) in frame.select(unescape_formula(frame.cell)).collect()] == FORMULAS + PLAIN
 
 
 def test_a_file_is_written_whole_or_not_at_all(tmp_path):

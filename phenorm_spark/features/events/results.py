@@ -20,6 +20,7 @@ from phenorm_spark.session import materialized
 Kernel = Callable[[Plan, Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
 _MOST_TALLIES = MAX_VOCABULARY + 100_000
+_MOST_WARNINGS_SHOWN = 5
 
 
 class Tallies:
@@ -67,9 +68,6 @@ class Results:
         for (message,), number in tallies.of(Topic.REFUSED).items():
             raise InputError(message.replace("{rows}", plural(number, "row")))
         return tallies
-
-
-_MOST_WARNINGS_SHOWN = 5
 
 
 @dataclass(frozen=True)

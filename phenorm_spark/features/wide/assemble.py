@@ -17,7 +17,7 @@ from phenorm_spark.features.expressions import canonical_text, translate_express
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
-from phenorm_spark.features.wide.row_values import Measures
+from phenorm_spark.features.wide.row_values import RowColumns
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.readers import Reader, Table
@@ -38,15 +38,15 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     )
     _check_types(source, roles)
     table = source.narrowed(roles.read_by_spark, [roles.id, *roles.packed], packer, PACKED_SCHEMA)
-    measures = Measures(config, table, roles)
+    columns = RowColumns(config, table, roles)
     for column in roles.categorical:
-        measures.tallies[f"empty cells of {column!r}, given no level"] = measures.kept & table.text(column).isNull()
+        columns.tallies[f"empty cells of {column!r}, given no level"] = columns.kept & table.text(column).isNull()
     with translate_expression_errors(config):
-        marked = materialized(_marked_rows(table, roles, measures))
-        totals = _totals(marked, len(measures.faults) + len(measures.tallies))
+        marked = materialized(_marked_rows(table, roles, columns))
+        totals = _totals(marked, len(columns.faults) + len(columns.tallies))
     kept = marked.where("kept")
-    _refuse_faults(totals, kept, roles, measures)
-    _report_counts(totals, config, measures, journal)
+    _refuse_faults(totals, kept, roles, columns)
+    _report_counts(totals, config, columns, journal)
 
     definitions = _definitions(config, source)
     fingerprint = _fingerprint(definitions, roles)
@@ -79,19 +79,19 @@ def _map(entries: dict[str, Column], kind: str) -> Column:
     return F.create_map(*pairs).cast(f"map<string, {kind}>")
 
 
-def _marked_rows(table: Table, roles: Roles, measures: Measures) -> DataFrame:
+def _marked_rows(table: Table, roles: Roles, columns: RowColumns) -> DataFrame:
     levels = [F.concat(F.lit(f"{column}="), table.text(column)) for column in roles.categorical]
     groups = {name: table.text(column) for name, column in roles.groups.items()}
-    rows = measures.frame.select(
-        measures.kept.alias("kept"),
-        measures.encounter_id.alias("encounter_id"),
-        measures.patient_id.alias("patient_id"),
-        measures.utilization.alias("utilization"),
-        _map(measures.labels, "double").alias("labels"),
-        _map(measures.label_counts, "double").alias("label_counts"),
+    rows = columns.frame.select(
+        columns.kept.alias("kept"),
+        columns.encounter_id.alias("encounter_id"),
+        columns.patient_id.alias("patient_id"),
+        columns.utilization.alias("utilization"),
+        _map(columns.labels, "double").alias("labels"),
+        _map(columns.label_counts, "double").alias("label_counts"),
         _map(groups, "string").alias("groups"),
         F.array(*levels).cast("array<string>").alias("levels"),
-        F.array(*measures.faults.values(), *measures.tallies.values()).alias("marks"),
+        F.array(*columns.faults.values(), *columns.tallies.values()).alias("marks"),
         *("indices", "values", "faults", "empty_counts", "empty_numerics"),
     )
     return rows.withColumns(
@@ -114,10 +114,10 @@ def _totals(marked: DataFrame, marks: int) -> Row:
     ).collect()[0]
 
 
-def _refuse_faults(totals: Row, kept: DataFrame, roles: Roles, measures: Measures) -> None:
+def _refuse_faults(totals: Row, kept: DataFrame, roles: Roles, columns: RowColumns) -> None:
     faults = [
         f"{what} in {plural(rows, 'row')}. {advice}"
-        for (what, advice), rows in zip(measures.faults, totals.marks, strict=False)
+        for (what, advice), rows in zip(columns.faults, totals.marks, strict=False)
         if rows
     ]
     if totals.repeats:
@@ -135,10 +135,10 @@ def _refuse_faults(totals: Row, kept: DataFrame, roles: Roles, measures: Measure
         raise InputError(f"The cohort is empty: {cause}.")
 
 
-def _report_counts(totals: Row, config: Config, measures: Measures, journal: Journal) -> None:
+def _report_counts(totals: Row, config: Config, columns: RowColumns, journal: Journal) -> None:
     journal.count("empty count cells read as 0", totals.empty_counts)
     journal.count("empty numeric cells, which take their column's mean", totals.empty_numerics)
-    for what, rows in zip(measures.tallies, totals.marks[len(measures.faults) :], strict=True):
+    for what, rows in zip(columns.tallies, totals.marks[len(columns.faults) :], strict=True):
         journal.count(what, rows)
     for name, label in config.labels.items():
         if (

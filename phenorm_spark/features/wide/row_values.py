@@ -19,7 +19,7 @@ _NOT_A_NUMBER, _NEGATIVE, _NOT_A_LOG = FAULTS
 _TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"
 
 
-class Measures:
+class RowColumns:
     """Spark columns over `frame` for each row's ids, utilization and labels, and for the faults that it may have."""
 
     def __init__(self, config: Config, table: Table, roles: Roles) -> None:

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.expressions import canonical_text, compile_expression, referenced_names, tokenize
+from phenorm_spark.features.expressions import canonical_text, compile_tokens, referenced_names, tokenize
 from phenorm_spark.features.wide.typed import uses_in
 
 COHORT = """id;icd;PheCode:714.1;nlp count;drug;code;seen;dose
@@ -70,8 +70,9 @@ def test_fill_does_not_hide_a_cell_that_cannot_be_read(build):
     ],
 )
 def test_a_faulty_expression_says_what_is_wrong(spark, expr, message):
+    frame = spark.sql("SELECT 1D AS icd, 2D AS `nlp count`")
     with pytest.raises(InputError, match=f"^labels.x.expr.*{message}"):
-        compile_expression(spark.sql("SELECT 1D AS icd, 2D AS `nlp count`"), expr, "labels.x.expr")
+        compile_tokens(frame, tokenize(expr, frame.columns), "labels.x.expr", frame.columns)
 
 
 def test_names_are_told_from_syntax_and_text():

@@ -17,6 +17,19 @@ from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.codes import CodeMatcher, EventCode
 
+# Characters of the note on each side of a term.
+MARGIN = 150
+EXAMPLES = pa.schema(
+    {
+        # A random number that only the seed, the note and the mention decide. The lowest are drawn.
+        "draw": pa.int64(),
+        **dict.fromkeys(("concept", "status", "cue", "before", "term", "after"), pa.string()),
+        "contexts": pa.int32(),
+        **dict.fromkeys(("patient_id", "encounter_id", "date"), pa.string()),
+        "offset": pa.int64(),
+    }
+)
+
 
 def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Tally the codes of a task's events, which come with their encounters and are cleaned as a build would."""
@@ -38,21 +51,6 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
             for name in in_other_units & frozenset().union(*matcher.matches(event).values()):
                 tally[Topic.UNIT, name, *event.unit] += number
     yield batch_of_tally(tally)
-
-
-# Characters of the note on each side of a term.
-MARGIN = 150
-
-EXAMPLES = pa.schema(
-    {
-        # A random number that only the seed, the note and the mention decide. The lowest are drawn.
-        "draw": pa.int64(),
-        **dict.fromkeys(("concept", "status", "cue", "before", "term", "after"), pa.string()),
-        "contexts": pa.int32(),
-        **dict.fromkeys(("patient_id", "encounter_id", "date"), pa.string()),
-        "offset": pa.int64(),
-    }
-)
 
 
 def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -15,7 +15,7 @@ from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE, Evidenc
 from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
 from phenorm_spark.features.events.kernel.output import Result, Tally, Topic, batch_of, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import AGE, Plan
-from phenorm_spark.hashing import scramble
+from phenorm_spark.hashing import mix_bits
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
 
@@ -109,13 +109,13 @@ class _ChunkRows:
             if label.reach != plan.reach:
                 drawn_on.append((label.reach, written if label.concepts else self.events.in_sets(label.code_sets)))
         # A record that is linked by date changes when its encounter does.
-        digests = scramble(chunk.digest.view(np.uint64) ^ scramble(chunk.encounter_key.astype(np.uint64)))
+        digests = mix_bits(chunk.digest.view(np.uint64) ^ mix_bits(chunk.encounter_key.astype(np.uint64)))
         parts = [chunk.digest[chunk.encounters[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
         for reach, places in drawn_on:
             parts.append(chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]))
         result = np.full(len(rows), plan.definition_hash, dtype=np.int64).view(np.uint64)
         for part in parts:
-            result = scramble(result + part.astype(np.uint64))
+            result = mix_bits(result + part.astype(np.uint64))
         return result.view(np.int64)
 
     def _labels(self, rows: np.ndarray, mentions: Mentions) -> Iterator[np.ndarray]:
