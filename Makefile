@@ -7,7 +7,7 @@ PINS ?=
 # Two workers, each with a Spark of its own. A file's tests share their builds, so a file goes to one worker.
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-all test-slow test-spark35 lint bench install
+.PHONY: demo test test-all test-slow test-spark35 test-lowest lint bench install
 
 demo: install
 	@$(BIN)/phenorm demo
@@ -26,6 +26,16 @@ test-slow: install
 # Spark 3.5's extras need NumPy 1, which pyarrow refuses from version 26 on.
 test-spark35:
 	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'delta-spark==3.3.*' 'pyarrow<26'"
+
+# The lowest version that pyproject.toml allows of each direct dependency, beside the newest test tools that fit them.
+test-lowest: .venv-lowest/lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint $<"
+
+.venv-lowest/lowest.txt: pyproject.toml
+	@$(PYTHON) -m venv --clear $(@D)
+	@$(@D)/bin/python -m pip install --quiet uv
+	@$(@D)/bin/uv pip compile --quiet pyproject.toml --extra connect --extra excel --extra sas \
+		--python $(@D)/bin/python --resolution lowest-direct --no-deps --no-header --no-annotate --output-file $@
 
 lint: install
 	$(BIN)/ruff check .
