@@ -1,15 +1,21 @@
 """The manual says what the product does."""
 
+import inspect
 import re
+import tomllib
 import typing
 from pathlib import Path
 
 import pytest
+from pyspark.ml.param import Params
 
+import phenorm_spark
+import phenorm_spark.text
 from phenorm_spark.cli.commands import app
 from phenorm_spark.config import Config, load_config
 from phenorm_spark.config.load import keys_of
 from phenorm_spark.method.options import FitOptions, TopicOptions
+from phenorm_spark.outcome import Outcome
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.store.schemas import SCHEMAS
 from tests.cohorts import wide_cohort
@@ -17,6 +23,15 @@ from tests.cohorts import wide_cohort
 REPOSITORY = Path(__file__).parents[1]
 DOCS = REPOSITORY / "docs"
 PAGES = [REPOSITORY / "README.md", *sorted(DOCS.glob("*.md"))]
+
+PUBLIC = {name: getattr(module, name) for module in (phenorm_spark, phenorm_spark.text) for name in module.__all__}
+PUBLIC["Outcome"] = Outcome
+# Methods that only the package itself calls, although their names have no underscore.
+INTERNAL = {
+    "MentionFinder": {"read", "explain"},
+    "PheNorm": {"fit_options", "method_option"},
+    "Rules": {"added", "digest", "site_digest"},
+}
 
 
 def blocks(page, language):
@@ -30,6 +45,59 @@ def all_keys(annotation, path=()):
     if not (inner := keys_of(annotation)):
         return {path[-1] if path[-1] in ReadOptions.model_fields else ".".join(path)}
     return {key for name, kind in inner.items() for key in all_keys(kind, (*path, name))}
+
+
+def parameters(function):
+    return [name for name in inspect.signature(function).parameters if name not in ("self", "cls") and name[0] != "_"]
+
+
+def members(public_class):
+    """The public names that this package's own classes define, and the attributes that the docstring lists."""
+    ours = [base for base in public_class.__mro__ if base.__module__.startswith("phenorm_spark")]
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    if listed := re.search(
+        r"^Attributes\n-+\n(.*?)(?:\n\n|\Z)", inspect.getdoc(public_class), re.DOTALL | re.MULTILINE
+    ):
+        names.update(name for line in re.findall(r"^(\w.*?) :", listed[1], re.MULTILINE) for name in line.split(", "))
+    if issubclass(public_class, Params):
+        # One sentence of the reference covers every param's getter and setter.
+        names -= {f"{verb}{p.name[0].upper()}{p.name[1:]}" for p in public_class().params for verb in ("get", "set")}
+    # scikit-learn adds methods such as set_fit_request to each estimator.
+    return {name for name in names if not re.fullmatch(r"_.*|set_\w+_request", name)}
+
+
+def missing_from(section, name):
+    """The parameters, methods and attributes of a public name that its section of the reference leaves out."""
+    value = PUBLIC[name]
+    quoted = set(re.findall(r"`(\w+)`", section))
+    signatures = {called: re.findall(r"\w+", inside) for called, inside in re.findall(r"`(\w+)\((.*?)\)`", section)}
+    words, methods = set(), {}
+    if inspect.isfunction(value):
+        methods[name] = value
+    elif inspect.isclass(value):
+        names = members(value) - INTERNAL.get(name, set())
+        methods = {member: method for member in names if inspect.isroutine(method := getattr(value, member, None))}
+        words = names - methods.keys()
+        # Spark ML's params are class attributes, so they are among the members.
+        if inspect.isfunction(value.__init__) and not issubclass(value, Params):
+            words.update(parameters(value))
+    missing = [*(words - quoted), *(f"{method}()" for method in methods.keys() - signatures.keys())]
+    for method in methods.keys() & signatures.keys():
+        missing += [f"{method}({word})" for word in parameters(methods[method]) if word not in signatures[method]]
+    return sorted(missing)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_python_reference_has_every_public_name_method_and_parameter(name):
+    sections = dict(part.split("\n", 1) for part in (DOCS / "reference.md").read_text().split("\n## ")[1:])
+    assert sections.keys() == PUBLIC.keys()
+    assert missing_from(sections[name], name) == []
+
+
+def test_the_notes_page_names_every_list_of_the_rules():
+    built_in = tomllib.loads((REPOSITORY / "phenorm_spark/text/rules.toml").read_text())
+    lists = {key for name, section in built_in.items() if name != "words" for key in section}
+    assert lists - set(re.findall(r"`(\w+)`", (DOCS / "notes.md").read_text())) == set()
 
 
 def test_the_config_reference_has_exactly_the_keys_and_model_defaults_of_the_schema():
