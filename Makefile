@@ -7,7 +7,7 @@ PINS ?=
 # Two workers, each with a Spark of its own. A file's tests share their builds, so a file goes to one worker.
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-all test-slow test-spark35 test-lowest lint bench install
+.PHONY: demo test test-all test-slow test-clusters test-spark35 test-lowest lint bench install
 
 demo: install
 	@$(BIN)/phenorm demo
@@ -17,11 +17,15 @@ test: install
 
 test-all: lint
 	$(PYTEST) --full-planning
-	$(MAKE) test-slow
+	$(MAKE) test-slow test-clusters
 
-# Spark Connect, S3, lost executors, kills in mid-write, racing processes, installs, and the longest end-to-end tests and sweeps.
+# What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, installs, and the longest sweeps.
 test-slow: install
-	$(BIN)/pytest -q -m slow $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/clusters $(ARGS)
+
+# Spark Connect, S3, lost executors and spark-submit. Each of these starts several JVMs, so they run one at a time.
+test-clusters: install
+	$(BIN)/pytest -q -m slow tests/clusters $(ARGS)
 
 # Spark 3.5's extras need NumPy 1, which pyarrow refuses from version 26 on.
 test-spark35:

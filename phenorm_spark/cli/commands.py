@@ -320,7 +320,8 @@ def simulate(
     check_method(method)
     with showing_progress():
         from phenorm_spark.session import open_session
-        from phenorm_spark.simulate.studies import STUDIES, StudyOptions, run_study
+        from phenorm_spark.simulate.replicates import run_study
+        from phenorm_spark.simulate.studies import STUDIES, StudyOptions
         from phenorm_spark.writers.files import check_destination, write_csv
 
         if to is not None:

@@ -14,7 +14,7 @@ from phenorm_spark.layouts.base import Layout, Request, group_values, is_bad_spa
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code
 from phenorm_spark.layouts.key_sets import KeySet
 from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
-from phenorm_spark.layouts.omop_vocabulary import concept_id
+from phenorm_spark.layouts.omop_vocabulary import concept_id, unless_zero
 from phenorm_spark.layouts.records import Flag, Kind, flags, standard_rows, union_all
 from phenorm_spark.layouts.site import Site, SiteTable
 from phenorm_spark.session import materialized
@@ -133,9 +133,7 @@ class Omop(Layout):
 
     def patients(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "person", "person_id", "year_of_birth")
-        year, month, day = (
-            F.nullif(table.identifier(f"{part}_of_birth"), F.lit("0")) for part in ("year", "month", "day")
-        )
+        year, month, day = (unless_zero(table.identifier(f"{part}_of_birth")) for part in ("year", "month", "day"))
         (stated,) = table.times("birth_datetime")
         pieces = [year, F.lit("-"), F.coalesce(month, F.lit("7")), F.lit("-"), F.coalesce(day, F.lit("1"))]
         gender = table.identifier("gender_concept_id")

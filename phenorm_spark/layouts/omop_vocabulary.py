@@ -39,9 +39,14 @@ class Descent(NamedTuple):
     levels: float
 
 
+def unless_zero(number: Column) -> Column:
+    """A whole number as text, with null in place of 0. Before Spark 3.5.9, `F.nullif` fails on such a column."""
+    return F.when(number != "0", number)
+
+
 def concept_id(table: SiteTable, column: str) -> Column:
     """A column of concept ids, with null in place of OMOP's 0."""
-    return F.nullif(table.identifier(column), F.lit(NO_CONCEPT))
+    return unless_zero(table.identifier(column))
 
 
 def as_numbers(ids: Iterable[str]) -> set[int]:

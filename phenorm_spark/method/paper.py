@@ -1,4 +1,4 @@
-"""The published method: subtract log utilization, and turn count labels into probabilities by a mixture."""
+"""The paper's method: subtract log utilization, and turn count labels into probabilities by a mixture."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -123,7 +123,7 @@ def _vocabulary_rows(store: Store, features: list[Feature]) -> DataFrame:
         columns=["name", "kind", "source_column"],
     ).reset_index()
     names = store.spark.createDataFrame(vocabulary, "index long, name string, kind string, source_column string")
-    return names.withColumn("source_column", F.nullif(F.col("source_column"), F.lit(""))).coalesce(1)
+    return names.withColumn("source_column", F.expr("nullif(source_column, '')")).coalesce(1)
 
 
 def _merge(store: Store, table: str, change: Change, build_id: str, run: Run) -> int:

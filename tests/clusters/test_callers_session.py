@@ -3,7 +3,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 from phenorm_spark import get_session
-from phenorm_spark.session import frames, releasing_cache, start
+from phenorm_spark.session import frames, releasing_cache, shipping
 
 
 def test_another_thread_gets_the_session_as_it_is(spark):
@@ -31,6 +31,6 @@ def test_rows_kept_on_a_cluster_are_computed_once_and_again_if_lost(spark, tmp_p
 
 
 def test_the_archive_for_executors_holds_code_and_data_files():
-    names = zipfile.ZipFile(io.BytesIO(start._archive())).namelist()
+    names = zipfile.ZipFile(io.BytesIO(shipping._archive())).namelist()
     assert {"phenorm_spark/__init__.py", "phenorm_spark/text/rules.toml"} <= set(names)
     assert not [name for name in names if name.endswith(".pyc")]

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 from phenorm_spark.cli import commands, main
-from phenorm_spark.simulate.studies import STUDIES, StudyOptions, main_cohort, run_study, sparse_cohort
+from phenorm_spark.simulate.replicates import run_study
+from phenorm_spark.simulate.studies import STUDIES, StudyOptions, main_cohort, sparse_cohort
 
 TEN_COPIES, AS_PUBLISHED = StudyOptions(10, intercept=True), StudyOptions(1, intercept=False)
 
@@ -76,7 +77,7 @@ def test_the_raw_labels_have_the_aucs_that_their_errors_imply():
 
 
 def test_spark_gives_the_replicates_of_a_plain_loop_however_they_are_spread(spark, monkeypatch):
-    monkeypatch.setattr("phenorm_spark.simulate.studies._LEAST_PER_TASK", 1)
+    monkeypatch.setattr("phenorm_spark.simulate.replicates._LEAST_PER_TASK", 1)
     study = STUDIES["logistic"]
     table = run_study(spark, study, 3, 7, AS_PUBLISHED, tasks=2)
     pd.testing.assert_frame_equal(table, run_study(spark, study, 3, 7, AS_PUBLISHED, tasks=3), check_exact=True)
