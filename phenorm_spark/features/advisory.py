@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from phenorm_spark.config import Config
 from phenorm_spark.features.dataset import ADVISORY
 from phenorm_spark.hashing import digest_of
-from phenorm_spark.layouts.codes import Code
+from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
 from phenorm_spark.text.folding import fold_phrase
 from phenorm_spark.text.terms import plural_of
@@ -19,13 +19,15 @@ COHORT = f"{ADVISORY}cohort."
 RIVALS = f"{ADVISORY}rivals."
 
 
-def advisory_definitions(config: Config, codes: dict[str, list[Code]], terms: dict[str, list[str]]) -> dict[str, str]:
+def advisory_definitions(
+    config: Config, codes: dict[str, list[ListedCode]], terms: dict[str, list[str]]
+) -> dict[str, str]:
     """A digest of each rule of the cohort, and of each label's `rival_terms`, given the loaded code sets and terms."""
     cohort = config.cohort
 
     def listed(names: Iterable[str]) -> list[tuple[object, ...]]:
         its = {name: (config.code_sets[name].descendants, *sorted(config.code_sets[name].unit)) for name in names}
-        return sorted({(*code, *options) for name, options in its.items() for code in codes[name]})
+        return sorted({(*spell(*entry.written), *options) for name, options in its.items() for entry in codes[name]})
 
     rules: dict[str, object] = {
         f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude={"window"}).items()

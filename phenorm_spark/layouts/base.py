@@ -1,17 +1,19 @@
 """What a layout is: a way to read a site's tables as standard rows. It holds no state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS, scan_prefixes
 from phenorm_spark.layouts.codes import Code
 from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, standard_rows
@@ -19,6 +21,10 @@ from phenorm_spark.layouts.site import Site, SiteTable
 from phenorm_spark.readers import Reader
 
 _PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
+# What systems write as the number of a result that is text.
+_PLACEHOLDER_VALUES = [sign * (10.0**digits - 1) for digits in range(7, 13) for sign in (1, -1)]
+# An encounter that ends in this year or later, and lasts for years, has no known end. Shifted dates are as late.
+_FAR_YEAR, _MOST_YEARS_OF_A_STAY = 2049, 10
 
 
 @dataclass(frozen=True)
@@ -33,10 +39,11 @@ class Request:
     # Whether the notes' text is needed, and not only their dates.
     with_text: bool = False
     # If given, only the patient, encounter and time of the events with these codes are needed. A layout should leave
-    # out as many other events as it cheaply can. A trailing * matches a prefix.
+    # out as many other events as it cheaply can. The codes are `ListedCode.patterns`.
     codes: frozenset[Code] | None = None
     # What the build will use, so that the layout warns only of what matters.
     domains: frozenset[str] = frozenset()
+    systems: frozenset[str] = frozenset()
     uses_settings: bool = False
 
 
@@ -177,17 +184,32 @@ class Layout(ABC):
         return table.text(column) if self.has_decimal_ids(site, column) else table.identifier(column)
 
 
-def lab_columns(table: SiteTable, value: str, upper_limit: str, as_text: str | None = None) -> dict[str, Column]:
+def lab_columns(
+    table: SiteTable, value: str, upper_limit: str, as_text: str | None = None, side: Column | None = None
+) -> dict[str, Column]:
     """The standard columns value, upper_limit and flags, from the table's columns of these names.
 
-    A bound such as >600 is read as its number. `as_text` is a column that may hold one where the value is missing.
+    A bound such as >600 is read as its number, and flagged. `as_text` is a column that may hold the value as it was
+    reported. `side` is as `SiteTable.bound_side` gives it, for a table that has a column for that.
     """
     number, faults = _lab_number(table, value, Flag.BAD_VALUE)
     limit, limit_faults = _lab_number(table, upper_limit, Flag.BAD_LIMIT)
+    side = table.bound_side(value) if side is None else F.coalesce(side, table.bound_side(value))
+    is_placeholder = F.coalesce(number.isin(_PLACEHOLDER_VALUES) & side.isNull(), F.lit(False))
+    number, faults = (
+        F.when(~is_placeholder, number),
+        F.when(is_placeholder, int(Flag.PLACEHOLDER_VALUE)).otherwise(faults),
+    )
     if as_text:
-        written = F.when(number.isNull(), table.bound(as_text))
+        written = F.when(number.isNull() | (number == table.bound(as_text)), table.bound(as_text))
+        side = F.coalesce(side, F.when(written.isNotNull(), table.bound_side(as_text)))
         number, faults = F.coalesce(number, written), F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
-    return {"value": number, "upper_limit": limit, "flags": faults.bitwiseOR(limit_faults)}
+    sides = F.when(side == ">", int(Flag.ABOVE)).when(side == "<", int(Flag.AT_MOST)).otherwise(0)
+    return {
+        "value": number,
+        "upper_limit": F.when(~limit.isin(_PLACEHOLDER_VALUES), limit),
+        "flags": faults.bitwiseOR(limit_faults) + sides,
+    }
 
 
 def _lab_number(table: SiteTable, column: str, unreadable: Flag) -> tuple[Column, Column]:
@@ -195,6 +217,29 @@ def _lab_number(table: SiteTable, column: str, unreadable: Flag) -> tuple[Column
     faults = F.when(bound.isNotNull(), int(Flag.BOUND)).otherwise(int(unreadable))
     is_odd = table.is_unreadable(column, plain)
     return F.when(is_odd, bound).otherwise(plain), F.when(is_odd, faults).otherwise(0)
+
+
+def result_in_words(table: SiteTable, column: str) -> Column:
+    """A column's text, in the rows where it is neither a number nor a bound."""
+    return F.when(table.number(column).isNull() & table.bound(column).isNull(), table.text(column))
+
+
+def prefixes_of(codes: Iterable[Code]) -> set[str]:
+    """What to scan a column of codes for, so as to miss no spelling of these patterns."""
+    return {prefix for code in codes for prefix in scan_prefixes(code.system, code.code)}
+
+
+def numeric_code_findings(table: SiteTable, column: str, systems: Collection[str]) -> Journal:
+    """A warning if a column of codes is stored as numbers, and some of these systems' codes cannot survive that."""
+    harmed = sorted(set(systems) - set(WHOLE_NUMBER_SYSTEMS))
+    if not (harmed and isinstance(table.type(column), T.NumericType)):
+        return Journal()
+    return Journal(
+        [
+            f"The column {column} of {table.name} is stored as numbers, so its codes have lost any leading or "
+            f"trailing zeros. Codes of {', '.join(harmed)} may be missed or mistaken for others. Export it as text."
+        ]
+    )
 
 
 def text_flags(table: SiteTable, column: str) -> Column:
@@ -214,3 +259,10 @@ def spell_sex(text: Column) -> Column:
 def is_bad_span(table: SiteTable, start: Column, end: Column, end_column: str) -> Column:
     """Whether the end cannot be read, or is on a day before the start."""
     return table.is_unreadable(end_column, end) | (end.cast("date") < start.cast("date"))
+
+
+def encounter_end(table: SiteTable, start: Column, end: Column, end_column: str) -> tuple[Column, Column]:
+    """An encounter's end if it is a true one, and whether it is not: unreadable, too early, or such as 9999-12-31."""
+    is_open = F.year(end) >= F.greatest(F.lit(_FAR_YEAR), F.year(start) + _MOST_YEARS_OF_A_STAY)
+    is_bad = F.coalesce(is_bad_span(table, start, end, end_column) | is_open, F.lit(False))
+    return F.when(~is_bad, end), is_bad

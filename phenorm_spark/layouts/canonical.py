@@ -6,7 +6,19 @@ from typing import ClassVar
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.layouts.base import Layout, Request, group_values, is_bad_span, lab_columns, spell_sex, text_flags
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.base import (
+    Layout,
+    Request,
+    encounter_end,
+    group_values,
+    lab_columns,
+    numeric_code_findings,
+    prefixes_of,
+    result_in_words,
+    spell_sex,
+    text_flags,
+)
 from phenorm_spark.layouts.codes import DOMAINS
 from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags, standard_rows
 from phenorm_spark.layouts.site import Site, SiteTable
@@ -19,6 +31,7 @@ COLUMNS = {
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
+_PUBLIC_SYSTEM = "^(ICD|SNOMED|SCT|LOINC|RX|NDC|ATC|CPT|HCPCS|OMOP|HTTP|URN:|2[.]16[.])"
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
     0: ("current", "present", "affirmed", "positive", "recent"),
@@ -44,6 +57,9 @@ class Canonical(Layout):
     def has_decimal_ids(self, site: Site, column: str) -> bool:
         return site.table("encounters").has_fraction(column)
 
+    def findings(self, site: Site, request: Request) -> Journal:
+        return numeric_code_findings(site.table("events"), "code", request.systems)
+
     def encounters(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "encounters", "encounter_id", "patient_id", "start", "setting")
         setting = F.lower(table.text("setting"))
@@ -51,7 +67,7 @@ class Canonical(Layout):
         faults = {Flag.BAD_SETTING: ~is_known}
         if self.tables_without_ids(site, request.kinds):
             start, end = table.times("start", "end")
-            faults[Flag.BAD_END] = is_bad_span(table, start, end, "end")
+            end, faults[Flag.BAD_END] = encounter_end(table, start, end, "end")
         else:
             start, end = table.times("start")[0], F.lit(None)
         return standard_rows(
@@ -69,16 +85,21 @@ class Canonical(Layout):
     def events(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "events", "patient_id", "time", "domain", "system", "code")
         if request.codes is not None:
-            table = table.where(table.may_start_with("code", {code.code.rstrip("*") for code in request.codes}))
+            table = table.where(table.may_start_with("code", prefixes_of(request.codes)))
         domain, system = F.lower(table.text("domain")), F.upper(table.text("system"))
         lab = lab_columns(table, "value", "upper_limit")
         lab["flags"] += F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN)) + self.link_flag(table)
+        if table.is_text("value"):
+            lab["result"] = result_in_words(table, "value")
+        # R writes a missing value as NA, which only a site's own system can have as a code.
+        code = table.code("code")
+        is_missing = system.isNull() | ((code == "NA") & system.rlike(_PUBLIC_SYSTEM))
         return standard_rows(
             table,
             **self._whose_and_when(site, table),
             domain=domain,
             system=system,
-            code=F.when(system.isNotNull(), table.text("code")),
+            code=F.when(~is_missing, code),
             **({"unit_name": table.text("unit")} if table.has("unit") else {}),
             **lab,
             other_columns=table.hash_of_others(COLUMNS["events"]),

@@ -7,15 +7,18 @@ from pathlib import Path
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import CodeSet
 from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.layouts.codes import DOMAINS, Code, spell
+from phenorm_spark.layouts.code_spelling import is_known_system, read_entry, standard_system
+from phenorm_spark.layouts.codes import DOMAINS, Code, ListedCode, spell
 from phenorm_spark.locations import local_path
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import read_list
+from phenorm_spark.readers.spellings import SPACES
 from phenorm_spark.readers.storage import read_start
 from phenorm_spark.text.rules import MAX_RULES_BYTES, Rules, load_rules
 
 
-def load_code_sets(config: Config) -> dict[str, list[Code]]:
+def load_code_sets(config: Config) -> dict[str, list[ListedCode]]:
+    """Each code set's entries, from the config and from its file."""
     return {name: _load_code_set(f"code_sets.{name}", code_set) for name, code_set in config.code_sets.items()}
 
 
@@ -44,31 +47,39 @@ def load_site_rules(config: Config) -> Rules:
             raise InputError(str(fault).replace(str(copy), location)) from None
 
 
-def _load_code_set(where: str, code_set: CodeSet) -> list[Code]:
-    codes = {
-        spell(domain, system, code)
+def _load_code_set(where: str, code_set: CodeSet) -> list[ListedCode]:
+    entries = [
+        (domain, system, code)
         for domain in DOMAINS
         for system, listed in getattr(code_set, domain).items()
         for code in listed
-    }
+    ]
     if code_set.file:
-        codes |= {spell(*row) for row in _rows(code_set.file, code_set, f"{where}.file", Code._fields)}
-    if not codes:
+        entries += [
+            (domain, system, code)
+            for domain, system, code in _rows(code_set.file, code_set, f"{where}.file", Code._fields)
+        ]
+    if not entries:
         raise InputError(f'{where} has no codes. List some, as in condition.ICD10CM = ["K85*"], or give a file.')
-    for domain, system, code in sorted(codes):
-        if domain not in DOMAINS:
-            raise InputError(
-                f"{where}: the domain {domain!r} is none of {', '.join(DOMAINS)}.{suggest(domain, DOMAINS)}"
-            )
-        if not code or not system:
-            raise InputError(f"{where} has an empty code or system.")
-        if "*" in code[:-1]:
-            raise InputError(f"{where}: in {code!r}, a * can only come last, where it matches a prefix.")
-    return sorted(codes)
+    codes = {Code(domain.strip().lower(), system.strip(), code.strip(SPACES)) for domain, system, code in entries}
+    return [_listed_code(where, code) for code in sorted(codes)]
+
+
+def _listed_code(where: str, written: Code) -> ListedCode:
+    domain, system = written.domain, standard_system(written.system)
+    if domain not in DOMAINS:
+        raise InputError(f"{where}: the domain {domain!r} is none of {', '.join(DOMAINS)}.{suggest(domain, DOMAINS)}")
+    # R writes a missing value as NA, which only a site's own system can have as a code.
+    if not (spell(*written).code and system) or (written.code == "NA" and is_known_system(system)):
+        raise InputError(f"{where} has an empty code or system.")
+    patterns, damage = read_entry(domain, system, written.code)
+    if any("*" in pattern[:-1] for pattern in patterns):
+        raise InputError(f"{where}: in {written.code!r}, a * can only come last, where it matches a prefix.")
+    return ListedCode(written, [Code(domain, system, pattern) for pattern in patterns], damage)
 
 
 def _rows(source: str, options: ReadOptions, where: str, columns: tuple[str, ...]) -> Iterator[list[str]]:
-    table = read_list(source, options, where)
+    table = read_list(source, options, where, code_column="code")
     for column in columns:
         if column not in table.columns:
             raise InputError(

@@ -1,8 +1,10 @@
-"""How codes and units are spelled and matched. Executors import this module."""
+"""Codes and units: what they are named, and which code sets they match. Executors import this module."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
+
+from phenorm_spark.layouts.code_spelling import USUAL_DOMAINS, is_known_system, standard_forms, standard_system
 
 DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 # The systems of OMOP's concept ids, and of the source values that hold a site's own codes.
@@ -32,9 +34,22 @@ def spell_system(system: str) -> str:
 
 
 def spell(domain: str, system: str, code: str) -> Code:
-    """The one spelling under which a code is matched and named."""
+    """The spelling under which a code is named, in features and in definitions.
+
+    Stored models hold these names, so this must not change. Matching goes by the wider rules of `code_spelling`.
+    """
     system, code = spell_system(system), code.strip()
     return Code(domain.strip().lower(), system, code.replace(".", "").upper() if system.startswith("ICD") else code)
+
+
+class ListedCode(NamedTuple):
+    """An entry of a code set."""
+
+    written: Code
+    # The codes that it stands for, with their system and code in standard form. A trailing * matches a prefix.
+    patterns: list[Code]
+    # How it was damaged, if it was, in words that follow "it".
+    damage: str | None = None
 
 
 def spell_unit(unit: str) -> str:
@@ -60,6 +75,7 @@ class EventCode(NamedTuple):
 
     code: str = ""
     system: str = ""
+    # It is empty for a MEDS code that does not show its domain. Such a code is named as an observation.
     domain: str = ""
     unit_name: str = ""
     # Only OMOP has the rest. Its `code` is the id of the standard concept. Either id is NO_CONCEPT where there is none.
@@ -78,16 +94,30 @@ class EventCode(NamedTuple):
         return Unit(self.unit_concept, self.unit_name)
 
     def names(self) -> dict[Code, tuple[str, ...]]:
-        """Each code that the event goes by, the main one first, with the domains that a code set may list it under."""
-        if not self.source_concept:
-            return {spell(self.domain, self.system, self.code): (self.domain,)}
+        """Each code that the event goes by, as written, with the domains that a code set may list it under.
+
+        The first is the main one, which names the event's feature.
+        """
+        if self.source_concept:
+            return {
+                Code(self.domain, *name): _omop_domains(self.domain, *name) for name in self._omop_names() if name[1]
+            }
+        domain, names = self.domain or "observation", [(self.system, self.code)]
+        # As in DIAGNOSIS//ICD-10-CM//K85.9, where the system was not known when the code was split.
+        if (inner := re.fullmatch(r"([^/]+)/+(.+)", self.code)) and is_known_system(standard_system(inner[1])):
+            names.append((inner[1], inner[2]))
+        return {
+            Code(domain, system, code): (domain, self.domain or USUAL_DOMAINS.get(standard_system(system), domain))
+            for system, code in names
+        }
+
+    def _omop_names(self) -> list[tuple[str, str]]:
         concepts = [concept for concept in (self.code, self.source_concept) if concept != NO_CONCEPT]
         names = [(OMOP, concept) for concept in concepts]
         names += [(self.source_system, self.source_code), (self.standard_system, self.standard_code)]
-        names += [(SOURCE, self.source_value), *([] if concepts else [(OMOP, NO_CONCEPT)])]
-        return {
-            spell(self.domain, system, code): _omop_domains(self.domain, system, code) for system, code in names if code
-        }
+        own, unmapped = [(SOURCE, self.source_value)], [] if concepts else [(OMOP, NO_CONCEPT)]
+        # NA may be sodium or a missing value, so it matches a list that has it but names no feature.
+        return names + (unmapped + own if self.source_value == "NA" else own + unmapped)
 
 
 def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
@@ -99,7 +129,7 @@ def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
     """
     if vocabulary == SOURCE or (vocabulary, code) == (OMOP, NO_CONCEPT):
         return (table,)
-    if spell_system(vocabulary) != "ICD9CM":
+    if standard_system(vocabulary) != "ICD9CM":
         return DOMAINS
     # Athena's codes have their dots. Where a site's have lost them, only the table can tell.
     is_undotted_procedure = table == "procedure" and len(code) == 4 and code.isdigit()
@@ -108,37 +138,114 @@ def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
     return ("condition",) if table == "procedure" and code[:1].isdigit() else ("condition", table)
 
 
+class Miss(NamedTuple):
+    """A sign that an entry of a code set was meant to match an event that it does not."""
+
+    code_set: str
+    pattern: Code
+    # "longer", "case", "system" or "domain"; and for the last two, the event's own.
+    reason: str
+    found: str = ""
+
+
 class CodeMatcher:
-    """Tells which code sets hold a code. In a set, a trailing * matches a prefix."""
+    """Tells which code sets hold an event, given each set's `ListedCode.patterns`."""
 
     def __init__(
         self, code_sets: Mapping[str, Iterable[Code]], units: Mapping[str, Collection[str]] | None = None
     ) -> None:
         """`units` has, for each set that is limited to one unit, the spellings of that unit."""
         self._units = units or {}
-        self._sets: dict[tuple[str, str, str], set[str]] = {}
-        self._prefix_lengths: dict[tuple[str, str], set[int]] = {}
-        for name, codes in code_sets.items():
-            for domain, system, code in codes:
-                self._sets.setdefault((domain, system, code), set()).add(name)
-                if code.endswith("*"):
-                    self._prefix_lengths.setdefault((domain, system), set()).add(len(code) - 1)
-        self._systems = {(domain, system) for domain, system, _ in self._sets}
+        # By a pattern's code alone, in upper case: each pattern with that code, and its set.
+        self._patterns: dict[str, list[tuple[Code, str]]] = {}
+        # Each set, with a code that some longer pattern of the same set starts with.
+        self._subdivided: set[tuple[str, str]] = set()
+        for name, patterns in code_sets.items():
+            for pattern in patterns:
+                self._patterns.setdefault(pattern.code.upper(), []).append((pattern, name))
+                if _has_categories(pattern.system):
+                    self._subdivided.update((name, pattern.code[:size]) for size in range(3, len(pattern.code)))
+        self._prefix_lengths = {len(code) - 1 for code in self._patterns if code.endswith("*")}
 
     def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
-        """The sets that hold each of an event's names, whatever its unit."""
+        """Each of an event's names, as features spell it, with the sets that hold it, whatever its unit."""
         return {
-            code: frozenset().union(
-                *(self.sets_of(Code(domain, *code[1:])) for domain in domains if (domain, code.system) in self._systems)
-            )
+            spell(*code): frozenset(name for _, name in self.patterns_of(code, domains))
             for code, domains in event.names().items()
+        }
+
+    def patterns_of(self, code: Code, domains: Iterable[str]) -> set[tuple[Code, str]]:
+        """The patterns that a code, as written, matches under any of these domains. Each comes with its set."""
+        system = standard_system(code.system)
+        return {
+            (pattern, name)
+            for domain in set(domains)
+            for form in standard_forms(domain, system, code.code)
+            for pattern, name in self._alike(form)
+            if pattern[:2] == (domain, system) and _holds(pattern.code, form)
         }
 
     def sets_in_other_units(self, unit: Unit) -> frozenset[str]:
         """The sets that are limited to other units."""
         return frozenset(name for name, spellings in self._units.items() if not unit.is_among(spellings))
 
-    def sets_of(self, code: Code) -> frozenset[str]:
-        domain, system, text = code
-        patterns = [text, *(f"{text[:length]}*" for length in self._prefix_lengths.get((domain, system), ()))]
-        return frozenset().union(*(self._sets.get((domain, system, pattern), ()) for pattern in patterns))
+    def misses(self, event: EventCode, held_by: Collection[str]) -> set[Miss]:
+        """The entries that nearly match an event, among the sets other than those that it is `held_by`."""
+        found: set[Miss] = set()
+        for code, domains in event.names().items():
+            # A source value says nothing new where the vocabulary has given its code, and an id is no code.
+            if code.system != OMOP and not (code.system == SOURCE and event.source_code):
+                found.update(self._misses(code, domains))
+        return {miss for miss in found if miss.code_set not in held_by}
+
+    def _misses(self, code: Code, domains: tuple[str, ...]) -> Iterator[Miss]:
+        system = standard_system(code.system)
+        form = standard_forms(code.domain, system, code.code)[0]
+        for size in range(3, len(form)) if _has_categories(system) else (9,) if system == "NDC" else ():
+            for pattern, name in self._patterns.get(form[:size], ()):
+                if (
+                    pattern.system == system
+                    and pattern.domain in domains
+                    and (name, pattern.code) not in self._subdivided
+                ):
+                    yield Miss(name, pattern, "longer")
+        for pattern, name in {*self._alike(form), *self._alike(form.replace(".", ""))}:
+            if pattern.system != system:
+                if pattern.domain in domains and _may_be_one_system(pattern, system):
+                    yield Miss(name, pattern, "system", code.system)
+            elif pattern.domain not in domains:
+                # ICD-9's diagnoses and procedures look alike, and a site's codes may repeat from table to table.
+                if is_known_system(system) and not system.startswith("ICD9"):
+                    yield Miss(name, pattern, "domain", code.domain)
+            elif _holds(pattern.code.upper(), form.upper()):
+                yield Miss(name, pattern, "case")
+
+    def _alike(self, form: str) -> list[tuple[Code, str]]:
+        """The patterns that this code would match if system, domain and letter case were ignored."""
+        form = form.upper()
+        keys = {form, *(f"{form[:length]}*" for length in self._prefix_lengths)}
+        return [found for key in keys for found in self._patterns.get(key, ())]
+
+
+def _holds(pattern: str, form: str) -> bool:
+    return form.startswith(pattern[:-1]) if pattern.endswith("*") else form == pattern
+
+
+def _has_categories(system: str) -> bool:
+    """Whether a code that starts with another is a kind of that other."""
+    return system.startswith("ICD") or system == "ATC"
+
+
+def _may_be_one_system(pattern: Code, system: str) -> bool:
+    """Whether a code that matches the pattern, but is under this other system, is likely to be the same code."""
+    pair = {pattern.system, system}
+    if pair == {"CPT4", "HCPCS"} or any(
+        all(name.startswith(edition) for name in pair) for edition in ("ICD9", "ICD10")
+    ):
+        return True
+    if pattern.system.startswith("ICD") and system in ("ICD", "9", "09"):
+        return True
+    # Short numbers recur by chance from one system to the next, and a letter and a digit begin many codes.
+    stem = pattern.code.rstrip("*")
+    is_distinctive = len(stem) >= (6 if stem.isdecimal() else 3)
+    return is_distinctive and is_known_system(pattern.system) and not is_known_system(system)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar
 
 from pyspark.sql import Column, DataFrame, Window
@@ -12,7 +12,15 @@ from phenorm_spark.config.events import Setting
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
-from phenorm_spark.layouts.base import Request, group_values, is_bad_span, lab_columns, spell_sex
+from phenorm_spark.layouts.base import (
+    Request,
+    encounter_end,
+    group_values,
+    lab_columns,
+    prefixes_of,
+    result_in_words,
+    spell_sex,
+)
 from phenorm_spark.layouts.canonical import COLUMNS, Canonical
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SETTINGS, Flag, Kind, flags, standard_rows
 from phenorm_spark.layouts.site import Site, SiteTable
@@ -50,6 +58,11 @@ _SPELLED_APART = {
 }
 _SEX = r"(?i)^(?:GENDER|SEX)/+(.+)$"
 _BIRTH = "MEDS_BIRTH"
+# With no table of notes, a text_value is a note if its code says so or it has three words or more.
+_COLUMNS_OF_NOTES = {"patient_id": "subject_id", "text": "text_value"}
+_NOTE_CODE = "(?i)note|report|summary|document|narrative"
+_SENTENCE = r"\S\s+\S+\s+\S"
+_LONGEST_RESULT = 200
 # Extracts of MIMIC write a lab's unit into its code, as in LAB//50931//mg/dL.
 _UNIT_IN_CODE = "^LAB//[^/]+//(?!UNK$)(.+?)(?://.*)?$"
 
@@ -71,7 +84,8 @@ class Meds(Canonical):
     def encounters(self, site: Site, request: Request) -> DataFrame:
         """The stays that the config's codes open. Codes at one moment open one stay, in the most acute setting."""
         data, settings = _rows_with_code(site, self._data(site, request), *_stay_codes(site)), site.settings.meds
-        code, time, (end,) = data.text("code"), _time(data), data.times("end")
+        code, time = data.code("code"), _time(data)
+        end, bad_end = encounter_end(data, time, data.times("end")[0], "end")
         roles = [
             F.when(
                 _is_any(code, codes),
@@ -80,11 +94,10 @@ class Meds(Canonical):
             for opens, by_setting in ((True, settings.encounter_codes), (False, settings.end_codes))
             for setting, codes in by_setting.items()
         ]
-        bad_end = F.coalesce(is_bad_span(data, time, end, "end"), F.lit(False))
         marks = data.select(
             data.identifier("subject_id").alias("patient_id"),
             time.alias("time"),
-            F.when(~bad_end, end).alias("end"),
+            end.alias("end"),
             bad_end.alias("bad_end"),
             F.array_compact(F.array(*_stay_ids(data))).alias("ids"),
             group_values(data, request.groups).cast("array<string>").alias("groups"),
@@ -108,15 +121,21 @@ class Meds(Canonical):
             data = _rows_with_code(site, data, *_patient_codes(site), wanted=False)
         else:
             codes = _with_codes_split(site, _distinct_codes(site).where(~_describes_patient(F.col("code"))))
-            is_near = may_start_with(F.col("code"), {code.code.rstrip("*") for code in request.codes})
+            prefixes = prefixes_of(request.codes)
+            # The system may not have been split off, if it is spelled in an unusual way.
+            is_near = may_start_with(F.col("code"), prefixes)
+            is_near |= may_start_with(F.substring_index("code", "/", -1), prefixes)
             data = _rows_with_code(site, data, request.codes, codes.where(is_near))
-        code, patient, time = data.text("code"), data.identifier("subject_id"), _time(data)
+        code, patient, time = data.code("code"), data.identifier("subject_id"), _time(data)
         meaning = {
             Flag.STATIC: F.when(time.isNull(), data.text("time").isNull()),
             Flag.SUMS_UP_STAY: _is_listed(code, settings.end_codes),
         }
         columns = lab_columns(data, "numeric_value", "upper_limit", as_text="text_value")
         columns["flags"] += flags(meaning) + int(Flag.LINK_BY_TIME)
+        if data.has("text_value"):
+            is_result = F.length(data.text("text_value")) <= _LONGEST_RESULT
+            columns["result"] = F.when(columns["value"].isNull() & is_result, result_in_words(data, "text_value"))
         opened = F.when(_is_listed(code, settings.encounter_codes), _encounter_id(patient, time))
         unit_in_code = F.when(code.startswith("LAB//"), F.regexp_extract(code, _UNIT_IN_CODE, 1))
         columns |= {
@@ -133,9 +152,29 @@ class Meds(Canonical):
         events = events.withColumn("flags", F.col("flags").bitwiseOR(is_diagnosis))
         return standard_rows(events, **{name: F.col(name) for name in (*columns, "domain", "system")})
 
+    def notes(self, site: Site, request: Request) -> DataFrame:
+        """The table `notes`, or else the rows of the data whose text_value is a note."""
+        if "notes" not in site.views:
+            return super().notes(site, request)
+        table = self.table(site, request, "notes")
+        text = table.text("text")
+        is_note = table.text("code").rlike(_NOTE_CODE) | text.rlike(_SENTENCE)
+        columns = {
+            "patient_id": self.patient_id(site, table),
+            "encounter_id": F.coalesce(*_stay_ids(table)),
+            "time": _time(table),
+            "text": text,
+            "flags": F.lit(int(Flag.LINK_BY_TIME)),
+            "other_columns": table.hash_of_others(()),
+            "origin": self.origin("notes"),
+        }
+        named = (column.alias(name) for name, column in columns.items())
+        notes = table.select(*named, where=text.isNotNull() & table.number("numeric_value").isNull() & is_note)
+        return standard_rows(notes, **{name: F.col(name) for name in columns})
+
     def patients(self, site: Site, request: Request) -> DataFrame:
         data = _rows_with_code(site, self._data(site, request), *_patient_codes(site))
-        code = data.text("code")
+        code = data.code("code")
         facts = data.select(
             data.identifier("subject_id").alias("patient_id"),
             F.when(code.startswith(_BIRTH), _time(data).cast("date")).alias("time"),
@@ -160,11 +199,18 @@ class Meds(Canonical):
                 'input.meds.encounter_codes.inpatient = ["HOSPITAL_ADMISSION*"].'
             )
         try:
-            if site.has("data"):
-                return site
+            has_data = site.has("data")
         except InputError:  # The source is one file or table, and no folder or schema.
-            is_folder = False
-        return Site(settings, reader, self.COLUMNS, results, sources={"data": settings.source}, is_folder=is_folder)
+            has_data = is_folder = False
+        opened = partial(Site, settings, reader, self.COLUMNS, results, is_folder=is_folder)
+        sources = {} if has_data else {"data": settings.source}
+        has_own_notes = any(map(opened(sources=sources).has, ("notes", "mentions")))
+        return opened(sources=sources, views={} if has_own_notes else {"notes": ("data", _COLUMNS_OF_NOTES)})
+
+    def has(self, site: Site, kind: Kind) -> bool:
+        if kind == Kind.NOTE and "notes" in site.views:
+            return site.table("data").is_text("text_value")
+        return super().has(site, kind)
 
     def record_tables(self, site: Site, kinds: Collection[Kind]) -> list[str]:
         """Events are left out, since they are always given to stays by their time."""
@@ -189,7 +235,7 @@ class Meds(Canonical):
 
     def count_encounters(self, site: Site, rows_of_table: int) -> int:
         data = _rows_with_code(site, site.table("data"), *_stay_codes(site))
-        opens = _is_listed(data.text("code"), site.settings.meds.encounter_codes)
+        opens = _is_listed(data.code("code"), site.settings.meds.encounter_codes)
         progress("Counting the encounters in data")
         return site.once(
             "encounters", data.select(data.identifier("subject_id"), _time(data), where=opens).distinct().count
@@ -207,7 +253,11 @@ class Meds(Canonical):
             site = Site(settings, reader, self.COLUMNS, sources={"codes": codes})
         table = site.table("codes", "code")
         described = table.select(table.text("code").alias("code"), table.text("description").alias("description"))
-        return _with_codes_split(site, described).select("domain", "system", "code", "description")
+        return (
+            _with_codes_split(site, described)
+            .select("domain", "system", "code", "description")
+            .fillna({"domain": "observation"})
+        )
 
     def label_settings(self, settings: Input) -> dict[str, Any]:
         return {"input.meds": settings.meds.model_dump()}
@@ -226,7 +276,10 @@ def _distinct_codes(site: Site) -> DataFrame:
     def list_codes() -> DataFrame:
         progress(f"Listing the codes in {data.name}")
         stored = materialized(data.stored.frame.select(data.raw("code").alias("stored")).distinct())
-        return stored.withColumn("code", F.expr(cells.text("stored", data.type("code"))))
+        is_sodium = F.col("stored").cast("string") == "NA"
+        return stored.withColumn(
+            "code", F.when(is_sodium, "NA").otherwise(F.expr(cells.text("stored", data.type("code"))))
+        )
 
     return site.once("distinct codes", list_codes)
 
@@ -258,6 +311,7 @@ def _with_codes_split(site: Site, rows: DataFrame) -> DataFrame:
     """The rows, with their `code` split into domain, system and code.
 
     A MEDS code is written [DOMAIN WORD/]SYSTEM/code, with one slash or two. One with no slash has the system MEDS.
+    The domain is null where the code does not show it.
     """
     code = F.col("code")
     respelled = reduce(
@@ -278,7 +332,7 @@ def _with_codes_split(site: Site, rows: DataFrame) -> DataFrame:
     pieces = F.col("pieces")
     has_system = F.size(pieces) == 2
     split = {
-        "domain": F.coalesce(F.try_element_at(known, F.col("first")), F.lit("observation")),
+        "domain": F.try_element_at(known, F.col("first")),
         "system": F.when(has_system, F.upper(pieces[0])).otherwise("MEDS"),
         "code": F.when(has_system, pieces[1]).otherwise(code),
     }

@@ -10,7 +10,18 @@ from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts import omop_vocabulary as vocabulary
-from phenorm_spark.layouts.base import Layout, Request, group_values, is_bad_span, lab_columns, spell_sex, text_flags
+from phenorm_spark.layouts.base import (
+    Layout,
+    Request,
+    encounter_end,
+    group_values,
+    lab_columns,
+    numeric_code_findings,
+    prefixes_of,
+    result_in_words,
+    spell_sex,
+    text_flags,
+)
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code
 from phenorm_spark.layouts.key_sets import KeySet
 from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
@@ -36,6 +47,8 @@ _EVENT_TABLES = {
     "device_exposure": _EventTable("procedure", "device", "device_exposure_start"),
 }
 _TABLE_OF_DOMAIN = {shape.domain: name for name, shape in _EVENT_TABLES.items() if shape.coded == shape.domain}
+_RESULT_COLUMNS = ("value_as_concept_id", "value_as_string", "value_source_value")
+_GREATER_THAN, _LESS_THAN, _AT_MOST = "4172704", "4171756", "4171754"
 _FEMALE, _MALE = "8532", "8507"
 
 
@@ -61,7 +74,7 @@ class Omop(Layout):
         end: Column = F.lit(None)
         if self.tables_without_ids(site, request.kinds):
             end = F.coalesce(*table.times("visit_end_date", "visit_end_datetime"))
-            faults[Flag.BAD_END] = is_bad_span(table, start, end, "visit_end_date")
+            end, faults[Flag.BAD_END] = encounter_end(table, start, end, "visit_end_date")
         return standard_rows(
             table,
             **self.ids(site, table),
@@ -189,6 +202,9 @@ class Omop(Layout):
         for domain, name in _TABLE_OF_DOMAIN.items():
             if domain in request.domains and not site.has_content(name):
                 findings.warn(f"There is no table {name}, so no {domain} is counted.")
+        for name in _event_tables(site):
+            column = f"{_EVENT_TABLES[name].coded}_source_value"
+            findings.include(numeric_code_findings(site.table(name), column, request.systems & {SOURCE}))
         return findings
 
     def descendants(self, site: Site, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
@@ -205,7 +221,13 @@ class Omop(Layout):
 
     def _events_of(self, site: Site, table: SiteTable) -> DataFrame:
         domain, coded, dated = _EVENT_TABLES[table.name]
-        lab = lab_columns(table, "value_as_number", "range_high", as_text="value_source_value")
+        operator = table.identifier("operator_concept_id")
+        side = F.when(operator == _GREATER_THAN, ">").when(operator.isin(_LESS_THAN, _AT_MOST), "<")
+        lab = lab_columns(table, "value_as_number", "range_high", "value_source_value", side)
+        if any(map(table.has, _RESULT_COLUMNS)):
+            as_concept, *as_text = _RESULT_COLUMNS
+            in_words = [F.when(lab["value"].isNull(), result_in_words(table, column)) for column in as_text]
+            lab["result"] = F.coalesce(concept_id(table, as_concept), *in_words)
         lab["flags"] += self.link_flag(table)
         return standard_rows(
             table,
@@ -214,7 +236,7 @@ class Omop(Layout):
             domain=F.lit(domain),
             code=F.coalesce(table.identifier(f"{coded}_concept_id"), F.lit(NO_CONCEPT)),
             source_concept=F.coalesce(table.identifier(f"{coded}_source_concept_id"), F.lit(NO_CONCEPT)),
-            source_value=table.text(f"{coded}_source_value"),
+            source_value=table.code(f"{coded}_source_value"),
             unit_concept=concept_id(table, "unit_concept_id"),
             unit_name=table.text("unit_source_value"),
             **lab,
@@ -233,7 +255,7 @@ class Omop(Layout):
         def matching(table: SiteTable) -> DataFrame:
             domain, coded, dated = _EVENT_TABLES[table.name]
             if can_list:
-                values = {code.code.rstrip("*") for code in codes if code[:2] == (domain, SOURCE)}
+                values = prefixes_of(code for code in codes if code[:2] == (domain, SOURCE))
                 standard, source = (table.is_among(f"{coded}_{role}concept_id", numbers) for role in ("", "source_"))
                 table = table.where(standard | source | table.may_start_with(f"{coded}_source_value", values))
             return standard_rows(table, **self.ids(site, table), time=_time(table, dated))

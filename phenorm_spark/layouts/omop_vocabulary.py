@@ -13,7 +13,8 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
-from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, Code, CodeMatcher, spell
+from phenorm_spark.layouts.base import prefixes_of
+from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, Code, CodeMatcher
 from phenorm_spark.layouts.records import SETTINGS, union_all
 from phenorm_spark.layouts.site import Site, SiteTable
 from phenorm_spark.readers import cells
@@ -72,17 +73,17 @@ def ids_of(site: Site, codes: Collection[Code]) -> list[str] | None:
     """The ids of the concepts that have these codes, whatever their domain; or None if they are too many to list."""
     if not codes or not site.has("concept"):
         return []
-    prefixes, systems = {code.code.rstrip("*") for code in codes}, {code.system for code in codes}
     near = union_all(
-        _codes(table.where(table.may_start_with("concept_code", prefixes))) for table in _concept_tables(site)
-    )
-    systems |= {"ICD9PROC"} if "ICD9CM" in systems else set()
+        _codes(table.where(table.may_start_with("concept_code", prefixes_of(codes)))) for table in _concept_tables(site)
+    ).dropna()
+    # A vocabulary's name may be spelled in several ways, which all start alike.
+    is_of_a_system = F.upper(F.substring("vocabulary", 1, 1)).isin(sorted({code.system[0] for code in codes}))
     progress("Looking up the entry rules' codes in concept")
-    rows = near.dropna().where(F.upper("vocabulary").isin(*systems)).limit(_MOST_CANDIDATES + 1).collect()
+    rows = near.where(is_of_a_system).limit(_MOST_CANDIDATES + 1).collect()
     if len(rows) > _MOST_CANDIDATES:
         return None
-    matcher = CodeMatcher({"wanted": [code._replace(domain="") for code in codes]})
-    return [row.id for row in rows if matcher.sets_of(spell("", row.vocabulary, row.code))]
+    matcher, domains = CodeMatcher({"wanted": codes}), {code.domain for code in codes}
+    return [row.id for row in rows if matcher.patterns_of(Code("", row.vocabulary, row.code), domains)]
 
 
 def descriptions(site: Site) -> DataFrame | None:

@@ -70,6 +70,9 @@ class Flag(IntFlag):
     STATIC = 1 << 19
     # The patient's month of birth is unknown.
     YEAR_OF_BIRTH_ONLY = 1 << 20
+    # The true value is above its number, as in >600, or is at most that, as in <5.
+    ABOVE = 1 << 21
+    AT_MOST = 1 << 22
     # A note that is too far from any candidate encounter for its text to be needed.
     TEXT_DROPPED = 1 << 23
     # What else an outside system says of a mention. It may have several; with none of them it is current.
@@ -78,10 +81,14 @@ class Flag(IntFlag):
     HISTORICAL = 1 << 26
     UNCERTAIN = 1 << 27
     UNKNOWN_STATUS = 1 << 28
+    # Its value was a number such as 9999999, which stands for none.
+    PLACEHOLDER_VALUE = 1 << 29
 
 
 STATUS_FLAGS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL | Flag.HISTORICAL | Flag.UNCERTAIN | Flag.UNKNOWN_STATUS
 
+# The flags that are part of what a record says, and so of its digest.
+_MEANING = STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY | Flag.ABOVE | Flag.AT_MOST
 
 # The faults for which a row is left out, in words. A row that has several is counted under the first.
 LEFT_OUT = {
@@ -99,12 +106,18 @@ UNKNOWN_PATIENT = "of unknown patients (with no encounter)"
 KEPT = {
     Flag.BOUND: "with a bound such as >600, read as its number",
     Flag.BAD_VALUE: "with an unreadable value, kept without it",
+    Flag.PLACEHOLDER_VALUE: "with a placeholder such as 9999999 for a value, kept without it",
     Flag.BAD_LIMIT: "with an unreadable upper limit, kept without it",
     Flag.BAD_SETTING: "with a missing or unknown setting, taken as other",
-    Flag.BAD_END: "whose end is unreadable or before their start, taken to last one day",
+    Flag.BAD_END: "whose end is unreadable, a placeholder or before their start, taken to last one day",
     Flag.NO_BIRTH: "with a missing or unreadable birth date, kept with no age",
     Flag.NO_TEXT: "with no text, kept",
 }
+# Those that the kernel finds.
+PLACEHOLDER_DATE = "with a placeholder such as 1900-01-01 or 9999-12-31 for a date, kept but in no window"
+IMPOSSIBLE_AGE = "at an age that cannot be true, as from a birth date of 1900-01-01, kept with no age"
+PART_OF_NOTE = "that have the id of another, so that one note is read as several"
+NOT_UTF_8 = "whose text is not UTF-8, read as Windows-1252"
 
 _COLUMNS = {
     "patient_id": "string",
@@ -136,7 +149,8 @@ def flags(conditions: dict[Flag, Column]) -> Column:
 def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     """A table's rows under the standard names and types. A standard column that is not given is null.
 
-    The other fields of an `EventCode` may be given too. They are columns only where given, as each costs time to send.
+    The other fields of an `EventCode` may be given too, and so may `result`, an event's result in words. These are
+    columns only where they are given, as each costs time to send.
     """
     columns = [
         given[name].cast(kind).alias(name) if name in given else F.expr(f"CAST(NULL AS {kind}) AS `{name}`")
@@ -164,10 +178,11 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     # Spark's hash skips nulls, and would not tell a value with no limit from a limit with no value.
     code_parts = ", ".join(f"coalesce({name}, '')" for name in code_columns)
     table = table.selectExpr("*", f"xxhash64({kind:d}, {code_parts}) AS code_key")
-    content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", "text")]
+    texts = ["text", "result"] if "result" in table.columns else ["text"]
+    content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", *texts)]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
     content += ["code_key", "`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
-    meaning = f"coalesce(flags, 0) & {STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY:d}"
+    meaning = f"coalesce(flags, 0) & {_MEANING:d}"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content)}) AS digest")
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
     strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
@@ -186,7 +201,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         f"{_seconds('end')} AS `end`",
         "digest",
         "if(other_columns IS NULL, NULL, xxhash64(digest, other_columns, flags, origin)) AS duplicate_key",
-        *("code_key", *code_columns, "value", "upper_limit", "text"),
+        *("code_key", *code_columns, "value", "upper_limit", *texts),
         f"CAST({strings} AS array<string>) AS strings",
     )
 

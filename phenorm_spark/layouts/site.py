@@ -16,6 +16,7 @@ from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, Table
 from phenorm_spark.readers.cells import is_plain_id, may_start_with
+from phenorm_spark.readers.spellings import SPACES
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
 # More partitions than any scan has, so that coalescing to it merges none.
@@ -82,8 +83,9 @@ class SiteTable:
         """A filter that keeps every cell with one of these prefixes, whatever its padding, case and dots."""
         if not (self.has(column) and prefixes):
             return F.lit(False)
-        is_text = isinstance(self.type(column), T.StringType)
-        return may_start_with(self.raw(column) if is_text else self.stored.text(self._theirs(column)), prefixes)
+        return may_start_with(
+            self.raw(column) if self.is_text(column) else self.stored.text(self._theirs(column)), prefixes
+        )
 
     def is_among(self, column: str, numbers: Collection[int]) -> Column:
         """A filter that keeps the rows whose `identifier` is one of these numbers."""
@@ -114,6 +116,15 @@ class SiteTable:
     def text(self, column: str) -> Column:
         return self._read(column, "text", "string", self.stored.text)
 
+    def code(self, column: str) -> Column:
+        """Like `text`, but NA is a code."""
+
+        def parse(name: str) -> Column:
+            is_sodium = F.btrim(self.stored.raw(name).cast("string"), F.lit(SPACES)) == "NA"
+            return F.coalesce(self.stored.text(name), F.when(is_sodium, "NA"))
+
+        return self._read(column, "code", "string", parse)
+
     def identifier(self, column: str) -> Column:
         """Text, in which a whole number that was saved as 33.0 or 1e+05 is spelled in plain digits again."""
         spelled = self._read(column, "identifier", "string", self.stored.identifier)
@@ -134,6 +145,19 @@ class SiteTable:
             return F.when(F.substring(self.stored.text(name), 1, 1).isin(*_BOUND_SIGNS), self.stored.bound(name))
 
         return self._read(column, "bound", "double", parse)
+
+    def bound_side(self, column: str) -> Column:
+        """The sign > for a cell such as >600, and < for <5 or <=5. It is null for any other cell, and for >=600."""
+
+        def parse(name: str) -> Column:
+            start = F.substring(self.stored.text(name), 1, 2)
+            is_below = start.startswith("<") | start.startswith("\u2264") | (start == "=<")
+            return F.when(is_below, "<").when(start.startswith(">") & (start != ">="), ">")
+
+        return self._read(column, "side", "string", parse) if self.is_text(column) else F.lit(None).cast("string")
+
+    def is_text(self, column: str) -> bool:
+        return self.has(column) and isinstance(self.type(column), T.StringType)
 
     def times(self, *columns: str) -> list[Column]:
         present = [self._theirs(column) for column in columns if self.has(column)]
@@ -168,7 +192,8 @@ class Site:
     """The tables that one phenotype's input names. Each is found and opened on first use.
 
     `known_tables` are the layout's, each with the columns that can be renamed, or None for any. `sources` places tables
-    that the config does not. Any other is looked for in input.source, unless `is_folder` is false.
+    that the config does not. Any other is looked for in input.source, unless `is_folder` is false. `views` are tables
+    that are read from another: each has that other's name, and the columns of it that stand for its own.
     """
 
     def __init__(
@@ -180,8 +205,10 @@ class Site:
         *,
         sources: Mapping[str, str] | None = None,
         is_folder: bool = True,
+        views: Mapping[str, tuple[str, Mapping[str, str]]] | None = None,
     ) -> None:
         self.settings, self.reader = settings, reader
+        self.views = views or {}
         self.opened: dict[str, SiteTable] = {}
         self._given = {name.lower(): given for name, given in settings.tables.items()}
         _check_names(self._given, known_tables)
@@ -198,7 +225,7 @@ class Site:
 
     def options(self, name: str) -> ReadOptions:
         """How to read a table: by its own keys, and else by those of [input]."""
-        given = self._given.get(name, TableSource())
+        given = self._settings_of(name)
         return ReadOptions(
             **{key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
         )
@@ -212,8 +239,9 @@ class Site:
                     f"There is no table {name} in {self.settings.source}. "
                     f"Check input.source and input.layout, or set input.tables.{name}.source."
                 )
-            columns = self._given.get(name, TableSource()).columns
-            renamed = {ours.lower(): theirs for ours, theirs in columns.items()}
+            renamed = {ours.lower(): theirs for ours, theirs in self._settings_of(name).columns.items()}
+            if name in self.views:
+                renamed |= {ours: renamed.get(other, other) for ours, other in self.views[name][1].items()}
             self.opened[name] = SiteTable(self.reader.table(source, self.options(name), name), renamed)
         self.opened[name].require(*required)
         return self.opened[name]
@@ -227,7 +255,12 @@ class Site:
             self._results[key] = query()
         return self._results[key]
 
+    def _settings_of(self, name: str) -> TableSource:
+        return self._given.get(self.views[name][0] if name in self.views else name, TableSource())
+
     def _source_of(self, name: str) -> str | None:
+        if name in self.views:
+            return self._source_of(self.views[name][0])
         if name in self._sources:
             return self._sources[name]
         return self.reader.find(self.settings.source, name) if self._is_folder else None

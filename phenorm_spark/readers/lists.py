@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 MAX_LIST_BYTES = 50_000_000
 
 
-def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
+def read_list(source: str, options: "ReadOptions", name: str, code_column: str | None = None) -> pd.DataFrame:
     """Read one file as trimmed strings, None where missing, with lower-case headers and line numbers as the index."""
     file = None if source.startswith(CATALOG) else existing(str(local_path(source) or source), name)
     if file is None or file.is_folder:
@@ -41,6 +41,11 @@ def read_list(source: str, options: "ReadOptions", name: str) -> pd.DataFrame:
         column_key(column): arrays.text(arrays.combine_chunks(table[column])).to_pylist()
         for column in table.column_names
     }
+    for column in table.column_names:
+        # There NA is no missing value, but the code of sodium.
+        if column_key(column) == code_column:
+            cells = zip(table[column].to_pylist(), columns[code_column], strict=True)
+            columns[code_column] = ["NA" if (cell or "").strip() == "NA" else text for cell, text in cells]
     return pd.DataFrame(columns, index=pd.Index(lines, name="line", dtype="int64"), dtype=object)
 
 

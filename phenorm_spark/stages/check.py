@@ -1,6 +1,8 @@
 """`check`: read the config and the input, and write nothing."""
 
-from phenorm_spark.errors import InputError
+from collections.abc import Iterator
+
+from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.events.coverage import Coverage, cover_code_sets
 from phenorm_spark.layouts.descriptions import listed_descriptions
@@ -11,6 +13,8 @@ from phenorm_spark.stages.build import make_build
 from phenorm_spark.stages.gold_labels import check_gold
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.runs import Run
+
+_MOST_ENTRIES_SHOWN = 30
 
 
 def check(job: Job) -> None:
@@ -40,14 +44,28 @@ def _show_code_sets(job: Job, run: Run) -> list[str]:
         return []
     with run:
         covered = cover_code_sets(job.config, job.warehouse(run), run.journal)
-    rows = [(found.code_set, f"{sum(found.records.values()):,}", _tables(found)) for found in covered]
-    table = TextTable("Code sets, in all of the input", ("code set", "records", "tables"), rows)
-    nearest = [f"{found.code_set!r} matches nothing. {found.nearest}" for found in covered if not found.records]
+    rows = [
+        (
+            found.code_set,
+            f"{found.entry_count - len(found.unmatched):,} of {found.entry_count:,}",
+            f"{sum(found.records.values()):,}",
+            ", ".join(f"{table} ({number:,})" for table, number in found.records.items()),
+        )
+        for found in covered
+    ]
+    table = TextTable("Code sets, in all of the input", ("code set", "entries that match", "records", "tables"), rows)
+    sentences = [sentence for found in covered for sentence in _on_unmatched(found)]
     job.say(table)
-    for sentence in nearest:
+    for sentence in sentences:
         job.say(sentence)
-    return [*(line.rstrip() for line in table.render().splitlines()), *nearest]
+    return [*(line.rstrip() for line in table.render().splitlines()), *sentences]
 
 
-def _tables(found: Coverage) -> str:
-    return ", ".join(f"{table} ({number:,})" for table, number in found.records.items())
+def _on_unmatched(found: Coverage) -> Iterator[str]:
+    """Sentences on the entries of a code set that match nothing, those with a likely reason first."""
+    if not found.records:
+        yield f"{found.code_set!r} matches nothing. {found.nearest}".rstrip()
+    for reason in dict.fromkeys(sorted(found.unmatched.values(), key=lambda reason: reason is None)):
+        entries = some_of((code.code for code, its in found.unmatched.items() if its == reason), _MOST_ENTRIES_SHOWN)
+        if reason or found.records:
+            yield f"In {found.code_set!r}, no record matches {entries}: {reason or 'the data has no such code'}."

@@ -10,13 +10,14 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import plural
-from phenorm_spark.features.events.findings import units_of
+from phenorm_spark.features.events.findings import missed_entries, units_of
 from phenorm_spark.features.events.kernel.inspection import take_census
 from phenorm_spark.features.events.kernel.output import Topic
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.features.events.results import Results, Tallies
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.base import Request
+from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS
 from phenorm_spark.layouts.codes import OMOP, Code
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -32,7 +33,10 @@ class Coverage:
     code_set: str
     # Table -> its records that match, the most first.
     records: dict[str, int]
-    # Where there are none: what the data has instead, in sentences.
+    # How many entries the set has, and those that match nothing, each with the likely reason if there is one.
+    entry_count: int
+    unmatched: dict[Code, str | None]
+    # Where no record matches: what the data has instead, in sentences.
     nearest: str = ""
 
 
@@ -46,8 +50,20 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
     by_table = _commonest(census, Topic.MATCHED).of(Topic.MATCHED)
     for (table, name), number in sorted(by_table.items(), key=lambda item: -item[1]):
         matched[name][table] = number
+    patterns, misses = _commonest(census, Topic.PATTERN), _commonest(census, Topic.MISS)
+
+    def coverage(name: str, nearest: str = "") -> Coverage:
+        entries = design.listed_codes[name]
+        reasons = {code: reason for reason, codes in missed_entries(misses, name, entries).items() for code in codes}
+        unmatched = {
+            entry.written: f"it {entry.damage}" if entry.damage else reasons.get(entry.written)
+            for entry in entries
+            if not any(patterns.count(Topic.PATTERN, name, *pattern) for pattern in entry.patterns)
+        }
+        return Coverage(name, matched[name], len(entries), unmatched, nearest)
+
     if all(matched.values()):
-        return [Coverage(*item) for item in matched.items()]
+        return list(map(coverage, matched))
 
     seen = {Code(*key): number for key, number in _commonest(census, Topic.CODE).of(Topic.CODE).items()}
     in_other_units = _commonest(census, Topic.UNIT)
@@ -57,12 +73,12 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
             tables = warehouse.layout.tables_for(plan.code_sets[name])
             absent = [table for table in tables if not warehouse.site.has(table)]
             lack = f"There is no table {' or '.join(absent)}. " if absent else ""
-            return lack + describe_nearest(design.listed_codes[name], seen)
+            return lack + describe_nearest([entry.patterns[0] for entry in design.listed_codes[name]], seen)
         counts = units_of(in_other_units, name)[:_MOST_UNITS_SHOWN]
         units = ", ".join(f"{unit} ({plural(number, 'row')})" for unit, number in counts)
         return f"Its codes are there, but {f'in other units: {units}' if units else 'with no unit'}."
 
-    return [Coverage(name, tables, "" if tables else nearest(name)) for name, tables in matched.items()]
+    return [coverage(name, "" if tables else nearest(name)) for name, tables in matched.items()]
 
 
 def _commonest(census: Results, topic: Topic) -> Tallies:
@@ -104,7 +120,11 @@ def _spelled_otherwise(listed: Collection[Code], seen: Mapping[Code, int]) -> li
 
 
 def _nearest_in_systems(listed: Collection[Code], seen: Mapping[Code, int]) -> list[Code]:
-    """The codes of the listed systems, by how many characters they share with the start of a listed one."""
+    """The codes of the listed systems, by how many characters they share with the start of a listed one.
+
+    Ids that look alike have nothing else in common, so none is offered for the systems whose codes are ids.
+    """
+    listed = [code for code in listed if code.system not in WHOLE_NUMBER_SYSTEMS]
     starts = {(code.system, _bare(code.code)[:size]) for code in listed for size in range(len(code.code) + 1)}
 
     def shared(code: Code) -> int:

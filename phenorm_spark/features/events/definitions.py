@@ -14,14 +14,14 @@ from phenorm_spark.features.events.kernel.chunk import Reach
 from phenorm_spark.features.events.kernel.plan import MeasuredLabel, Plan
 from phenorm_spark.features.expressions import canonical_text
 from phenorm_spark.hashing import digest_of_json
-from phenorm_spark.layouts.codes import Code
+from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
 from phenorm_spark.text import Rules, load_rules
 from phenorm_spark.text.folding import fold_phrase
 
 
 def define(
-    config: Config, plan: Plan, listed_codes: dict[str, list[Code]], rules: Rules, *, reads_mentions: bool
+    config: Config, plan: Plan, listed_codes: dict[str, list[ListedCode]], rules: Rules, *, reads_mentions: bool
 ) -> dict[str, str]:
     """The definition of each label, of the utilization and of the features.
 
@@ -39,9 +39,9 @@ def define(
             made_from = f"the concepts {digest_of_json(mentions_of(label.concepts, label.statuses))}"
         else:
             codes = {
-                (*code, config.code_sets[name].descendants, *sorted(plan.units.get(name, ())))
+                (*spell(*entry.written), config.code_sets[name].descendants, *sorted(plan.units.get(name, ())))
                 for name in label.code_sets
-                for code in listed_codes[name]
+                for entry in listed_codes[name]
             }
             made_from = f"the codes {digest_of_json(codes)}"
         return f"{label.measure} of {made_from} in {_where(label.reach)}"

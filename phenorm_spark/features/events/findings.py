@@ -1,17 +1,30 @@
 """What a build has to say of the records that it read: what it left out, and what the config names in vain."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.features.events.kernel.cohort import MeetsEntry
+from phenorm_spark.features.events.kernel.labels import NEGATIVE
 from phenorm_spark.features.events.kernel.output import Topic
 from phenorm_spark.features.events.kernel.plan import WORD, MeasuredLabel
 from phenorm_spark.features.events.planning import Design
 from phenorm_spark.features.events.results import Tallies
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
-from phenorm_spark.layouts.codes import Unit, spell_unit
-from phenorm_spark.layouts.records import KEPT, REPEATED, SETTINGS, UNKNOWN_PATIENT, Flag, Kind
+from phenorm_spark.layouts.codes import Code, ListedCode, Unit, spell_unit
+from phenorm_spark.layouts.records import (
+    IMPOSSIBLE_AGE,
+    KEPT,
+    NOT_UTF_8,
+    PART_OF_NOTE,
+    PLACEHOLDER_DATE,
+    REPEATED,
+    SETTINGS,
+    UNKNOWN_PATIENT,
+    Flag,
+    Kind,
+)
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.measures import MEASURES
 
@@ -22,7 +35,20 @@ CANDIDATES_READ = f"patients read, who may meet an entry rule{ONLY_THEIRS}"
 _SHARE_WORTH_A_WARNING = 0.05
 # A table of at least this many rows, none of them usable, is not dirty but misread.
 _ROWS_THAT_SHOW_A_MISREAD = 20
-_MOST_UNITS_NAMED = 8
+_MOST_UNITS_NAMED = _MOST_RESULTS_NAMED = 8
+# Faults with which rows are kept: the share of a table's rows that is worth a warning, and what that says of them.
+_WARNED_OF = {
+    PLACEHOLDER_DATE: (0.05, "have a placeholder for a date, such as 1900-01-01 or 9999-12-31, and are in no window."),
+    IMPOSSIBLE_AGE: (0.05, "are at an age that cannot be true, as from a birth date of 1900-01-01, and have no age."),
+    PART_OF_NOTE: (
+        0.01,
+        "have the note id of another row. A note that comes in several rows is read as several notes, so a denial or a "
+        "heading does not carry over. Join each note's rows.",
+    ),
+    NOT_UTF_8: (0.05, "are not UTF-8, and were read as Windows-1252."),
+}
+# Each lost entry code may be a lost row of the cohort, so fewer are worth a warning than of other rows.
+_SHARE_OF_ENTRY_CODES_WORTH_A_WARNING = 0.01
 
 
 class Findings:
@@ -39,7 +65,7 @@ class Findings:
     def of_cohort(self) -> Journal:
         """All findings. They hold only if the records of the whole cohort were read, as many say that one is absent."""
         journal = self._dirty_rows()
-        for warning in (*self._unused_names(), *self._unusable_links()):
+        for warning in (*self._unused_names(), *self._misses(), *self._unusable_links()):
             journal.warn(warning)
         for label in self._plan.labels:
             for predicate in self._of_concepts(label) if label.concepts else self._of_codes(label):
@@ -55,10 +81,12 @@ class Findings:
         return journal
 
     def of_some_patients(self) -> Journal:
-        """Only the findings that any few patients' records are enough for: dirty rows, and mixed units."""
+        """Only the findings that any few patients' records are enough for: dirty rows, misses and mixed values."""
         journal = self._dirty_rows()
+        for warning in self._misses():
+            journal.warn(warning)
         for label in self._plan.labels:
-            for predicate in self._of_units(label):
+            for predicate in (*self._of_units(label), *self._of_results(label)):
                 journal.warn(f"The label {label.name!r} {predicate}")
         return journal
 
@@ -85,13 +113,34 @@ class Findings:
             journal.count(f"rows of {table} {reason}, left out", number)
         for (table, fault), number in self._tallies.of(Topic.KEPT).items():
             journal.count(f"rows of {table} {fault}", number)
+            rows = self._tallies.count(Topic.READ, table)
+            if fault in _WARNED_OF and number > _WARNED_OF[fault][0] * rows:
+                journal.warn(f"{number:,} of the {plural(rows, 'row')} of {table} {_WARNED_OF[fault][1]}")
         for (table,), number in self._tallies.of(Topic.STATIC).items():
             journal.count(f"static facts in {table}, which have no time and are in no window", number)
         for table, causes in self._lost_rows().items():
             total, rows = sum(causes.values()), self._tallies.count(Topic.READ, table)
             if total > _SHARE_WORTH_A_WARNING * rows:
                 journal.warn(f"{total:,} of the {plural(rows, 'row')} of {table} cannot be used: {_listed(causes)}.")
+        lost, usable = (self._tallies.count(Topic.ENTRY_CODE, which) for which in ("lost", "usable"))
+        journal.count("records with an entry code whose patient has no encounter, left out", lost)
+        if lost > _SHARE_OF_ENTRY_CODES_WORTH_A_WARNING * (lost + usable):
+            journal.warn(
+                f"{lost:,} of the {plural(lost + usable, 'record')} with an entry code are of patients who have no "
+                "encounter, so the cohort may lack their cases. Check that every table spells patient ids alike, with "
+                "the same leading zeros."
+            )
         return journal
+
+    def _misses(self) -> Iterator[str]:
+        """Warnings of codes in the data that a code set was likely meant to match, or that are too damaged to."""
+        for name, entries in self._design.listed_codes.items():
+            for reason, missed in missed_entries(self._tallies, name, entries).items():
+                records = plural(sum(missed.values()), "record")
+                codes = some_of(entry.code for entry in missed)
+                yield f"The code set {name!r} may miss {records}. For {codes}, {reason}."
+        for (system, damage), number in self._tallies.of(Topic.DAMAGE).items():
+            yield f"In {plural(number, 'record')} of the system {system}, the code {damage}. A set may miss them."
 
     def _lost_rows(self) -> dict[str, dict[str, int]]:
         """By table and reason, the rows that were left out although they held something that a build could want."""
@@ -114,6 +163,9 @@ class Findings:
             for concept in sorted(label.concepts):
                 if not (plan.finder and plan.terms[concept]) and not count(Topic.CONCEPT, concept):
                     yield f"The concept {concept!r} is in no mention from the outside system."
+        for entry in (entry for rule in plan.rules if isinstance(rule, MeetsEntry) for entry in rule.entries):
+            if count(Topic.COHORT) and not count(Topic.ENTERED, entry.name):
+                yield f"The entry rule {entry.name} admits no encounter. Check its codes and settings."
         named = plan.features.include - self._tallies.names(Topic.INCLUDED)
         if absent := sorted(name for name in named if not (plan.words and name.startswith(WORD))):
             yield f"features.include names {some_of(absent)}, which no record has."
@@ -148,7 +200,9 @@ class Findings:
             yield f"finds no record in {where} with {what}. `phenorm check` shows the nearest that there are."
         elif values and count(Topic.UNMEASURED, label.name) and not count(Topic.MEASURED, label.name):
             yield f"has nothing to measure: none of its records in {where} has {values.needed}."
+        yield from self._of_links(count(Topic.UNLINKED, label.name), count(Topic.OF_LABEL, label.name), "records")
         yield from self._of_units(label)
+        yield from self._of_results(label)
 
     def _of_concepts(self, label: MeasuredLabel) -> Iterator[str]:
         tallies, notes = self._tallies, self._layout.TABLES[Kind.NOTE]
@@ -158,12 +212,34 @@ class Findings:
             tables.append(self._layout.TABLES[Kind.MENTION])
         empty = list(self._of_tables(tables))
         yield from empty
+        if label.reach == "encounter":
+            rows, linked = (
+                sum(tallies.count(topic, table) for table in tables) for topic in (Topic.READ, Topic.LINKED)
+            )
+            yield from self._of_links(rows - linked, rows, f"rows of {' and '.join(tables)}")
         # The notes of known rows are not searched, so nothing can be said of them.
         is_all_read = tallies.count(Topic.COHORT) and not tallies.count(Topic.KNOWN)
         if is_all_read and len(empty) < len(tables) and not tallies.names(Topic.STATUS) & label.concepts:
             blank = tallies.count(Topic.KEPT, notes, KEPT[Flag.NO_TEXT]) if is_searched else 0
             why = f" There is no text in {plural(blank, 'row')} of {notes}." if blank else ""
             yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
+
+    @staticmethod
+    def _of_links(unlinked: int, total: int, what: str) -> Iterator[str]:
+        if unlinked > total / 2:
+            yield (
+                f"has no window, and {unlinked:,} of its {total:,} {what} belong to no encounter, so it does not count "
+                "them. Give it a window, or give them encounter ids."
+            )
+
+    def _of_results(self, label: MeasuredLabel) -> Iterator[str]:
+        results = {
+            kind: number for (name, kind), number in self._tallies.of(Topic.RESULT).items() if name == label.name
+        }
+        if len(results) > 1 or NEGATIVE in results:
+            commonest = Counter(results).most_common(_MOST_RESULTS_NAMED)
+            named = ", ".join(f"{kind} ({plural(number, 'record')})" for kind, number in commonest)
+            yield f"counts every record whatever its result, and the results are: {named}."
 
     def _of_tables(self, tables: list[str]) -> Iterator[str]:
         site = self._site
@@ -186,6 +262,22 @@ class Findings:
                 f"takes the highest of values in {len(units):,} units: {named}. None is converted. "
                 f"To keep to one, set code_sets.{min(label.code_sets)}.unit."
             )
+
+
+def missed_entries(tallies: Tallies, code_set: str, entries: Sequence[ListedCode]) -> dict[str, Counter[Code]]:
+    """The entries of a code set that nearly match some records: by the reason in words, each with how many."""
+    written = {pattern: entry.written for entry in entries for pattern in entry.patterns}
+    missed: dict[str, Counter[Code]] = defaultdict(Counter)
+    for (name, domain, system, code, reason, found), number in tallies.of(Topic.MISS).items():
+        if name == code_set:
+            reasons = {
+                "longer": "the data has longer codes that begin so, which only match if the entry ends in *",
+                "case": "the data has the code in another letter case",
+                "system": f"the data has the code under the system {found}, and not {system}",
+                "domain": f"the data has the code under the domain {found}, and not {domain}",
+            }
+            missed[reasons[reason]][written[Code(domain, system, code)]] += number
+    return missed
 
 
 def units_of(tallies: Tallies, name: str) -> list[tuple[str, int]]:

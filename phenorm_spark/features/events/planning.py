@@ -8,7 +8,7 @@ from datetime import date
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import Cohort, Notes, Window
 from phenorm_spark.config.schema import Label
-from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.features.advisory import advisory_definitions
 from phenorm_spark.features.events.definitions import define
 from phenorm_spark.features.events.kernel.chunk import Reach
@@ -26,7 +26,7 @@ from phenorm_spark.hashing import digest_of_json, key_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms
-from phenorm_spark.layouts.codes import DOMAINS, Code, spell, spell_system, spell_unit
+from phenorm_spark.layouts.codes import DOMAINS, OMOP, ListedCode, spell, spell_system, spell_unit
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.text import MentionFinder, Rules
@@ -42,8 +42,7 @@ class Design:
     source: RowSource
     # For all patients.
     request: Request
-    # As the config lists them, with no descendants added.
-    listed_codes: dict[str, list[Code]]
+    listed_codes: dict[str, list[ListedCode]]
     # The two parts of `Dataset.definitions`: those that a model must match, and those that it is only warned of.
     definitions: dict[str, str]
     advisory: dict[str, str]
@@ -62,8 +61,13 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
     source, by_patient = row_source(config.cohort), config.cohort.unit == "patient"
     reach = _reach(config.cohort.window, "record" if by_patient else "encounter")
     groups = tuple(name for name in config.evaluate.by if name not in BUILT_IN_GROUPS)
+    _warn_of_damage(listed_codes, journal)
+    listed_codes = _with_descendants(config, listed_codes, warehouse, journal)
     plan = Plan(
-        code_sets=_with_descendants(config, listed_codes, warehouse, journal),
+        code_sets={
+            name: sorted({code for entry in listed for code in entry.patterns}) for name, listed in listed_codes.items()
+        },
+        entry_sets=source.code_sets,
         terms=terms,
         finder=_finder(config.notes, findable, rules) if reads_notes else None,
         rules=(*source.rules, *_cohort_rules(config.cohort)),
@@ -81,8 +85,15 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
         statuses=_statuses(config.notes.statuses),
         words=_word_rules(config, terms),
     )
-    domains = plan.features.domains | {code.domain for codes in plan.code_sets.values() for code in codes}
-    request = Request(kinds, (), groups, plan.reads_text, domains=domains, uses_settings=source.uses_settings)
+    patterns = [pattern for patterns in plan.code_sets.values() for pattern in patterns]
+    request = Request(
+        kinds,
+        groups=groups,
+        with_text=plan.reads_text,
+        domains=plan.features.domains | {pattern.domain for pattern in patterns},
+        systems=frozenset(pattern.system for pattern in patterns),
+        uses_settings=source.uses_settings,
+    )
     definitions = define(config, plan, listed_codes, rules, reads_mentions=Kind.MENTION in kinds)
     # The definitions stand for the finder.
     shapes_rows = [__version__, definitions, replace(plan, finder=None), groups, kinds]
@@ -136,23 +147,36 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
     return tuple(kind for kind, is_wanted in wanted.items() if is_wanted), reads_notes
 
 
+def _warn_of_damage(listed: dict[str, list[ListedCode]], journal: Journal) -> None:
+    for name, entries in listed.items():
+        for damage in dict.fromkeys(entry.damage for entry in entries if entry.damage):
+            damaged = [entry.written.code for entry in entries if entry.damage == damage]
+            each = "each" if damaged[1:] else "it"
+            journal.warn(f"The code set {name!r} lists {some_of(damaged)}, and {each} {damage}. Check the list.")
+
+
 def _with_descendants(
-    config: Config, listed: dict[str, list[Code]], warehouse: Warehouse, journal: Journal
-) -> dict[str, list[Code]]:
+    config: Config, listed: dict[str, list[ListedCode]], warehouse: Warehouse, journal: Journal
+) -> dict[str, list[ListedCode]]:
+    """The entries, with the descendants of each concept id among its patterns if its set asks for them."""
     expanding = [name for name, code_set in config.code_sets.items() if code_set.descendants]
     if not expanding:
         return listed
-    concepts = {name: [code for code in listed[name] if code.system == "OMOP"] for name in expanding}
+    concepts = set()
     for name in expanding:
-        if not concepts[name]:
+        patterns = {pattern for entry in listed[name] for pattern in entry.patterns}
+        own = {pattern for pattern in patterns if pattern.system == OMOP}
+        if not own:
             raise InputError(f'code_sets.{name}.descendants needs concept ids, as in condition.OMOP = ["201826"].')
-        if len(concepts[name]) < len(listed[name]):
+        if own != patterns:
             journal.warn(f"code_sets.{name}: only its OMOP concept ids take their descendants.")
-    below = warehouse.layout.descendants(warehouse.site, {code for codes in concepts.values() for code in codes})
-    return listed | {
-        name: sorted({*listed[name], *(lower for code in concepts[name] for lower in below[code])})
-        for name in expanding
-    }
+        concepts |= own
+    below = warehouse.layout.descendants(warehouse.site, concepts)
+
+    def expanded(entry: ListedCode) -> ListedCode:
+        return entry._replace(patterns=[code for top in entry.patterns for code in (top, *below.get(top, ()))])
+
+    return listed | {name: list(map(expanded, listed[name])) for name in expanding}
 
 
 def _reach(window: Window | str | None, default: Reach) -> Reach:
@@ -164,7 +188,13 @@ def _reach(window: Window | str | None, default: Reach) -> Reach:
 def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> MeasuredLabel:
     statuses = _statuses(label.statuses or notes.statuses) if label.concepts else None
     return MeasuredLabel(
-        name, frozenset(label.codes), frozenset(label.concepts), label.measure, _reach(label.window, reach), statuses
+        name,
+        frozenset(label.codes),
+        frozenset(label.concepts),
+        label.measure,
+        _reach(label.window, reach),
+        statuses,
+        label.kind == "binary",
     )
 
 

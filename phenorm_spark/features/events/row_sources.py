@@ -74,6 +74,7 @@ class RowSource(Protocol):
     # is taken to remove every encounter of a patient who is no candidate.
     rules: tuple[Rule, ...]
     # What those rules depend on, so that a build warns where the input lacks it.
+    code_sets: frozenset[str]
     uses_settings: bool
     uses_encounter_ids: bool
     # Whether `find_candidates` can rule anyone out.
@@ -94,6 +95,7 @@ def row_source(cohort: Cohort) -> RowSource:
 
 class AllEncounters:
     rules: tuple[Rule, ...] = ()
+    code_sets: frozenset[str] = frozenset()
     uses_settings = uses_encounter_ids = has_candidates = False
 
     def find_candidates(
@@ -107,8 +109,13 @@ class EntryRules:
 
     def __init__(self, cohort: Cohort) -> None:
         entries = tuple(
-            Entry(tuple(rule.settings), frozenset(rule.codes), tuple(map(frozenset, rule.same_day)))
-            for rule in cohort.entry
+            Entry(
+                repr(rule.name) if rule.name else f"number {number}",
+                tuple(rule.settings),
+                frozenset(rule.codes),
+                tuple(map(frozenset, rule.same_day)),
+            )
+            for number, rule in enumerate(cohort.entry, start=1)
         )
         self.rules: tuple[Rule, ...] = (
             MeetsEntry("meets an entry rule", entries),
@@ -116,6 +123,7 @@ class EntryRules:
         )
         self._coded = [entry for entry in entries if _needed_sets(entry)]
         self._uncoded = [entry for entry in entries if not _needed_sets(entry)]
+        self.code_sets = frozenset().union(*map(_needed_sets, entries))
         self.uses_settings = any(entry.settings for entry in entries)
         self.uses_encounter_ids = any(entry.code_sets for entry in entries)
         self.has_candidates = all(entry.settings for entry in self._uncoded)
@@ -139,8 +147,11 @@ class EntryRules:
     def _with_codes(
         self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...], most_records: int | None
     ) -> DataFrame | None:
-        """The encounters that have an entry code, as their own or on one of their days."""
-        names = sorted({name for entry in self._coded for name in _needed_sets(entry)})
+        """The encounters that have an entry code, as their own or on one of their days.
+
+        A patient who has such a code and no encounter gets a row too, so that the kernel sees and counts the loss.
+        """
+        names = sorted(self.code_sets)
         codes = frozenset(code for name in names for code in plan.code_sets[name])
         request = Request((Kind.EVENT, Kind.ENCOUNTER), among, codes=codes)
         events = warehouse.rows(Kind.EVENT, request)
@@ -154,13 +165,18 @@ class EntryRules:
             warehouse, replace(request, patients=(Patients(events.select("coded_patient"), count),))
         )
         progress(f"Finding those patients' rows in {warehouse.layout.TABLES[Kind.ENCOUNTER]}")
+        encounters = materialized(encounters, eager=True)
         is_same_patient = F.col("patient_id") == F.col("coded_patient")
         is_its_own = F.array_contains("keys", F.col("coded_encounter"))
         is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
         # As a filter of its own, Spark would test every patient's encounters for this.
         may_enter = F.when(is_its_own | is_of_its_days, _may_enter(self._coded))
-        events = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
-        return encounters.join(events, is_same_patient & may_enter, "left_semi")
+        few = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
+        coded = events.select(F.col("coded_patient").alias("patient_id")).dropna()
+        unknown = (
+            coded.join(encounters, "patient_id", "left_anti").distinct().withColumn("patient", F.xxhash64("patient_id"))
+        )
+        return union_all([encounters.join(few, is_same_patient & may_enter, "left_semi"), unknown])
 
 
 def _needed_sets(entry: Entry) -> frozenset[str]:

@@ -14,6 +14,7 @@ from phenorm_spark.layouts.codes import EventCode
 from phenorm_spark.layouts.records import (
     KEPT,
     LEFT_OUT,
+    PLACEHOLDER_DATE,
     REPEATED,
     SECONDS_A_DAY,
     SETTINGS,
@@ -32,6 +33,13 @@ CHUNK_BYTES = 32 << 20
 # that is long enough for any date with any window around it.
 STRETCH = 1 << 22
 _EPOCH = 1 << 20
+# The dates that stand for none: any up to 1900, both ends of 2099, and any from pandas' last year on. The years
+# between are left alone, as de-identified data are shifted into them.
+_LAST_EARLY_DAY, _FIRST_FAR_DAY, *_OTHER_PLACEHOLDER_DAYS = (
+    np.array(["1900-12-31", "2262-01-01", "2099-01-01", "2099-12-31"], "datetime64[D]").astype(int).tolist()
+)
+# Python decodes a byte that is not UTF-8 as a lone surrogate. This gives each its character in Windows-1252.
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 
 
 class DistinctCodes(NamedTuple):
@@ -42,6 +50,20 @@ class DistinctCodes(NamedTuple):
     examples: np.ndarray
     # For each record, the position of its code among those.
     numbers: np.ndarray
+
+
+def as_texts(cells: pa.Array | pa.ChunkedArray) -> tuple[list[str], list[int]]:
+    """Some cells as Python's strings, with "" for null; and the positions of those that were not UTF-8.
+
+    Parquet and Spark let any bytes pass as text. Those that are not UTF-8 are read as Windows-1252.
+    """
+    cells = cells.fill_null("")
+    try:
+        return cells.to_pylist(), []
+    except UnicodeDecodeError:
+        escaped = [cell.decode(errors="surrogateescape") for cell in cells.cast(pa.large_binary()).to_pylist()]
+        texts = [text.translate(_STRAY_BYTES) for text in escaped]
+        return texts, [position for position, text in enumerate(texts) if text != escaped[position]]
 
 
 def whole_patients(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -108,7 +130,7 @@ class Chunk:
     def codes_at(self, places: np.ndarray) -> list[EventCode]:
         """The codes of some records as Python objects, which is slow. Ask for one record of each distinct code."""
         chosen = self.table.select([name for name in EventCode._fields if name in self.table.column_names]).take(places)
-        columns = {name: chosen[name].fill_null("").to_pylist() for name in chosen.column_names}
+        columns = {name: as_texts(chosen[name])[0] for name in chosen.column_names}
         empty = [""] * len(places)
         return list(map(EventCode, *(columns.get(name, empty) for name in EventCode._fields)))
 
@@ -173,9 +195,16 @@ class Chunk:
         is_repeat[order] = ~starts_run(duplicate_key[order])
         self._leave_out(REPEATED, is_repeat & (duplicate_key != 0))
         is_known = np.bincount(self.patient[self.places(Kind.ENCOUNTER)], minlength=self.patient_count) > 0
+        self.events_of_unknown_patients = np.flatnonzero(
+            self._usable & (self.kind == Kind.EVENT) & ~is_known[self.patient]
+        )
         self._leave_out(UNKNOWN_PATIENT, ~is_known[self.patient])
         for flag, which in KEPT.items():
             self.count_by_table(self._usable & self.has_flag(flag), Topic.KEPT, which)
+        is_dated = self._usable & (self.kind != Kind.PATIENT) & (self.kind != Kind.ENROLLMENT)
+        is_placeholder = (self.day <= _LAST_EARLY_DAY) | (self.day >= _FIRST_FAR_DAY)
+        is_placeholder |= np.isin(self.day, _OTHER_PLACEHOLDER_DAYS)
+        self.count_by_table(is_dated & is_placeholder, Topic.KEPT, PLACEHOLDER_DATE)
 
     def _leave_out(self, which: str, is_faulty: np.ndarray) -> None:
         self.count_by_table(self._usable & is_faulty, Topic.LEFT_OUT, which)

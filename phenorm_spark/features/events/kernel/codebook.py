@@ -8,7 +8,8 @@ from phenorm_spark.features.events.kernel.chunk import Chunk, DistinctCodes
 from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
-from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit
+from phenorm_spark.layouts.code_spelling import damage_to, standard_system
+from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit, spell
 from phenorm_spark.measures.ranges import starts_run
 
 NO_COLUMN = -1
@@ -33,6 +34,8 @@ class Meaning(NamedTuple):
     column: int
     membership: int
     unit: int
+    # A position in the codebook's `remarks`, of which the first is for a code that calls for none.
+    remarks: int
     # Keys of a mapped OMOP row's source code, standard concept and source value, or 0.
     source: int
     standard: int
@@ -59,6 +62,9 @@ class Codebook:
         # Each combination of code sets that some code is in, numbered.
         self.memberships: dict[Membership, int] = {}
         self.units: dict[Unit, int] = {}
+        # For each code that is damaged or nearly matches a set, the keys of the tallies that its rows count under.
+        self.remarks: list[list[tuple[str, ...]]] = [[]]
+        self._systems = {pattern.system for patterns in plan.code_sets.values() for pattern in patterns}
 
     def column(self, name: str, is_covariate: bool = True) -> int:
         if (name, is_covariate) not in self._columns:
@@ -89,6 +95,12 @@ class Codebook:
             self._codes[codes.keys[number]] = self._meaning(code)
         return [self._codes[key] for key in codes.keys]
 
+    def count_in_sets(self, chunk: Chunk, places: np.ndarray, code_sets: frozenset[str]) -> int:
+        """How many of some events are in any of these sets. It gives them no column, as they are left out."""
+        distinct = chunk.distinct_codes(places)
+        held = [frozenset().union(*self._matcher.matches(code).values()) for code in chunk.codes_at(distinct.examples)]
+        return int(np.array([bool(code_sets & sets) for sets in held], dtype=bool)[distinct.numbers].sum())
+
     def _meaning(self, event: EventCode) -> Meaning:
         matches = self._matcher.matches(event)
         listed_in = frozenset().union(*matches.values())
@@ -104,10 +116,23 @@ class Codebook:
             column,
             self.memberships.setdefault(membership, len(self.memberships)),
             self.units.setdefault(event.unit, len(self.units)),
+            self._remarks_on(event, listed_in),
             key_of(source) if source else 0,
             key_of(next(iter(matches)).name) if source else 0,
             key_of(" ".join(code.code for code in matches if code.system == SOURCE)) if source else 0,
         )
+
+    def _remarks_on(self, event: EventCode, listed_in: frozenset[str]) -> int:
+        remarks: list[tuple[str, ...]] = [
+            (Topic.MISS, miss.code_set, *miss.pattern, miss.reason, miss.found)
+            for miss in self._matcher.misses(event, listed_in)
+        ]
+        for domain, written, code in event.names():
+            if (system := standard_system(written)) in self._systems and (damage := damage_to(domain, system, code)):
+                remarks.append((Topic.DAMAGE, system, damage))
+        if remarks:
+            self.remarks.append(remarks)
+        return len(self.remarks) - 1 if remarks else 0
 
     def _code_column(self, event: EventCode, matches: dict[Code, frozenset[str]]) -> int:
         """An event's column: a feature that features.include names, else a label's own count, else a covariate."""
@@ -124,7 +149,7 @@ class Codebook:
                 return self.column(name)
         for code, domains in event.names().items() if self._rules.include else ():
             for domain in domains:
-                if self._is_included(name := code._replace(domain=domain).name):
+                if self._is_included(name := spell(domain, code.system, code.code).name):
                     return self.column(name)
         for code, code_sets in matches.items():
             if code_sets & self._label_sets:
@@ -163,7 +188,7 @@ class CodedEvents:
         self._events, self._memberships = chunk.events, codebook.memberships
         distinct = chunk.distinct_codes(chunk.events)
         meanings = np.array(codebook.meanings(chunk, distinct), dtype=np.int64).reshape(-1, len(Meaning._fields))
-        columns, membership, unit, source, standard, value = meanings.T
+        columns, membership, unit, remarks, source, standard, value = meanings.T
         codes = distinct.numbers
         self.columns, self._membership, self._unit = columns[codes], membership[codes], unit[codes]
         # OMOP writes a source code that maps to several standard concepts as several rows. These are the positions of
@@ -177,6 +202,9 @@ class CodedEvents:
                 tally[Topic.CODE_SET, name] += count
             for name in held.in_other_unit:
                 tally[Topic.OTHER_UNIT, name] += count
+        for number, count in zip(*np.unique(remarks[codes][remarks[codes] > 0], return_counts=True), strict=True):
+            for key in codebook.remarks[number]:
+                tally[key] += int(count)
 
     def in_sets(self, code_sets: frozenset[str], *, once: bool = False) -> np.ndarray:
         """The places of the events that are in any of these sets. With `once`, one row for each source record."""

@@ -8,15 +8,19 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, Reach
-from phenorm_spark.features.events.kernel.output import Topic
-from phenorm_spark.layouts.records import SETTINGS, Flag, Kind
+from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, as_texts
+from phenorm_spark.features.events.kernel.output import Tally, Topic
+from phenorm_spark.layouts.records import IMPOSSIBLE_AGE, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
 
 # The key of the rule that lets encounters in, and that of the cleaning that comes before every rule.
 ENTRY, UNUSABLE = "entry", "unusable"
 # Later than any date, with any window after it.
 _STILL_ENROLLED = 3_100_000
+# An age over the first cannot be true. Nor, in practice, can one over the second that comes from a birth in 1900 or
+# before, which is what systems write for an unknown one.
+_OLDEST, _OLDEST_IF_BORN_BY_1900 = 120, 89
+_LAST_DAY_OF_1900 = int(np.datetime64("1900-12-31").astype(int))
 
 
 class People:
@@ -32,13 +36,15 @@ class People:
         self.place = by_patient[chunk.patient[encounters]]
         self.is_known = self.place >= 0
         self.digest = np.where(self.is_known, chunk.digest[self.place], 0)
-        self.sex = chunk.table["code"].take(pa.array(self.place, mask=~self.is_known)).fill_null("").to_numpy()
+        self.sex = np.array(as_texts(chunk.table["code"].take(pa.array(self.place, mask=~self.is_known)))[0], object)
         years = (_as_digits(chunk.day[encounters]) - _as_digits(chunk.day[self.place])) // 10_000
         # An assumed birthday may fall after an infant's first visits.
         is_birth_year = _as_digits(chunk.day[encounters]) // 10_000 == _as_digits(chunk.day[self.place]) // 10_000
         years[is_birth_year & chunk.has_flag(Flag.YEAR_OF_BIRTH_ONLY)[self.place]] = 0
         has_birth = self.is_known & ~chunk.has_flag(Flag.NO_BIRTH)[self.place]
-        self.age = np.where(has_birth & (years >= 0), years, np.nan)
+        is_too_old = years > np.where(chunk.day[self.place] <= _LAST_DAY_OF_1900, _OLDEST_IF_BORN_BY_1900, _OLDEST)
+        self.age = np.where(has_birth & (years >= 0) & ~is_too_old, years, np.nan)
+        chunk.count_by_table(encounters[has_birth & is_too_old], Topic.KEPT, IMPOSSIBLE_AGE)
         chunk.count_by_table(
             encounters[has_birth & (years < 0)], Topic.KEPT, "before their patient's birth, kept with no age"
         )
@@ -55,6 +61,7 @@ class Evidence:
     people: People
     # From some code sets, to the places of the events that are in any of them.
     events_in: Callable[[frozenset[str]], np.ndarray]
+    tally: Tally
 
     def has_code(self, rows: np.ndarray, code_sets: frozenset[str], reach: Reach) -> np.ndarray:
         return self.chunk.ranges(reach, rows).count(self.chunk.keys(reach)[self.events_in(code_sets)]) > 0
@@ -75,6 +82,8 @@ class Rule(ABC):
 class Entry(NamedTuple):
     """One entry rule. A part that is empty asks for nothing."""
 
+    # How a warning names it.
+    name: str
     settings: tuple[str, ...]
     code_sets: frozenset[str]
     same_day: tuple[frozenset[str], ...]
@@ -96,6 +105,7 @@ class MeetsEntry(Rule):
             holds &= evidence.has_code(rows, entry.code_sets, "encounter")
         for code_sets in entry.same_day:
             holds &= evidence.has_code(rows, code_sets, (0, 0))
+        evidence.tally[Topic.ENTERED, entry.name] += int(np.count_nonzero(holds))
         return holds
 
 

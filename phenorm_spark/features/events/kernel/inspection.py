@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
+from phenorm_spark.features.events.kernel.chunk import Chunk, as_texts, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import MentionReader
 from phenorm_spark.features.events.kernel.output import Tally, Topic, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
-from phenorm_spark.layouts.codes import CodeMatcher, EventCode
+from phenorm_spark.layouts.code_spelling import standard_system
+from phenorm_spark.layouts.codes import CodeMatcher, EventCode, spell
 
 # Characters of the note on each side of a term.
 MARGIN = 150
@@ -45,11 +46,16 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
         rows.update(dict(zip(chunk.codes_at(distinct.examples), np.bincount(distinct.numbers).tolist(), strict=True)))
     matcher = CodeMatcher(plan.code_sets, plan.units)
     for event, number in rows.items():
-        for code in event.names():
-            tally[Topic.CODE, *code] += number
-        if in_other_units := matcher.sets_in_other_units(event.unit):
-            for name in in_other_units & frozenset().union(*matcher.matches(event).values()):
-                tally[Topic.UNIT, name, *event.unit] += number
+        held_by = set()
+        for code, domains in event.names().items():
+            tally[Topic.CODE, code.domain, standard_system(code.system), spell(*code).code] += number
+            for pattern, name in matcher.patterns_of(code, domains):
+                tally[Topic.PATTERN, name, *pattern] += number
+                held_by.add(name)
+        for miss in matcher.misses(event, held_by):
+            tally[Topic.MISS, miss.code_set, *miss.pattern, miss.reason, miss.found] += number
+        for name in matcher.sets_in_other_units(event.unit) & held_by:
+            tally[Topic.UNIT, name, *event.unit] += number
     yield batch_of_tally(tally)
 
 
@@ -63,13 +69,13 @@ def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordB
         chunk = Chunk(table, plan.origins, tally)
         if not len(chunk.encounters):
             continue
-        evidence = Evidence(chunk, People(chunk, plan.has_patients), CodedEvents(chunk, codebook, tally).in_sets)
+        evidence = Evidence(chunk, People(chunk, plan.has_patients), CodedEvents(chunk, codebook, tally).in_sets, tally)
         rows, _ = select_cohort(evidence, plan.rules)
         if not len(rows):
             continue
-        encounter_ids = chunk.encounter_ids(chunk.encounters).to_pylist()
+        encounter_ids = as_texts(chunk.encounter_ids(chunk.encounters))[0]
         owners = chunk.patient[chunk.encounters].tolist()
-        patient_ids = dict(zip(owners, chunk.patient_ids(chunk.encounters).to_pylist(), strict=True))
+        patient_ids = dict(zip(owners, as_texts(chunk.patient_ids(chunk.encounters))[0], strict=True))
         for place, note, written in reader.notes(chunk, rows):
             encounter = chunk.encounter[place]
             source = patient_ids[chunk.patient[place]], encounter_ids[encounter] if encounter >= 0 else None

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, Reach
+from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, as_texts
 from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import WORD, Plan, WordRules
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.codes import EventCode
-from phenorm_spark.layouts.records import Flag, Kind
+from phenorm_spark.layouts.records import NOT_UTF_8, PART_OF_NOTE, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
 from phenorm_spark.text import MAX_NOTE_CHARS
 from phenorm_spark.text.finder import Note, prepare_note
@@ -143,13 +143,20 @@ class MentionReader:
         notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
         if chunk.has_flag(Flag.TEXT_DROPPED)[notes].any():
             raise RuntimeError("A note that the cohort draws on was taken to be out of its reach.")
-        texts = chunk.table["text"].cast(pa.large_string()).take(notes).to_pylist()
+        texts, not_utf_8 = as_texts(chunk.table["text"].cast(pa.large_string()).take(notes))
+        chunk.count_by_table(notes[not_utf_8], Topic.KEPT, NOT_UTF_8)
         for place, text, day in zip(notes.tolist(), texts, chunk.day[notes].tolist(), strict=True):
             if text and len(text) > MAX_NOTE_CHARS:
                 fault = f"A note has over {MAX_NOTE_CHARS:,} characters, in {{rows}}. Split it."
                 self._tally[Topic.REFUSED, fault] += 1
             elif note := prepare_note(text):
                 yield place, note, date(1970, 1, 1) + timedelta(day)
+
+    @staticmethod
+    def count_parts_of_notes(chunk: Chunk) -> None:
+        """Tally the rows of notes that share an id with another, beyond the first of each."""
+        order = np.argsort(chunk.note[chunk.notes])
+        chunk.count_by_table(chunk.notes[order][~starts_run(chunk.note[chunk.notes][order])], Topic.KEPT, PART_OF_NOTE)
 
     def _are_used(self, chunk: Chunk, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Whether a label or a feature of any of these rows draws on each of these notes or mentions."""

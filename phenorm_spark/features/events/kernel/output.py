@@ -23,6 +23,13 @@ class Topic(StrEnum):
     KNOWN = "known"  # the rows of the cohort that the caller already had
     CODE_SET = "code set"  # code set: records that match
     OTHER_UNIT = "other unit"  # code set: rows that have one of its codes, but not its unit
+    MISS = "miss"  # the fields of a codes.Miss, with its pattern as domain, system and code: rows
+    DAMAGE = "damage"  # system, how its code was damaged: rows
+    ENTERED = "entered"  # an entry rule's name: encounters that meet it
+    ENTRY_CODE = "entry code"  # "usable" or "lost": events that have an entry rule's code
+    RESULT = "result"  # label, a kind of result: records that it counts
+    UNLINKED = "unlinked"  # a label with no window: its records that belong to no encounter
+    OF_LABEL = "of label"  # the same label: all its records
     UNIT = "unit"  # a label or a code set, a unit's concept, its name: records
     CONCEPT = "concept"  # concept: mentions from an outside system
     STATUS = "status"  # concept, status: mentions that some row draws on
@@ -31,7 +38,8 @@ class Topic(StrEnum):
     SOURCE = "source"  # label, a feature that it is made from
     MEASURED = "measured"  # label: records that have a value
     UNMEASURED = "unmeasured"  # label: records that have none
-    # Only a census counts these two.
+    # Only a census counts these three.
+    PATTERN = "pattern"  # code set, domain, system, pattern: rows
     MATCHED = "matched"  # table, code set: records
     CODE = "code"  # domain, system, code: rows
 

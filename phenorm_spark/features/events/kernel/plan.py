@@ -26,6 +26,8 @@ class MeasuredLabel:
     reach: Reach
     # The statuses of the mentions that count, or None for the affirmed ones.
     statuses: tuple[str, ...] | None = None
+    # Whether its measure is only compared with a threshold, so that a value such as <5 counts for the least it can be.
+    is_binary: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class WordRules:
 
 @dataclass(frozen=True)
 class Plan:
+    # Each set's `ListedCode.patterns`, and the names of the sets that the source of rows goes by.
     code_sets: dict[str, list[Code]]
+    entry_sets: frozenset[str]
     # Every concept that the config names, with its terms if it has any.
     terms: dict[str, list[str]]
     # None where no note is to be searched for terms.

@@ -31,6 +31,9 @@ def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
         chunk = Chunk(table, plan.origins, tally)
         read = np.flatnonzero((chunk.kind == Kind.ENCOUNTER) & ~chunk.has_flag(Flag.STATIC))
         yield from _exclusions(chunk, UNUSABLE, np.setdiff1d(read, chunk.encounters, assume_unique=True), tally)
+        if plan.entry_sets:
+            lost = codebook.count_in_sets(chunk, chunk.events_of_unknown_patients, plan.entry_sets)
+            tally[Topic.ENTRY_CODE, "lost"] += lost
         if len(chunk.encounters):
             yield from _ChunkRows(chunk, plan, codebook, reader, tally).batches()
     yield batch_of_tally(tally)
@@ -55,7 +58,7 @@ class _ChunkRows:
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         chunk, plan, tally, outside = self.chunk, self.plan, self.tally, self.reader.outside(self.chunk)
-        rows, removed = select_cohort(Evidence(chunk, self.people, self.events.in_sets), plan.rules)
+        rows, removed = select_cohort(Evidence(chunk, self.people, self.events.in_sets, tally), plan.rules)
         tally[Topic.USABLE,] += len(chunk.encounters)
         tally[Topic.COHORT,] += len(rows)
         for rule, places in removed.items():
@@ -63,8 +66,11 @@ class _ChunkRows:
             # Nearly every patient has encounters that do not enter. Their number follows from the other counts.
             if rule != ENTRY:
                 yield from _exclusions(chunk, rule, places, tally)
+        tally[Topic.ENTRY_CODE, "usable"] += len(self.events.in_sets(plan.entry_sets))
         for label in plan.labels:
-            labels.tally_values(chunk, rows, label, self.events, self.codebook, tally)
+            labels.tally_records(chunk, rows, label, self.events, self.codebook, tally)
+        if plan.reads_text:
+            self.reader.count_parts_of_notes(chunk)
 
         utilization = labels.measure_utilization(chunk, rows, plan)
         fingerprints = self._fingerprints(rows, utilization)
