@@ -3,6 +3,20 @@
 import difflib
 import re
 from collections.abc import Iterable
+from urllib.parse import unquote
+
+_FAILED_FILE = re.compile(
+    r"(?:while reading file|read footer for file:?(?: \w*FileStatus\{path=)?) ?(\w+:/.*?)(?:\. |\.?$|; )", re.MULTILINE
+)
+_DAMAGE = re.compile(
+    "is not a Parquet file|corrupted file|EOFException|ChecksumException|ZipException|ParquetDecodingException|"
+    "can not read class|not decompress|FAILED_TO_UNCOMPRESS|not a gzip file|gzip stream|incorrect (data|header) check|"
+    "invalid (distance|block type|stored block|code lengths|literal)"
+)
+_FULL_DISK = re.compile("No space left on device|Disk quota exceeded|DSQuotaExceededException|not enough space on the")
+_IN_LOCAL_FOLDER = re.compile(r"DiskBlockObjectWriter|DiskStore|spark\.shuffle\.|[sS]pill|blockmgr-")
+# The keys of partition folders whose values identify nobody.
+_HARMLESS_KEY = re.compile(r"(.*_)?(year|quarter|month|day|date|dt|site|batch|load|part|split|domain|system|setting)")
 
 
 class InputError(ValueError):
@@ -23,6 +37,12 @@ class SetupError(RuntimeError):
     """The machine lacks something that a run needs, such as Java or Delta's jars."""
 
 
+class Unquotable(str):
+    """A column's name that may really be a cell, since its file may have no header. It is never suggested."""
+
+    __slots__ = ()
+
+
 def message_of(error: Exception) -> str:
     try:
         return str(error)
@@ -31,14 +51,47 @@ def message_of(error: Exception) -> str:
 
 
 def input_error_within(error: Exception) -> InputError | None:
-    """The InputError that an executor raised, if that is what Spark's error wraps."""
-    found = re.search(r"^\s*phenorm_spark\.errors\.InputError: (.+)$", message_of(error), re.MULTILINE)
-    return InputError(found[1]) if found else None
+    """The InputError that Spark's error stands for: one that an executor raised, or one for a damaged file."""
+    text = message_of(error)
+    if found := re.search(r"^\s*phenorm_spark\.errors\.InputError: (.+)$", text, re.MULTILINE):
+        return InputError(found[1])
+    file = _FAILED_FILE.search(text)
+    return damaged_file(unquote(file[1])) if file and _DAMAGE.search(text) else None
+
+
+def damaged_file(location: str) -> InputError:
+    kind = "gzip file" if location.endswith(".gz") else "file"
+    return InputError(f"{masked(location)}: the {kind} is cut off or damaged. Copy or export it again.")
+
+
+def full_disk_within(error: Exception) -> SetupError | None:
+    """An error that says which disk is full, if that is why Spark or the driver failed to write."""
+    text = message_of(error)
+    if isinstance(error, InputError | SetupError) or not _FULL_DISK.search(text):
+        return None
+    if isinstance(error, OSError) and error.filename:
+        disk = f"the disk that holds {error.filename}"
+    elif _IN_LOCAL_FOLDER.search(text):
+        disk = "the disk of Spark's local folder, which SPARK_LOCAL_DIRS can move,"
+    elif re.search(r"TASK_WRITE_FAILED|FileFormatWriter|\.delta\.", text):
+        disk = "the disk that holds the output tables"
+    else:
+        disk = "the disk of the output or of the temporary folder"
+    return SetupError(f"No space left on device: {disk} is full. Every table is whole, so free some and run again.")
+
+
+def masked(location: str) -> str:
+    """A file's location for a message, with * for the value of any folder such as mrn=123, which may be an id."""
+    return re.sub(
+        r"([^/=]+)=[^/]*(?=/)",
+        lambda folder: folder[0] if _HARMLESS_KEY.fullmatch(folder[1].lower()) else f"{folder[1]}=*",
+        re.sub("^file:/+", "/", location),
+    )
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, with a leading space; empty if none is near."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
+    by_lower_case = {choice.lower(): choice for choice in choices if not isinstance(choice, Unquotable)}
     nearest = difflib.get_close_matches(word.lower()[:100], by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 

@@ -17,7 +17,13 @@ _END = "(?:$|[ ,:tT])"
 _SMALL, _LARGE = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])"
 _YEAR = f"[-/.](?:[0-9]{{2}}|[0-9]{{4}}){_END}"
 _SHORT_YEAR = "^([0-9]{1,2}(?:[-/.][0-9]{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?))([0-9]{2})(|[ ,:tT].*)$"
-_SERIAL = "^[0-9]{1,5}([.,][0-9]+)?$"
+_FRACTION = "([.,][0-9]+)?$"
+_SERIAL = f"^[0-9]{{1,5}}{_FRACTION}"
+# The day numbers of the usual open ends: in the year 9999, at the end of 2999, and at pandas's limit in 2262.
+_FAR_SERIALS = "29[0-9]{5}|40176[89]|13232[01]"
+_LAST_SERIAL = 2958465
+# What is left of 00010101 in a column of integers.
+_YEAR_ONE = "^10101([.,]0+)?$"
 
 # Patterns whose matches are counted in a column of text, as evidence of its date format.
 FORMAT_PATTERNS = {
@@ -29,12 +35,16 @@ FORMAT_PATTERNS = {
     "all_short": f"^[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.][0-9]{{2}}{_END}",
     "serial": _SERIAL,
     # 1982 to 2064 in a spreadsheet; as SAS's count of days these would be after 2042.
-    "recent_serial": "^[3-5][0-9]{4}([.,][0-9]+)?$",
+    "recent_serial": f"^[3-5][0-9]{{4}}{_FRACTION}",
+    # 1962 to 2042 in SAS, and 1902 to 1982 in a spreadsheet.
+    "early_serial": f"^[12]?[0-9]{{4}}{_FRACTION}",
+    "open_end": f"^({_FAR_SERIALS}|99991231){_FRACTION}",
+    "year_one": _YEAR_ONE,
 }
 
 # A date's pattern, and which of its groups hold the year, month and day. The fourth is the rest of the cell.
 _YEAR_FIRST = ("^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(|[ ,:t].*)$", "123")
-_COMPACT = ("^((?:18|19|20|21)[0-9]{2})([0-9]{2})([0-9]{2})(|[ t].*)$", "123")
+_COMPACT = ("^(?!0000)([0-9]{4})([0-9]{2})([0-9]{2})(?:[.,]0+)?(|[ t].*)$", "123")
 _YEAR_LAST = "^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})(|[ ,:t].*)$"
 _DAY_NAME = (f"^([0-9]{{1,2}})[-/. ]{{0,2}}{_MONTH}[-/, ]{{0,2}}([0-9]{{4}})(|[ ,:t].*)$", "321")
 _NAME_DAY = (f"^{_MONTH}[- ]{{1,2}}([0-9]{{1,2}})[-, ]{{1,2}}([0-9]{{4}})(|[ ,:t].*)$", "312")
@@ -63,7 +73,8 @@ def looks_iso(cell: str) -> str:
 def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
     """Choose each column's DateStyle, or raise if the dates are ambiguous.
 
-    `signs` holds each column's counts of SIGNS, of all its "cells", and of those "other" than ISO dates.
+    `signs` holds each column's counts of FORMAT_PATTERNS, of all its "cells", and of those "other" than ISO dates.
+    Where it has both recent and early day numbers, "recent_values" and "early_values" count the distinct ones.
     """
     total = sum(signs.values(), Counter[str]())
     where = f"{table}, column {', '.join(repr(name) for name in signs)}"
@@ -91,8 +102,8 @@ def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table:
         raise InputError(f"{where}: day and month could be swapped in {plural(swappable, 'date')}. {advice}")
     styles = {}
     for name, found in signs.items():
-        serials = 2 * found["serial"] > found["cells"]
-        if serials and not found["recent_serial"]:
+        serials = has_serials(found)
+        if serials and not _is_from_spreadsheet(found):
             raise InputError(
                 f"{table}, column {name!r}: {plural(found['serial'], 'cell')} hold a number that may count days "
                 "from 1900 (a spreadsheet) or from 1960 (SAS). Export them as dates, such as 2023-03-31."
@@ -103,10 +114,29 @@ def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table:
     return styles
 
 
+def has_serials(found: Counter[str]) -> bool:
+    """Whether most of a column's cells are day numbers. Placeholders, which may be most of them, do not count."""
+    days = found["recent_serial"] + found["early_serial"] - found["year_one"]
+    cells = found["cells"] - found["year_one"]
+    return 2 * (found["serial"] - found["year_one"]) > cells or 2 * days > cells - found["open_end"]
+
+
+def _is_from_spreadsheet(found: Counter[str]) -> bool:
+    """Whether too many of a column's day numbers would lie after 2042 if they were SAS's.
+
+    Distinct values are compared, since one placeholder may fill most rows. Birth dates have only a share of such days.
+    """
+    recent, early = found["recent_values"], found["early_values"]
+    return bool(found["recent_serial"]) and (not early or recent > early or recent >= max(5, early / 20))
+
+
 def time(column: str, cell: str, style: DateStyle) -> str:
     """SQL that parses a column of text or numbers as times. `cell` is the SQL of its trimmed text."""
     quick = f"CASE WHEN {looks_iso(column)} THEN try_cast({column} AS timestamp_ntz) END"
     canonical = "x"
+    if not style.all_iso:
+        canonical = f"regexp_replace(x, '{_YEAR_ONE}', '00010101')"
+        canonical = f"regexp_replace({canonical}, '^{_LAST_SERIAL}{_FRACTION}', '99991231')"
     forms = [_YEAR_FIRST] if style.all_iso else [_YEAR_FIRST, _COMPACT, _DAY_NAME, _NAME_DAY]
     if not style.all_iso:
         forms.append((_YEAR_LAST, "321" if style.order == "dmy" else "312"))
@@ -127,7 +157,10 @@ def time(column: str, cell: str, style: DateStyle) -> str:
         day = f"string(date_add(DATE '1899-12-30', int({seconds} div 86400)))"
         clock = f"string({seconds} % 86400 div 3600), ':', string({seconds} % 3600 div 60), ':', string({seconds} % 60)"
         serial = f"try_cast(concat({day}, ' ', {clock}) AS timestamp_ntz)"
-        slow = f"CASE WHEN {cell} RLIKE '{_SERIAL}' THEN {serial} ELSE {slow} END"
+        is_serial = f"{cell} RLIKE '^([0-9]{{1,5}}|{_FAR_SERIALS}){_FRACTION}'"
+        # The last day is left to the other forms, since its fraction could round up to the year 10000.
+        is_in_range = f"try_cast(replace({cell}, ',', '.') AS double) < {_LAST_SERIAL}"
+        slow = f"CASE WHEN {is_serial} AND {is_in_range} THEN {serial} ELSE {slow} END"
     return f"coalesce({quick}, CASE WHEN length({cell}) < 60 THEN {slow} END)"
 
 

@@ -27,6 +27,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,:/ -]*")
+_USUAL_NAME = re.compile(
+    r"([a-z]+[_.])*(id|mrn|csn|code|term|concept|date|time|datetime)|"
+    r"(pat|patient|person|subject|member|enc|encounter|visit|note)[_ .]?(id|key|num|number)"
+)
 # What SQL clients print under the header and under the rows, and the end-of-file mark of DOS.
 _RULE = re.compile(r"--[-+| ]*")
 _FOOTER = re.compile(r"\([0-9]+ (rows?|row\(s\))( affected)?\)|[0-9]+ rows? selected\.?|Completion time: \S+|\x1a")
@@ -225,8 +229,11 @@ def column_key(name: str) -> str:
 
 
 def may_be_data(names: Sequence[str]) -> bool:
-    """Whether a header looks like a row of data, in which case no message may quote it."""
-    return any(_NUMBER.fullmatch(cell) for cell in names[:5])
+    """Whether a header could be a row of data, in which case no message may quote it.
+
+    Ids and notes can look like anything, so a header is trusted only if it has a name that columns usually have.
+    """
+    return any(map(_NUMBER.fullmatch, names[:5])) or not any(_USUAL_NAME.fullmatch(name.lower()) for name in names)
 
 
 def check_header(names: Sequence[str], place: str) -> None:

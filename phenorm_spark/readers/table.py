@@ -11,16 +11,17 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.errors import InputError, Unquotable, plural, suggest
 from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.cells import may_be_decimal
-from phenorm_spark.readers.content import BatchFunction, Content, InMemory, alias
+from phenorm_spark.readers.content import BatchFunction, Content, InMemory, InSpark, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
 _FRACTION = "^[0-9]+[.][0-9]*[1-9][0-9]*$"
+_AGES = ("recent", "early")
 
 Answer = TypeVar("Answer")
 
@@ -34,6 +35,9 @@ class Table:
     def __init__(self, name: str, source: str, version: str, content: Content, options: "ReadOptions") -> None:
         self.name, self.source, self.version, self.columns = name, source, f"{source} ({version})", list(content.names)
         self._content, self._options = content, options
+        self._may_lack_header = not isinstance(content, InSpark) and may_be_data(self.columns)
+        if self._may_lack_header:
+            self.columns = [Unquotable(column) for column in self.columns]
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
         # How the table as a whole has been taken to be written: its columns, date order and decimal marks. New rows
@@ -194,8 +198,9 @@ class Table:
 
     def _position(self, name: str) -> int:
         if not self.has(name):
-            hint = "" if len(self.columns) == 1 or may_be_data(self.columns) else suggest(name, self.columns)
-            raise InputError(f"{self.name} has no column {name!r}.{hint or self._content.header_advice}")
+            hint = "" if len(self.columns) == 1 else suggest(name, self.columns)
+            doubt = " Its first row must name the columns." if self._may_lack_header else ""
+            raise InputError(f"{self.name} has no column {name!r}.{doubt}{hint or self._content.header_advice}")
         return self._positions[column_key(name)]
 
     def _sql(self, name: str) -> str:
@@ -205,6 +210,17 @@ class Table:
         return cells.text(self._sql(name), self.type(name))
 
     def _date_signs(self, names: list[str]) -> dict[str, Counter[str]]:
+        """Each column's evidence of its date format, as `dates.detect_styles` takes it."""
+        signs = self._count_date_patterns(names)
+        for name, found in signs.items():
+            if dates.has_serials(found) and found["recent_serial"] and found["early_serial"] > found["year_one"]:
+                values = self._content.frame.select(self.text(name).alias("day")).distinct()
+                counts = [f"count_if(day RLIKE '{dates.FORMAT_PATTERNS[f'{age}_serial']}')" for age in _AGES]
+                row = values.selectExpr(*counts).collect()[0]
+                found.update({f"{age}_values": count for age, count in zip(_AGES, row, strict=True)})
+        return signs
+
+    def _count_date_patterns(self, names: list[str]) -> dict[str, Counter[str]]:
         signs: dict[str, Counter[str]] = {name: Counter() for name in names}
         if isinstance(self._content, InMemory):
             for name, found in signs.items():

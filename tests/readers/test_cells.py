@@ -3,6 +3,7 @@
 import math
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from phenorm_spark.errors import InputError
@@ -26,6 +27,7 @@ NUMBERS = {
     ",": {"1,0": 1, "1,5E+03": 1500, "-0,25": -0.25, "1.234,5": 1234.5, "1.200": 1200, "1\u00a0234,5": 1234.5},
 }
 DAY, TIME = "2023-03-31 00:00:00", "2023-03-31 14:05:09"
+FIRST, LAST = "0001-01-01 00:00:00", "9999-12-31 00:00:00"
 # Each column's cells, and what they mean.
 DATES = {
     "iso": {
@@ -43,6 +45,23 @@ DATES = {
     "names": {"31MAR2023": DAY, "31MAR2023:14:05:09": TIME, "31-Mar-2023": DAY, "March 31, 2023": DAY, "soon": None},
     "year first": {"2023/03/31": DAY, "20230331": DAY, "2023/3/31 14:05:09": TIME, "2023": None, "2023-03": None},
     "spreadsheet": {"45016": DAY, "45016.5869097": TIME, "18264": "1950-01-01 00:00:00"},
+    "eight digits": {"20230331": DAY, "99991231": LAST, "17530101": "1753-01-01 00:00:00", "00010101": FIRST},
+    "once integers": {"20230331.0": DAY, "99991231.0": LAST, "10101": FIRST, "99999999": None, "00000000": None},
+    "placeholders": {
+        "12/31/9999": LAST,
+        "31DEC9999:23:59:59": "9999-12-31 23:59:59",
+        "1/1/0001 12:00:00 AM": FIRST,
+        "9999-12-31 23:59:59.9999999": "9999-12-31 23:59:59.999999",
+        "2262-04-11 23:47:16.854775807": "2262-04-11 23:47:16.854775",
+        "2958465": LAST,
+    },
+    "spreadsheet with open ends": {
+        "45016": DAY,
+        "2958465": LAST,
+        "2958465.9999999": LAST,
+        "401768": "2999-12-31 00:00:00",
+        "132320": "2262-04-11 00:00:00",
+    },
 }
 
 
@@ -133,11 +152,26 @@ def test_dates_of_a_large_file_in_another_time_zone(spark, column_of, large):
         (["31MAR23", "2023-01-01", "2023-01-02"], {}, "two digits in 1 date.* Set earliest_year"),
         (["23-03-31"], {"earliest_year": 1940}, "any part could be the year .* Set date_order"),
         (["23100", "23101"], {}, r"from 1960 \(SAS\)"),
+        (["22705", "22745", "22785", "51134"], {}, r"from 1960 \(SAS\)"),
+        (["22705", *["51134"] * 9], {}, r"from 1960 \(SAS\)"),
+        (["22705", *["2936547"] * 9], {}, r"from 1960 \(SAS\)"),
     ],
 )
 def test_dates_are_never_guessed(column_of, cells, options, message):
     with pytest.raises(InputError, match=f"column 'x': .*{message}"):
         column_of(cells, **options).times("x")
+
+
+def test_a_spreadsheets_birth_dates_need_only_a_share_of_recent_days(column_of):
+    assert times(column_of(range(18264, 33000, 400)))[0] == "1950-01-01 00:00:00"
+
+
+def test_placeholders_may_be_most_of_a_column_of_integers(read, tmp_path):
+    days = {"a": [20230331, 10101, 10101, 99991231], "b": [45016, 2958465, 2958465, 2958465]}
+    pq.write_table(pa.table({"row": list("1234"), **days}), tmp_path / "a.parquet")
+    table = read(tmp_path / "a.parquet")
+    found = [values(table, column.cast("string")) for column in table.times("a", "b").values()]
+    assert found == [[DAY, FIRST, FIRST, LAST], [DAY, LAST, LAST, LAST]]
 
 
 def test_keys_and_other_columns_settle_dates(column_of, any_mode):

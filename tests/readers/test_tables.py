@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from phenorm_spark.errors import InputError
+from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.readers import delimited
 from tests.readers.exports import (
     BROKEN,
@@ -108,6 +108,16 @@ def test_a_missing_column(read, tmp_path, content, advice):
     with pytest.raises(InputError, match="input has no column 'patient_id'") as caught:
         read(save(tmp_path, content.encode())).text("patient_id")
     assert str(caught.value).endswith(advice)
+
+
+@pytest.mark.parametrize("row", ["patient_17,x,y", "patientab,patientab,y", "a,inpatient,patient is ill"])
+def test_no_cell_of_a_file_with_no_header_is_quoted(read, tmp_path, row):
+    with pytest.raises(InputError) as caught:
+        table = read(save(tmp_path, f"{row}\nb,c,d\n".encode()))
+        # The layouts make their own suggestions from the table's columns.
+        assert suggest("patient_id", table.columns) == ""
+        table.text("patient_id")
+    assert "patient" not in str(caught.value).replace("'patient_id'", "")
 
 
 def test_a_missing_file_suggests_its_neighbour(read, tmp_path):
