@@ -29,6 +29,18 @@ def local_path(location: FileLocation) -> Path | None:
     return Path(url[2]) if url[1].lower().startswith("file:") else None
 
 
+def spark_url(location: str) -> str:
+    """The URL by which Spark reaches a location. It would look for a bare path on the cluster's default file system.
+
+    Databricks mounts volumes at /Volumes and DBFS at /dbfs for Python, but its Spark reaches both through dbfs:/.
+    """
+    if is_url(location):
+        return location
+    if os.environ.get("DATABRICKS_RUNTIME_VERSION") and location.startswith(("/Volumes/", "/dbfs/")):
+        return f"dbfs:{location.removeprefix('/dbfs')}"
+    return f"file:{location}"
+
+
 def name_of(location: FileLocation) -> str:
     return Path(location).name
 

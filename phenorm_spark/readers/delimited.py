@@ -20,7 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from phenorm_spark.errors import InputError
+from phenorm_spark.errors import InputError, damaged_file, input_error_within, masked, some_of
 from phenorm_spark.journal import progress
 from phenorm_spark.readers import arrays, storage
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, as_batch, text_schema
@@ -34,14 +34,6 @@ if TYPE_CHECKING:
 
 
 _BLOCK_BYTES = 16_000_000
-_GZIP_ERRORS = (
-    "EOFException",
-    "ZipException",
-    "not a gzip file",
-    "incorrect data check",
-    "gzip stream",
-    "invalid distance",
-)
 # Of text, after unzipping.
 DRIVER_BYTES = 32_000_000
 
@@ -80,6 +72,7 @@ class ParallelContent(Content):
                 reports = self._reports(group)
             if fault := _first_fault(reports):
                 raise fault
+            storage.check_spark_lists(group.files, (report["file"] for report in reports))
             for report in reports:
                 empty_rows += report["empty_rows"]
                 encodings[report["file"]].update(report["encodings"])
@@ -147,13 +140,7 @@ class ParallelContent(Content):
         try:
             rows = self._lines(group).mapInArrow(run, "report string").collect()
         except SPARK_ERRORS as error:
-            message = str(error)
-            if not any(sign in message for sign in _GZIP_ERRORS) or not group.files[0].name.endswith(".gz"):
-                raise
-            named = [file for file in group.files if file.name in unquote(message)] or group.files
-            raise InputError(
-                f"{named[0].name}: the gzip file is cut off or damaged. Copy or export it again."
-            ) from None
+            raise input_error_within(error) or error from None
         return sorted((json.loads(row.report) for row in rows), key=lambda report: (report["file"], report["start"]))
 
 
@@ -239,6 +226,8 @@ def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOp
     room = DRIVER_BYTES if sum(file.size for file in files) <= DRIVER_BYTES else -1
     for file in files:
         content, is_whole = storage.read_content(file, max(room, SAMPLE_BYTES))
+        if file.name.lower().endswith(".gz") and file.size < len(storage.GZIP_MARK):
+            raise damaged_file(file.location)
         if len(files) > 1 and not content:
             continue
         dialects[file] = detect(content, options, file.name)
@@ -264,6 +253,8 @@ def read_delimited(spark: SparkSession, files: Sequence[Entry], options: "ReadOp
     read.header_advice = " If its header was misread, set header_row or delimiter."
     if any(dialect.has_row_names for dialect in dialects.values()):
         read.findings.warn(": the header is one field short, so the first column was left out as R's row names.")
+    if empty := [masked(file.location) for file in files if not file.size]:
+        read.findings.warn(f": skipped {some_of(empty)}, of 0 bytes. If a copy was cut short, rows are missing.")
     read.findings.count(": empty rows skipped", empty_rows)
     if legacy:
         read.findings.warn(" is not UTF-8, so it was read as Windows-1252. If it is something else, set encoding.")

@@ -9,11 +9,12 @@ from pyspark.sql import SparkSession
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.locations import CATALOG, FRAME
-from phenorm_spark.readers import spark_tables, storage, workbooks
+from phenorm_spark.readers import spark_tables, storage, table_formats, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.delta_log import is_delta
-from phenorm_spark.readers.dialect import check_header
+from phenorm_spark.readers.dialect import check_header, column_key
+from phenorm_spark.readers.parquet import read_parquet
 from phenorm_spark.readers.spark_tables import Frames
 from phenorm_spark.readers.storage import Entry, format_of, split_name
 from phenorm_spark.readers.table import Table
@@ -41,6 +42,8 @@ class SourceCache:
     # A folder or a schema -> the name and the location of each of its tables.
     listings: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     versions: dict[str, Version] = field(default_factory=dict)
+    # A folder -> "Delta" or "Hudi" if it is such a table, and else None.
+    folder_formats: dict[str, str | None] = field(default_factory=dict)
 
 
 class Reader:
@@ -79,8 +82,7 @@ class Reader:
         """Some of a folder's Parquet or text files, without the columns that subfolders' names give."""
         content: Content
         if format_of(files[0]) == "parquet":
-            reader = self.spark.read.options(mergeSchema=len(files) > 1, ignoreCorruptFiles=False)
-            content = InSpark(reader.parquet(*(file.pattern for file in files)))
+            content = InSpark(read_parquet(self.spark, files))
         else:
             content = read_delimited(self.spark, files, options, name)
         return Table(name, source, plural(len(files), "file"), content, options)
@@ -149,11 +151,19 @@ class Reader:
         return _Opened(content, describe_files(files), () if isinstance(content, InMemory) else files)
 
     def _read_files(self, root: Entry, files: Sequence[Entry], options: "ReadOptions", name: str) -> Content:
-        kind = format_of(files[0])
+        kind = format_of(next((file for file in files if file.size), files[0]))
         if kind == "parquet":
-            return InSpark(spark_tables.read_parquet(self.spark, root, files))
+            table_formats.check_in_no_table(root, files, name, self._cache.folder_formats)
+            return InSpark(read_parquet(self.spark, files, root))
         if kind == "text":
-            return read_delimited(self.spark, files, options, name)
+            content = read_delimited(self.spark, files, options, name)
+            keys = {column_key(key) for file in files for key in storage.partition_keys(root, file)}
+            if unread := sorted(keys - set(map(column_key, content.names))):
+                content.findings.warn(
+                    f": {some_of(unread)} is only in the names of folders, which give no column to text files. "
+                    "If it is needed, write it into the files, or export them as Parquet."
+                )
+            return content
         if len(files) > 1:
             held = plural(len(files), "workbook or SAS file")
             raise InputError(f"{name}: {root.location} holds {held}. Name one of them.")
@@ -166,15 +176,18 @@ class Reader:
 
 def _data_files(root: Entry, name: str) -> tuple[list[Entry], list[str]]:
     """The files of one format that make up a table, and the names of the other files beside them."""
-    kinds = {file: split_name(file.name)[1] for file in storage.files_under(root)}
+    entries = list(storage.walk(root)) if root.is_folder else [root]
+    table_formats.check_holds_no_table(root, entries, name)
+    kinds = {file: split_name(file.name)[1] for file in entries if file == root or not file.is_hidden}
     if not kinds:
         raise InputError(f"{name}: the folder {root.location} holds no file.")
     named = {kind for kind in kinds.values() if kind}
     if len(named) > 1:
         raise InputError(f"{name}: {root.location} mixes {' and '.join(sorted(named))} files. Name one table.")
-    if not named:
-        return list(kinds), []
-    return [file for file, kind in kinds.items() if kind], [file.name for file, kind in kinds.items() if not kind]
+    left_out = [file.name for file, kind in kinds.items() if named and not kind]
+    # Such as _2023.parquet. A name that starts with a dot is a tool's own copy.
+    left_out += [e.name for e in entries if e not in kinds and e.name[0] == "_" and split_name(e.name)[1] in named]
+    return [file for file, kind in kinds.items() if kind or not named], left_out
 
 
 def existing(location: str, name: str) -> Entry:

@@ -1,27 +1,23 @@
-"""Tables that Spark reads itself: Parquet, Delta, the catalog's, and DataFrames that a program hands over."""
+"""Tables that Spark reads itself: Delta, the catalog's, and DataFrames that a program hands over."""
 
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.locations import FRAME
-from phenorm_spark.readers import storage
 from phenorm_spark.readers.content import Content, InSpark, to_spark
 from phenorm_spark.readers.storage import Entry
-from phenorm_spark.session import SPARK_ERRORS, analyzed, materialized
+from phenorm_spark.session import analyzed
 
 _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
-_MAX_WHOLE_FILE = 2_000_000_000
 
 
 def read_delta(spark: SparkSession, folder: Entry, commit: int | None) -> DataFrame:
@@ -57,52 +53,6 @@ def quoted_name(name: str) -> str:
 
 def _backticked(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
-
-
-def read_parquet(spark: SparkSession, root: Entry, files: Sequence[Entry]) -> DataFrame:
-    if not root.is_folder:
-        storage.check_spark_sees(root)
-    folders = {part for file in files for part in file.location[len(root.location) :].split("/")[:-1]}
-    partitions = {folder.partition("=")[0] for folder in folders if "=" in folder}
-    reader = spark.read.options(
-        mergeSchema=len(files) > 1, ignoreCorruptFiles=False, recursiveFileLookup=not partitions
-    )
-    if root.is_folder and all(file.name.endswith(".parquet") for file in files):
-        reader = reader.option("pathGlobFilter", "*.parquet")
-    try:
-        frame = analyzed(reader.parquet(root.pattern))
-    except SPARK_ERRORS as error:
-        message = str(error)
-        if "PATH_NOT_FOUND" in message:
-            raise InputError(f"Spark cannot see {root.location}. Put it where every machine can reach it.") from None
-        if "Illegal Parquet type" in message and not partitions:
-            return _through_arrow(spark, files)
-        cause = "its files' columns differ in type" if "MERG" in message else "it is damaged, or of an unusual type"
-        raise InputError(f"Cannot read {root.location} as Parquet: {cause}.") from None
-    if not partitions:
-        return frame
-    # Spark would take the folder code=00123 for the number 123.
-    fields = [
-        T.StructField(field.name, T.StringType()) if field.name in partitions else field for field in frame.schema
-    ]
-    return reader.schema(T.StructType(fields)).parquet(root.pattern)
-
-
-def _through_arrow(spark: SparkSession, files: Sequence[Entry]) -> DataFrame:
-    """For the types that Spark lacks, above all the nanosecond times that pandas writes."""
-    if any(file.size > _MAX_WHOLE_FILE for file in files):
-        raise InputError(f"{files[0].name} has a type that Spark lacks. Write its times in microseconds.")
-    contents = spark.read.format("binaryFile").load([file.pattern for file in files]).select("content")
-    stored = pq.read_schema(pa.BufferReader(storage.read_bytes(files[0], files[0].size)))
-    target = pa.schema([(field.name, type_for_spark(field.type)) for field in stored])
-
-    def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for content in (cell for batch in batches for cell in batch.column(0)):
-            for rows in pq.ParquetFile(pa.BufferReader(content.as_buffer())).iter_batches():
-                columns = [rows.column(field.name).cast(field.type, safe=False) for field in target]
-                yield pa.RecordBatch.from_arrays(columns, schema=target)
-
-    return materialized(contents.mapInArrow(run, from_arrow_schema(target, prefer_timestamp_ntz=True)))
 
 
 def type_for_spark(kind: pa.DataType) -> pa.DataType:

@@ -2,16 +2,18 @@
 
 import gzip
 import io
+import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
+from urllib.parse import unquote
 
-from phenorm_spark.errors import InputError
-from phenorm_spark.locations import FileLocation, is_url, local_path
+from phenorm_spark.errors import InputError, masked, some_of
+from phenorm_spark.locations import FileLocation, is_url, local_path, spark_url
 from phenorm_spark.session import FILE_ERRORS, first_line
-from phenorm_spark.session.file_systems import Status, escape_glob, file_system
+from phenorm_spark.session.file_systems import HadoopFileSystem, Status, escape_glob, file_system
 
 GZIP_MARK = b"\x1f\x8b"
 _MAX_DEPTH = 20
@@ -49,12 +51,11 @@ class Entry:
     @property
     def is_hidden(self) -> bool:
         """Whether this is a file with no data, such as _SUCCESS, a checksum or Excel's lock file."""
-        return self.name.startswith(("_", ".", "~$")) and "=" not in self.name
+        return self.name.startswith((".", "~$")) or (self.name.startswith("_") and "=" not in self.name)
 
     @property
     def url(self) -> str:
-        """The location as a URL, since Spark would look for a bare path on the cluster's default file system."""
-        return self.location if is_url(self.location) else f"file:{self.location}"
+        return spark_url(self.location)
 
     @property
     def pattern(self) -> str:
@@ -86,15 +87,47 @@ def children(folder: Entry, *, deep: bool = False) -> list[Entry]:
     return sorted(entries, key=lambda entry: entry.location)
 
 
-def files_under(entry: Entry, depth: int = 0) -> Iterator[Entry]:
+def walk(folder: Entry, depth: int = 0) -> Iterator[Entry]:
+    """The files at any depth in a folder, and its hidden files and folders, which are not entered."""
     if depth > _MAX_DEPTH:
-        raise InputError(f"{entry.location} is more than {_MAX_DEPTH} folders deep.")
-    if not entry.is_folder:
-        yield entry
-        return
-    for child in children(entry, deep=True):
-        if not child.is_hidden:
-            yield from files_under(child, depth + 1)
+        raise InputError(f"{folder.location} is more than {_MAX_DEPTH} folders deep.")
+    for child in children(folder, deep=True):
+        if child.is_folder and not child.is_hidden:
+            yield from walk(child, depth + 1)
+        else:
+            yield child
+
+
+def files_under(entry: Entry) -> list[Entry]:
+    """The files of a folder that are not hidden, or else the file itself."""
+    return [file for file in walk(entry) if not file.is_hidden] if entry.is_folder else [entry]
+
+
+def lists_hidden_files(folder: Entry) -> bool:
+    """Whether a listing of this folder shows hidden entries. One through Spark Connect does not."""
+    return not is_url(folder.location) or isinstance(file_system(), HadoopFileSystem)
+
+
+def partition_keys(root: Entry, file: Entry) -> tuple[str, ...]:
+    """The keys of the key=value folders between a table's root and one of its files."""
+    folders = path_of(file.url).removeprefix(path_of(root.url)).split("/")[:-1]
+    return tuple(unquote(folder.partition("=")[0]) for folder in folders if "=" in folder)
+
+
+def path_of(url: str) -> str:
+    """A URL without its scheme and host, which Hadoop may write in another way."""
+    return re.sub(r"^[^:/]+:(//[^/]*)?", "", url)
+
+
+def check_spark_lists(files: Sequence[Entry], urls: Iterable[str]) -> None:
+    """Refuse a scan whose files, at these URLs, are fewer or more than those that we listed."""
+    theirs = {path_of(unquote(url)) for url in urls}
+    if len(theirs) != len(files):
+        odd = sorted(theirs ^ {path_of(file.url) for file in files})
+        raise InputError(
+            f"Spark would {'leave out' if len(theirs) < len(files) else 'also read'} {some_of(map(masked, odd))}. "
+            "Rename or remove each, or run the command again if the folder was being written."
+        )
 
 
 def check_spark_sees(file: Entry) -> None:
@@ -144,7 +177,8 @@ def read_content(file: Entry, most: int) -> tuple[bytes, bool]:
             return bytes(content[:most]), False
         lines = content.count(b"\n")
         raise InputError(
-            f"{file.name}: the gzip file is cut off or damaged after line {lines:,}. Copy or export it again."
+            f"{masked(file.location)}: the gzip file is cut off or damaged after line {lines:,}. "
+            "Copy or export it again."
         ) from None
     return bytes(content[:most]), len(content) <= most
 
@@ -155,7 +189,7 @@ def _local_entry(path: Path) -> Entry:
 
 
 def _unreadable(location: str, error: Exception) -> InputError:
-    return InputError(f"Cannot read {location}: {first_line(error)}.")
+    return InputError(f"Cannot read {masked(location)}: {first_line(error)}.")
 
 
 def split_name(name: str) -> tuple[str, Format | None]:
