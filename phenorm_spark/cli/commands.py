@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from phenorm_spark.errors import InputError, SetupError, message_of, plural
+from phenorm_spark.errors import InputError, SetupError, full_disk_within, message_of, plural
 from phenorm_spark.locations import FileLocation, local_path
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.terminal import print_text, showing_progress
@@ -370,15 +370,15 @@ def _exit_code_and_message(error: Exception) -> tuple[int, str]:
         return 2, str(error)
     if isinstance(error, SetupError):
         return 1, str(error)
+    if full_disk := full_disk_within(error):
+        return 1, str(full_disk)
     text = message_of(error)
     if "OutOfMemoryError" in text:
         return 1, "Spark ran out of memory. On one machine, set PHENORM_DRIVER_MEMORY to more than its 4g."
     if isinstance(error, OSError) and error.filename:
         return 1, f"{error.filename}: {error.strerror}."
     # Other messages can quote the data, so only the kinds of fault are shown.
-    kinds = re.findall(
-        r"(?<=\[)[A-Z]+_[A-Z_.]+(?=\])|\b[A-Z][A-Za-z]+(?:Exception|Error)\b|No space left on device", text
-    )
+    kinds = re.findall(r"(?<=\[)[A-Z]+_[A-Z_.]+(?=\])|\b[A-Z][A-Za-z]+(?:Exception|Error)\b", text)
     named = ", ".join(list(dict.fromkeys([type(error).__name__, *kinds]))[:5])
     return 1, (
         f"the run failed ({named}). Every table is whole, so it is safe to run again. "

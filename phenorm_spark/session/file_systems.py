@@ -14,6 +14,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from phenorm_spark.errors import InputError
+from phenorm_spark.locations import spark_url
 from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 from phenorm_spark.session.start import open_session, remote_url, running_session
 
@@ -217,7 +218,7 @@ def shares_folder(spark: SparkSession, folder: Path) -> bool:
     probe = folder / f"phenorm-probe-{uuid.uuid4().hex}"
     probe.write_bytes(b"seen")
     try:
-        return SparkReaderFileSystem(spark).read(Status(f"file:{probe}", False), 4) == b"seen"
+        return SparkReaderFileSystem(spark).read(Status(spark_url(str(probe)), False), 4) == b"seen"
     except SPARK_ERRORS:
         return False
     finally:

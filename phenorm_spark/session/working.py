@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
-from phenorm_spark.errors import plural
+from phenorm_spark.errors import full_disk_within, plural
 from phenorm_spark.journal import progress
 from phenorm_spark.session.cluster import is_connect, short_plan_texts
 from phenorm_spark.session.file_systems import using_files_of
@@ -25,7 +25,12 @@ def prepared_session(spark: SparkSession) -> Iterator[None]:
     check_delta(spark)
     send_package(spark)
     with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_cache():
-        yield
+        try:
+            yield
+        except Exception as error:
+            if fault := full_disk_within(error):
+                raise fault from None
+            raise
 
 
 class _Heartbeat(logging.Filter):

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
-from phenorm_spark.locations import CATALOG, local_path
+from phenorm_spark.locations import CATALOG, local_path, spark_url
 from phenorm_spark.readers.delta_log import local_versions
 from phenorm_spark.session import SPARK_ERRORS, analyzed, first_line, is_connect, setting
 from phenorm_spark.session.file_systems import shares_folder
@@ -46,7 +46,8 @@ class Place(Protocol):
 
 def _local_folder(location: str) -> Path | None:
     path = local_path(location)
-    return path if path is not None and path.is_absolute() else None
+    # A mount of Databricks' storage is no local disk: Spark writes behind it, and Delta there needs no lock of ours.
+    return path if path is not None and path.is_absolute() and spark_url(location).lower().startswith("file:") else None
 
 
 def _nearest_existing(folder: Path) -> Path:
@@ -83,8 +84,9 @@ class Root:
         return self._url(table)
 
     def _url(self, table: str) -> str:
-        # On a cluster a bare path would mean the default file system, not this disk.
-        return f"file:{self.local_folder / table}" if self.local_folder else self.locate(table)
+        if self.local_folder is not None:
+            return f"file:{self.local_folder / table}"
+        return spark_url(self.locate(table)) if self._root.startswith("/") else self.locate(table)
 
     def exists(self, table: str) -> bool:
         if self.local_folder is not None:

@@ -48,7 +48,8 @@ def atomic_write(to: FileLocation) -> Iterator[Path]:
     if path is None:
         with tempfile.TemporaryDirectory() as folder:
             draft = Path(folder, "draft")
-            yield draft
+            with _translate_write_errors(f"{to} by way of {folder}", (OSError,)):
+                yield draft
             with _translate_write_errors(to):
                 file_system().upload(draft, str(to))
         return
@@ -58,6 +59,9 @@ def atomic_write(to: FileLocation) -> Iterator[Path]:
         try:
             yield draft
             draft.replace(path)
+        except InputError as error:
+            # The block may have written the draft with `write_csv`, whose error then names the draft.
+            raise InputError(str(error).replace(str(draft), str(to))) from None
         finally:
             with suppress(OSError):
                 draft.unlink()
