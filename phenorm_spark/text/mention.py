@@ -48,6 +48,9 @@ def counted_contexts(statuses: tuple[str, ...] | None) -> tuple[bool, ...]:
 class Mention(NamedTuple):
     """One term in a note, `text[start:end]`. It unpacks into its six fields; `status` and `affirmed` are properties.
 
+    Two mentions that were found are equal only if their statuses are too. A plain tuple, or a mention that is built
+    from six fields, is compared by those fields alone.
+
     Attributes
     ----------
     concept : str
@@ -87,7 +90,25 @@ class Mention(NamedTuple):
         return status_of(self.negated * NEGATED | self.family * FAMILY | self.hypothetical * HYPOTHETICAL)
 
 
-class _WithStatus(Mention):
+class _Found(Mention):
+    """A mention that was found in a note, and so has a known status, which equality takes into account."""
+
+    __slots__ = ()
+
+    def __eq__(self, other: object) -> bool:
+        return False if isinstance(other, _Found) and self.status != other.status else tuple.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    # It equals its plain tuple, so it must hash like it. Sets and dicts still tell statuses apart, by equality.
+    __hash__ = tuple.__hash__
+
+    def __repr__(self) -> str:
+        return repr(Mention(*self))
+
+
+class _WithStatus(_Found):
     """A mention whose status does not follow from its flags. Its class holds the status, so it still has six fields."""
 
     __slots__ = ()
@@ -115,7 +136,7 @@ def _class_and_flags(contexts: int) -> tuple[Any, tuple[bool, bool, bool]]:
     flags = bool(contexts & NEGATED), bool(contexts & FAMILY), bool(contexts & (HYPOTHETICAL | RULE_OUT))
     status = status_of(contexts)
     if Mention("", 0, 0, *flags).status == status:
-        return Mention, flags
+        return _Found, flags
     return {"historical": _Historical, "uncertain": _Uncertain, "hypothetical": _Hypothetical}[status], flags
 
 
