@@ -64,7 +64,7 @@ _OWNS = re.compile(
 )
 # What may lie between a term and a bare year: "stroke, 2010".
 _YEAR_LINKS = ("", ",", "-", ":", "|", "of")
-_FULL_DATE = re.compile(r"\d\D{1,5}\d+\D{1,5}\d|[a-z]{3}\.? \d\d?\D{1,4}\d{4}")
+_FULL_DATE = re.compile(r"\d\D{1,5}\d+\D{1,5}\d|[a-z]{3}\.? \d\d?\D{1,5}\d{4}")
 _ADMITTED = re.compile(r"admi|hospitali|diagnos|presented|seen|treated")
 
 # The start and end, in the visible text, of the words that gave a term its context.
@@ -314,7 +314,8 @@ class _NoteScan:
             return 0
         if trigger.is_year:
             self._dates = self._dates or NoteDates(folded, self._written)
-            follows_term = near.is_term(index - 1) and folded[self._spans[index - 1][1] : start].strip() in _YEAR_LINKS
+            link = folded[self._spans[index - 1][1] : start].removesuffix("[**") if near.is_term(index - 1) else None
+            follows_term = link is not None and link.strip() in _YEAR_LINKS
             if not (whole := self._dates.past_date(start, end, follows_term)):
                 return 0
             start, end = whole
@@ -324,7 +325,7 @@ class _NoteScan:
         self._add_contexts(behind, contexts, index)
         self._openers[contexts] = index
         # A full date may be that of this stay, unless the note's own day is known.
-        if self._written or not _FULL_DATE.search(folded, start, end):
+        if not _FULL_DATE.search(folded, start, end) or (self._dates and self._dates.has_known_age(start, end)):
             self._past_narrative = index
         if leads_on := _LEADS_ON.match(folded, end):
             is_reason = not leads_on["with"] or behind or _ADMITTED.search(folded, max(start - 40, 0), start)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.text.context import context_reader
+from phenorm_spark.text.escapes import undo_backslash_escapes, undo_excel_escapes, undo_misdecoding, undo_repetitions
 from phenorm_spark.text.folding import Folded, fold
 from phenorm_spark.text.markup import VisibleText, strip_markup
 from phenorm_spark.text.mention import CLASS_AND_FLAGS, Mention, Status, counted_contexts, status_of
@@ -15,14 +16,30 @@ from phenorm_spark.text.terms import TermIndex, folded_phrases
 MAX_NOTE_CHARS = 10_000_000
 
 _AFFIRMED = counted_contexts(None)
+# From the outermost wrapping inwards. An escaped tilde is no separator, and markup may have been escaped.
+_DECODERS = (
+    undo_excel_escapes,
+    undo_repetitions,
+    undo_backslash_escapes,
+    strip_markup,
+    undo_misdecoding,
+    undo_misdecoding,  # Text is often mis-decoded twice, once by each system that it passes through.
+)
 
 
 class Note(NamedTuple):
-    """A note that is ready to search: its visible text, that text folded, and a map to the offsets with markup."""
+    """A note that is ready to search: its visible text, that text folded, and the maps back to the stored note."""
 
     text: str
     folded: Folded
-    markup: VisibleText | None
+    # What each decoder that changed the note made of it, in order.
+    layers: list[VisibleText]
+
+    def source(self, start: int, end: int) -> tuple[int, int]:
+        """The offsets in the stored note of text[start:end]."""
+        for layer in reversed(self.layers):
+            start, end = layer.source(start, end)
+        return start, end
 
 
 class Explained(NamedTuple):
@@ -44,7 +61,8 @@ class MentionFinder:
     """Finds terms as whole words, in any case and across line breaks, and reads the status of each.
 
     Where terms overlap the first wins, and of those that start together, the longest. A term that belongs to several
-    concepts gives one mention for each. A note may be plain text, HTML or RTF.
+    concepts gives one mention for each. A note may be plain text, HTML or RTF, and may hold the escapes of HL7, Excel
+    or JSON.
 
     Parameters
     ----------
@@ -101,7 +119,7 @@ class MentionFinder:
         Returns
         -------
         list of Mention
-            Their offsets point into `text`, markup included.
+            Their offsets point into `text`, markup and escapes included.
 
         Raises
         ------
@@ -131,8 +149,8 @@ class MentionFinder:
             for (start, end, concepts), (kind, flags) in zip(terms, kinds, strict=True)
             for concept in concepts
         ]
-        if markup := note.markup:
-            return [new(type(found), (found[0], *markup.source(found[1], found[2]), *found[3:])) for found in mentions]
+        if note.layers:
+            return [new(type(found), (found[0], *note.source(found[1], found[2]), *found[3:])) for found in mentions]
         return mentions
 
     def count_affirmed(self, text: str | None) -> dict[str, int]:
@@ -182,23 +200,28 @@ class MentionFinder:
                 text[start:end],
                 text[end : end + margin],
             )
-            offsets = note.markup.source(start, end) if note.markup else (start, end)
+            offsets = note.source(start, end)
             texts = [" ".join(part.split()) for part in parts]
             explained += [Explained(concept, *offsets, status_of(contexts), contexts, *texts) for concept in concepts]
         return explained
 
 
 def prepare_note(text: str | None) -> Note | None:
-    """Check a note, strip its markup and fold it. Return None for a missing or empty note."""
+    """Check a note, undo its escapes and markup, and fold it. Return None for a missing or empty note."""
     if text is not None and not isinstance(text, str):
         raise InputError(f"A note must be text, not {type(text).__name__}.")
     if not text:
         return None
     if len(text) > MAX_NOTE_CHARS:
         raise InputError(f"A note has {len(text):,} characters; the limit is {MAX_NOTE_CHARS:,}.")
-    if markup := strip_markup(text):
-        text = markup.text()
-    return Note(text, fold(text), markup)
+    layers = []
+    for decode in _DECODERS:
+        if layer := decode(text):
+            layers.append(layer)
+            text = layer.text()
+    # The patterns for headings and lists know only the plain space. This moves no offset.
+    text = text.replace("\xa0", " ")
+    return Note(text, fold(text), layers)
 
 
 def _day(written: date | None) -> date | None:

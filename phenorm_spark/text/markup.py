@@ -84,9 +84,13 @@ class VisibleText:
         return start, start + 1
 
 
+def is_rtf(note: str) -> bool:
+    return "{\\rtf" in note[:110] and _RTF_START.match(note) is not None
+
+
 def strip_markup(note: str) -> VisibleText | None:
     """The note's visible text, or None if it has no markup."""
-    if "{\\rtf" in note[:110] and _RTF_START.match(note):
+    if is_rtf(note):
         return _strip_rtf(note)
     if ("<" in note or "&" in note) and _HTML.search(note):
         return _strip_html(note)

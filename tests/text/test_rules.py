@@ -90,6 +90,10 @@ def test_the_site_digest_is_the_one_that_stored_models_hold(tmp_path):
     assert len({rules_from(tmp_path, change).site_digest() for change in changes}) == 3
 
 
+def test_the_digest_is_not_that_of_the_reader_that_knew_no_escapes():
+    assert not load_rules().digest().startswith("36cd0e663364fe7c")
+
+
 def test_every_phrase_of_the_baseline_can_still_be_removed(tmp_path):
     baseline = tomllib.loads(resources.files("phenorm_spark.text").joinpath("baseline.toml").read_text())
     phrases = [phrase for section in baseline.values() for listed in section.values() for phrase in listed]

@@ -17,8 +17,9 @@ def test_every_kind_of_case_is_read_rightly():
     assert [judged for judged in judge("statuses.txt") if judged.found != judged.expected] == []
 
 
-def test_the_short_notes_are_read_rightly():
-    cases = [json.loads(line) for line in (CASES / "note_cases.jsonl").read_text().splitlines()]
+@pytest.mark.parametrize("name", ["note_cases.jsonl", "note_escapes.jsonl"])
+def test_the_short_notes_are_read_rightly(name):
+    cases = [json.loads(line) for line in (CASES / name).read_text().splitlines()]
     found = [MentionFinder({"a": [case["term"]]}, plurals=True).find(case["text"]) for case in cases]
     assert [[mention.status for mention in mentions] for mentions in found] == [[case["status"]] for case in cases]
 
@@ -76,6 +77,20 @@ def test_a_mention_has_six_fields_a_status_and_a_cue(text, status, flags, cue):
         assert twin.status == status
     (explained,) = FINDER.explain(prepare_note(text), None, 20)
     assert (explained.status, explained.cue, explained.start) == (status, cue, start)
+
+
+def test_mentions_that_differ_only_in_status_are_not_equal():
+    notes = ["Acute stroke.", "Prior stroke.", "Query stroke?", "Meds: stroke"]
+    mentions = [FINDER.find(note)[0] for note in notes]
+    fields = ("stroke", 6, 12, False, False, False)
+    assert [mention.status for mention in mentions] == ["current", "historical", "uncertain", "hypothetical"]
+    assert len(set(mentions)) == 4
+    for mention in mentions:
+        assert [other == mention for other in mentions] == [other is mention for other in mentions]
+        assert [other != mention for other in mentions] == [other is not mention for other in mentions]
+        for same in (fields, Mention(*fields), pickle.loads(pickle.dumps(mention))):
+            assert (mention == same, same == mention, mention != same, same != mention) == (True, True, False, False)
+            assert mention in {same}
 
 
 @pytest.mark.parametrize(
