@@ -56,7 +56,12 @@ def input_error_within(error: Exception) -> InputError | None:
     if found := re.search(r"^\s*phenorm_spark\.errors\.InputError: (.+)$", text, re.MULTILINE):
         return InputError(found[1])
     file = _FAILED_FILE.search(text)
-    return damaged_file(unquote(file[1])) if file and _DAMAGE.search(text) else None
+    return damaged_file(unquote(file[1])) if file and shows_damage(error) else None
+
+
+def shows_damage(error: Exception) -> bool:
+    """Whether Spark failed on the bytes of a Parquet or gzip file."""
+    return bool(_DAMAGE.search(message_of(error)))
 
 
 def damaged_file(location: str) -> InputError:

@@ -20,7 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from phenorm_spark.errors import InputError, damaged_file, input_error_within, masked, some_of
+from phenorm_spark.errors import InputError, damaged_file, input_error_within, masked, shows_damage, some_of
 from phenorm_spark.journal import progress
 from phenorm_spark.readers import arrays, storage
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, as_batch, text_schema
@@ -140,7 +140,17 @@ class ParallelContent(Content):
         try:
             rows = self._lines(group).mapInArrow(run, "report string").collect()
         except SPARK_ERRORS as error:
-            raise input_error_within(error) or error from None
+            if fault := input_error_within(error):
+                raise fault from None
+            zipped = [file for file in group.files if file.name.endswith(".gz")]
+            if not zipped or not shows_damage(error):
+                raise
+            if len(group.files) == 1:
+                raise damaged_file(zipped[0].location) from None
+            # Spark 3.5 does not say which file failed, so halve them until one is left.
+            for half in filter(None, (zipped[::2], zipped[1::2])):
+                self._reports(replace(group, files=half))
+            raise
         return sorted((json.loads(row.report) for row in rows), key=lambda report: (report["file"], report["start"]))
 
 

@@ -147,8 +147,12 @@ def test_damage_that_only_a_scan_finds_is_named(read, tmp_path):
     assert str(input_error_within(caught.value)).startswith(f"{bad}: the file is cut off or damaged")
 
 
-@pytest.mark.parametrize(("limit", "end"), [(10**6, 0), (10**6, -500), (0, -500), (0, -4)])
-def test_the_gzip_part_that_is_empty_or_cut_short_is_named(read, tmp_path, monkeypatch, limit, end):
+@pytest.mark.parametrize(
+    ("limit", "end", "spark_says_which"), [(10**6, 0, True), (10**6, -500, True), (0, -4, True), (0, -500, False)]
+)
+def test_the_gzip_part_that_is_empty_or_cut_short_is_named(read, tmp_path, monkeypatch, limit, end, spark_says_which):
+    if not spark_says_which:
+        monkeypatch.setattr(delimited, "input_error_within", lambda error: None)
     monkeypatch.setattr(delimited, "DRIVER_BYTES", limit)
     monkeypatch.setattr(delimited, "SAMPLE_BYTES", 1000)
     content = gzip.compress("".join(["id,n\n", *(f"{number},{number**3}\n" for number in range(9000))]).encode())
