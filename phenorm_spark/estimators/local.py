@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import roc_auc_score
+from sklearn.utils import ClassifierTags, Tags
 
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.estimators.local_columns import Frame
+from phenorm_spark.estimators.local_columns import Frame, python_value
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import BinaryScale, LabelKind
 from phenorm_spark.method.calibration import Calibration
@@ -91,6 +92,12 @@ class LocalPheNorm(BaseEstimator):
         Everything that was learned. `to_json` is its stable form.
     notes_ : dict of str to int
         What the fit left out, by reason.
+    classes_ : ndarray of shape (2,)
+        Always 0 for a non-case and 1 for a case, whatever `y` was given to `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns that `fit` was given. After `from_json`, those that the model reads.
+    n_features_in_ : int
+        The number of those columns.
     cv_scores_ : ndarray of shape (n_rows,)
         Only on the result of `refine`: each reviewed row's cross-validated probability, and NaN for the other rows.
     cv_ranking_ : ndarray of shape (n_rows,)
@@ -190,7 +197,8 @@ class LocalPheNorm(BaseEstimator):
         -------
         self
         """
-        labels, options, seed, frame = self._label_specs(), self._options(), _python_value(self.seed), Frame(X)
+        labels, options, frame = self._label_specs(), self._options(), Frame(X)
+        seed = python_value(self.seed, whole=True)
         if type(seed) is not int or seed < 0:
             raise InputError("seed must be a whole number, 0 or more.")
         vocabulary = frame.vocabulary(
@@ -207,10 +215,10 @@ class LocalPheNorm(BaseEstimator):
             patient_keys=id_keys if self.patient_id is None else frame.keys(self.patient_id, unique=False),
         )
         journal = Journal()
-        self.model_ = fit_model(
+        model = fit_model(
             LocalCohort(block), labels, vocabulary, options, seed, journal, log_scale=bool(self.log_scale)
         )
-        self.notes_ = journal.counts
+        self._set_fitted(model, journal.counts, list(map(str, X.columns)))
         if hasattr(self, "cv_scores_"):
             del self.cv_scores_, self.cv_ranking_
         for message in journal.warnings:
@@ -396,19 +404,32 @@ class LocalPheNorm(BaseEstimator):
             seed=model.seed,
             **dataclasses.asdict(model.options),
         )
-        estimator.model_, estimator.notes_ = model, {}
+        read = [label.name for label in model.labels] + [name for names in columns.values() for name in names]
+        estimator._set_fitted(
+            model, {}, list(dict.fromkeys(read if utilization is None else [*read, str(utilization)]))
+        )
         return estimator
+
+    def __sklearn_tags__(self) -> Tags:
+        # ClassifierMixin would also add `score`, an accuracy, which a model that only ranks cannot give.
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(multi_class=False)
+        return tags
+
+    def _set_fitted(self, model: FittedModel, notes: dict[str, int], columns: list[str]) -> None:
+        self.model_, self.notes_, self.classes_ = model, notes, np.array([0, 1])
+        self.feature_names_in_, self.n_features_in_ = np.array(columns, dtype=object), len(columns)
 
     def _label_specs(self) -> list[LabelSpec]:
         kinds = get_args(LabelKind)
         if not isinstance(self.labels, Mapping) or not self.labels or any(k not in kinds for k in self.labels.values()):
             raise InputError(f"labels must map each silver label's column to one of {kinds}.")
-        return [LabelSpec(str(name), kind) for name, kind in self.labels.items()]
+        return [LabelSpec(str(name), python_value(kind)) for name, kind in self.labels.items()]
 
     def _options(self) -> FitOptions:
         options = {}
         for key in dataclasses.fields(FitOptions):
-            value = options[key.name] = _python_value(getattr(self, key.name))
+            value = options[key.name] = python_value(getattr(self, key.name), whole=key.type is int)
             expected = {float: (int, float), int: int, bool: bool}.get(key.type)  # type: ignore[arg-type]
             if expected and not isinstance(value, expected):  # type: ignore[arg-type]
                 raise InputError(f"{key.name} must be like {key.default!r}, not {value!r}.")
@@ -440,10 +461,3 @@ class LocalPheNorm(BaseEstimator):
             message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
             warnings.warn(message, stacklevel=3)
         return Scorer(model, model.vocabulary).score(block)
-
-
-def _python_value(value: Any) -> Any:
-    """Convert NumPy's numbers, which a parameter search passes and JSON refuses, to Python's."""
-    if isinstance(value, Mapping):
-        return {name: _python_value(entry) for name, entry in value.items()}
-    return value.item() if isinstance(value, np.generic) else value

@@ -1,4 +1,7 @@
-"""From a user's pandas DataFrame to the method's blocks. Every check of its columns is here."""
+"""From a user's pandas DataFrame to the method's blocks. Every check of its columns is here.
+
+Both estimators also take their params through `python_value`.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -151,6 +154,18 @@ class Frame:
             groups = texts.groupby(texts).indices
             self._levels[column] = {f"{column}={text}": rows for text, rows in groups.items() if text}
         return self._levels[column]
+
+
+def python_value(value: Any, *, whole: bool = False) -> Any:
+    """A param with Python's values for NumPy's, which a parameter search passes and JSON refuses.
+
+    With `whole`, a float such as 50.0, which `np.linspace` gives, becomes an integer.
+    """
+    if isinstance(value, Mapping):
+        return {python_value(name): python_value(entry) for name, entry in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        value = float(value) if isinstance(value, np.floating) else value.tolist()
+    return int(value) if whole and isinstance(value, float) and value.is_integer() else value
 
 
 def _level_text(level: Any) -> str:

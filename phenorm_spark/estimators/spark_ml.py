@@ -160,6 +160,9 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _
 class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
     """A fitted PheNorm, as a Spark ML model. Labels and covariates are found by name.
 
+    A covariate that is neither a column nor in `featuresCol` is refused. Only if the pipeline fitted the model to
+    event tables is a code that the vector lacks taken as 0, with a warning.
+
     Parameters
     ----------
     modelJson : str
@@ -224,6 +227,7 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
             for feature in model.features
             if feature.name not in taken and (feature.column or not in_vector or feature.name in dataset.columns)
         ] + in_vector
+        _check_absent_features(model, vocabulary, param("featuresCol"))
         if unseen := unseen_features(model, vocabulary):
             message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
             warnings.warn(message, stacklevel=3)
@@ -239,6 +243,21 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
         if clashing := [name for name in wanted if name.lower() in map(str.lower, dataset.columns)]:
             raise InputError(f"The DataFrame already has {some_of(clashing)}. Drop it, or name another output column.")
         return dataset.withColumn(self.uid, scored).withColumns(wanted).drop(self.uid)
+
+
+def _check_absent_features(model: FittedModel, vocabulary: list[Feature], vector: str | None) -> None:
+    """Refuse a vector that lacks some of the model's features, or warn if those may be codes that never occur."""
+    present = {feature.name for feature in vocabulary}
+    if not (absent := [feature for feature in model.features if feature.name not in present]):
+        return
+    fault = (
+        f"featuresCol {vector!r} lacks {plural(len(absent), 'feature')} that the model uses: "
+        f"{some_of([feature.name for feature in absent])}."
+    )
+    # A build from events has a feature for each code that occurs, so another cohort may rightly lack some.
+    if not model.build_id or any(feature.kind == "numeric" for feature in absent):
+        raise InputError(f"{fault} Supply each in the vector or as a column, or fit a new model.")
+    warnings.warn(f"{fault} Each is taken as 0, which is right only if no row has it.", stacklevel=4)
 
 
 def _utilization(stage: Params, dataset: DataFrame) -> Column:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType
 
 from phenorm_spark.errors import InputError, some_of, suggest
+from phenorm_spark.estimators.local_columns import python_value
 from phenorm_spark.method.options import METHOD_OPTIONS, METHODS, Feature, FitOptions, check_method
 
 _TEXT, _TEXTS = TypeConverters.toString, TypeConverters.toListString
@@ -27,6 +28,7 @@ def _declare(owner: type, name: str, doc: str, default: Any, convert: Callable[[
     """Add a param to a class, with its default and Spark ML's usual getter and setter."""
 
     def converted(value: Any) -> Any:
+        value = python_value(value, whole=type(default) is int)
         return value if convert is None or value is None else convert(value)
 
     setattr(owner, name, Param(Params._dummy(), name, doc, converted))

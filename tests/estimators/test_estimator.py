@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.tuning import ParamGridBuilder
 from pyspark.sql import functions as F
 
 from phenorm_spark import InputError, PheNorm, PheNormModel
@@ -80,6 +81,36 @@ def test_a_model_is_its_json(model, frame, scored):
 def test_a_missing_column_is_an_error(model, frame):
     with pytest.raises(InputError, match="'c2'"):
         model.transform(frame.drop("c2"))
+
+
+def test_a_feature_that_the_vector_lacks_is_never_zero_in_silence(frame):
+    def assembled(table, names):
+        return VectorAssembler(inputCols=names, outputCol="x").transform(table)
+
+    model = estimator(countCols=[], featuresCol="x").fit(assembled(frame, COUNTS))
+    lacking = assembled(frame, COUNTS[1:])
+    assert scores(model, lacking).tolist() == scores(model, assembled(frame, COUNTS)).tolist()
+    with pytest.raises(InputError, match="'x' lacks 1 feature that the model uses: 'c0'"):
+        model.transform(lacking.drop("c0"))
+
+    from_events = json.dumps(json.loads(model.getModelJson()) | {"build_id": "b1"})
+    with pytest.warns(UserWarning, match="lacks 1 feature that the model uses: 'c0'. Each is taken as 0"):
+        found = scores(model.copy({model.modelJson: from_events}), lacking.drop("c0"))
+    assert found.tolist() == scores(model, assembled(frame.withColumn("c0", F.lit(0)), COUNTS)).tolist()
+
+
+def test_numpy_params_fit_save_and_load_like_pythons(frame, tmp_path):
+    plain = {"seed": 3, "maxFeatures": 5, "regParam": 0.125, "fitIntercept": True, "weights": {"icd": 2, "drug": 0.5}}
+    given = estimator(seed=np.uint8(3), logScale=np.False_, weights={"icd": np.int64(2), "drug": np.float32(0.5)})
+    given.setFitIntercept(np.True_).setMinTrainRows(np.int32(4000)).setCountCols(np.array(COUNTS))
+    grid = (
+        ParamGridBuilder().addGrid(given.maxFeatures, np.linspace(5, 6, 2)).baseOn({given.regParam: np.float32(0.125)})
+    )
+    point = grid.build()[0]
+    assert json.dumps(list(point.values())) == "[5, 0.125]"
+    given.copy(point).save(str(tmp_path / "estimator"))
+    expected = estimator(**plain).fit(frame).getModelJson()
+    assert PheNorm.load(str(tmp_path / "estimator")).fit(frame).getModelJson() == expected
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -85,6 +87,41 @@ def test_it_follows_scikit_learn(model):
     assert pipeline.fit(TABLE, y=object()).decision_function(TABLE).tolist() == expected
     params = {field.name: object() for field in dataclasses.fields(FitOptions)}
     assert params.items() <= LocalPheNorm(**params).get_params().items()
+
+
+def test_it_names_its_classes_and_columns_once_fitted(model):
+    assert not any(hasattr(clone(model), name) for name in ("classes_", "feature_names_in_", "n_features_in_"))
+    assert (model.feature_names_in_.tolist(), model.n_features_in_) == (list(TABLE), TABLE.shape[1])
+    stored = LocalPheNorm.from_json(model.to_json(), utilization="visits")
+    assert stored.feature_names_in_.tolist() == [*LABELS, *(f"c{index}" for index in range(8)), "age", "visits"]
+    assert (stored.n_features_in_, stored.classes_.tolist(), model.classes_.tolist()) == (12, [0, 1], [0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:The charts show no gain")
+@pytest.mark.parametrize("origin", ["fit", "from_json", "refine"])
+def test_scikit_learn_calibrates_it(model, origin):
+    truth = TABLE["truth"]
+    if origin == "from_json":
+        model = LocalPheNorm.from_json(model.to_json(), utilization="visits")
+    elif origin == "refine":
+        model = model.refine(TABLE, truth.where(TABLE.index < 200))
+    prefit = CalibratedClassifierCV(FrozenEstimator(model)).fit(TABLE, truth)
+    assert np.argsort(prefit.predict_proba(TABLE)[:, 1]).tolist() == np.argsort(model.decision_function(TABLE)).tolist()
+    for ensemble in (True, False):
+        calibrated = CalibratedClassifierCV(model, cv=3, ensemble=ensemble).fit(TABLE, truth == 1)
+        probability = calibrated.predict_proba(TABLE)[:, 1]
+        assert probability.mean() == pytest.approx(truth.mean(), abs=0.02)
+        assert roc_auc_score(truth, probability) > 0.85
+    # The model that was fitted beside the gold labels is the one that is fitted without them.
+    assert calibrated.calibrated_classifiers_[0].estimator.to_json() == clone(model).fit(TABLE).to_json()
+
+
+def test_numpy_params_give_the_same_json():
+    plain = {"seed": 3, "max_features": 5, "reg_param": 0.125, "alpha": 1, "adjust_features": False, "log_scale": False}
+    given = {name: np.array(value)[()] for name, value in plain.items()} | {"max_features": np.float32(5)}
+    expected = estimator(**plain, weights={"icd": 2, "drug": 0.5}).fit(TABLE).to_json()
+    model = clone(estimator(weights={"icd": np.int8(2), "drug": np.float32(0.5)}).set_params(**given))
+    assert model.fit(TABLE).to_json() == expected
 
 
 def test_a_model_is_its_json():
