@@ -76,7 +76,10 @@ def _in_new_files(reader: Reader, before: Version, options: ReadOptions, name: s
     known = set(before.file_marks)
     if not known <= files.keys():
         raise UnknownChanges("has a file that was rewritten or removed")
-    added = [file for mark, file in files.items() if mark not in known and file.size]
+    added = [file for mark, file in files.items() if mark not in known]
+    # An empty file may be a load that was cut short, which only reading the whole table reports.
+    if not all(file.size for file in added):
+        raise UnknownChanges("has a new file that is empty")
     if added and format_of(added[0]) not in ("parquet", "text"):
         raise UnknownChanges("is neither Parquet nor text")
     return [ChangedRows(reader.files_as_table(before.source, added, options, name))] if added else []

@@ -18,7 +18,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from phenorm_spark.hashing import digest_of
-from phenorm_spark.locations import CATALOG, local_path
+from phenorm_spark.locations import CATALOG, local_path, spark_url
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.spark_tables import quoted_name
 from phenorm_spark.readers.storage import Entry
@@ -128,7 +128,7 @@ def read_snapshot(folder: Path, version: int) -> Snapshot | None:
             return None
         metadata = checksum["metadata"]
         return Snapshot(
-            Detail(f"file:{folder}", metadata["configuration"], metadata["partitionColumns"]),
+            Detail(spark_url(str(folder)), metadata["configuration"], metadata["partitionColumns"]),
             {str(folder / unquote(path)): partition_values(file) for path, file in files.items()},
         )
     except (OSError, KeyError, ValueError, pa.ArrowException):

@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.journal import progress
-from phenorm_spark.locations import FileLocation, folder_of, local_path, name_of, within
+from phenorm_spark.locations import FileLocation, folder_of, local_path, name_of, spark_url, within
 from phenorm_spark.readers import storage
 from phenorm_spark.session import send_package
 from phenorm_spark.session.file_systems import shares_folder
@@ -110,7 +110,7 @@ def prepare_demo(spark: SparkSession, to: FileLocation, encounters: int, seed: i
     (folder / _MARKER).write_text("Everything in this folder is generated. It describes no real person.\n")
     progress(f"Generating a synthetic warehouse of {encounters:,} encounters")
     for name, table in synthetic_warehouse(spark, encounters, seed, **shape).items():
-        table.write.parquet(f"file:{folder / 'warehouse' / name}", mode="overwrite")
+        table.write.parquet(spark_url(str(folder / "warehouse" / name)), mode="overwrite")
     for name in PHENOTYPES:
         for relative, content in example_files(name).items():
             (folder / relative).parent.mkdir(exist_ok=True)
