@@ -159,12 +159,13 @@ class CodeMatcher:
         # By a pattern's code alone, in upper case: each pattern with that code, and its set.
         self._patterns: dict[str, list[tuple[Code, str]]] = {}
         # Each set, with a code that some longer pattern of the same set starts with.
-        self._subdivided: set[tuple[str, str]] = set()
+        self._subdivided: set[tuple[str, Code]] = set()
         for name, patterns in code_sets.items():
             for pattern in patterns:
                 self._patterns.setdefault(pattern.code.upper(), []).append((pattern, name))
                 if _has_categories(pattern.system):
-                    self._subdivided.update((name, pattern.code[:size]) for size in range(3, len(pattern.code)))
+                    starts = (pattern._replace(code=pattern.code[:size]) for size in range(3, len(pattern.code)))
+                    self._subdivided.update((name, start) for start in starts)
         self._prefix_lengths = {len(code) - 1 for code in self._patterns if code.endswith("*")}
 
     def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
@@ -203,11 +204,7 @@ class CodeMatcher:
         form = standard_forms(code.domain, system, code.code)[0]
         for size in range(3, len(form)) if _has_categories(system) else (9,) if system == "NDC" else ():
             for pattern, name in self._patterns.get(form[:size], ()):
-                if (
-                    pattern.system == system
-                    and pattern.domain in domains
-                    and (name, pattern.code) not in self._subdivided
-                ):
+                if pattern.system == system and pattern.domain in domains and (name, pattern) not in self._subdivided:
                     yield Miss(name, pattern, "longer")
         for pattern, name in {*self._alike(form), *self._alike(form.replace(".", ""))}:
             if pattern.system != system:
