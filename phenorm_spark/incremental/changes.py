@@ -59,6 +59,7 @@ def changed_rows(reader: Reader, before: Version, options: ReadOptions, name: st
     if delta_log.commit_marks(spark, before.source, commits + 20).get(before.commit) != before.mark:
         raise UnknownChanges("was made anew, or its log no longer reaches back to the last build")
     delta = _DeltaChanges(spark, before.source, before.commit + 1, now.commit, options, name)
+    delta.require_same_schema()
     if delta.has_feed:
         # The feed has nothing from before it was turned on.
         with suppress(*SPARK_ERRORS):
@@ -95,6 +96,12 @@ class _DeltaChanges:
         self._sql_name = delta_log.delta_sql_name(source)
         self._source, self._detail = source, delta_log.describe(spark, source, last)
         self.has_feed = self._property("delta.enableChangeDataFeed") == "true"
+
+    def require_same_schema(self) -> None:
+        """Raise UnknownChanges if rows that no commit wrote may now read differently under the same columns."""
+        commits = self._first, self._last
+        if operation := delta_log.schema_replacement(self._spark, self._source, self._detail.location, *commits):
+            raise UnknownChanges(f"may have had its columns redefined, by {operation}")
 
     def from_feed(self) -> list[ChangedRows]:
         reader = self._spark.read.options(readChangeFeed=True, startingVersion=self._first, endingVersion=self._last)

@@ -6,7 +6,7 @@ do so. Whatever is unusual is left to Delta itself.
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -17,11 +17,13 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from phenorm_spark.errors import InputError
 from phenorm_spark.hashing import digest_of
 from phenorm_spark.locations import CATALOG, local_path, spark_url
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.spark_tables import quoted_name
 from phenorm_spark.readers.storage import Entry
+from phenorm_spark.session import SPARK_ERRORS
 
 # One line of a commit, such as {"add": {"path": ...}}, or what stands under its key.
 Action = dict[str, Any]
@@ -34,10 +36,19 @@ _MOST_COMMIT_BYTES = 100_000_000
 _COMMIT_BYTES_MARKED = 4096
 # The other features may hide rows, rename or retype columns, or keep commits elsewhere.
 _PLAIN_FEATURES = {"timestampNtz", "vacuumProtocolCheck"}
+# Whatever these do to a schema shows in the columns' names and types. None gives a name to other stored values.
+_PLAIN_OPERATIONS = {
+    *("WRITE", "STREAMING UPDATE", "COPY INTO", "MERGE", "UPDATE", "DELETE", "OPTIMIZE", "VACUUM START", "VACUUM END"),
+    *("SET TBLPROPERTIES", "UNSET TBLPROPERTIES", "ADD CONSTRAINT", "DROP CONSTRAINT", "ADD COLUMNS", "CHANGE COLUMN"),
+}
 
 
 class UnreadableCommit(ValueError):
     """A commit is no longer in the log, or is too large to read on the driver."""
+
+
+# What reading a commit may raise. A catalog may let its tables be queried, and keep their files to itself.
+LOG_ERRORS: tuple[type[Exception], ...] = (UnreadableCommit, InputError, *SPARK_ERRORS)
 
 
 class Detail(NamedTuple):
@@ -94,11 +105,32 @@ def describe(spark: SparkSession, source: str, version: int) -> Detail:
 
 def file_actions(table: Path | str, version: int) -> list[tuple[str, Action]]:
     """Each file that a commit added or removed, after "add" or "remove". The table may be at a path or a URL."""
-    commit = storage.stat(_log_file(table, version))
-    if commit is None or not 0 < commit.size <= _MOST_COMMIT_BYTES:
-        raise UnreadableCommit
-    lines = map(json.loads, storage.read_bytes(commit, commit.size).splitlines())
-    return [(kind, action) for line in lines for kind, action in line.items() if kind in ("add", "remove")]
+    return [(kind, action) for kind, action in _actions(table, version) if kind in ("add", "remove")]
+
+
+def schema_replacement(spark: SparkSession, source: str, location: str, first: int, last: int) -> str | None:
+    """The operation of a commit from `first` to `last` that may have changed what a column's name stands for, if any.
+
+    Under column mapping, a commit of metadata alone can point a name at other stored values, or at none. That shows
+    neither in the change data feed nor in the schema that Spark reports.
+    """
+    described: dict[int, Action] = {version: {} for version in range(first, last + 1)}
+    if not _local_folder(source):
+        # One query spares reading most commits, which a catalog may forbid. A writer may have committed since `last`.
+        history = spark.sql(f"DESCRIBE HISTORY {delta_sql_name(source)} LIMIT {len(described) + 20:d}")
+        rows = history.select("version", "operation", "operationParameters").collect()
+        described |= {row["version"]: row.asDict() for row in rows if row["version"] in described}
+    for version, info in described.items():
+        if _is_plain_operation(info):
+            continue
+        try:
+            actions = dict(_actions(_local_folder(source) or location, version))
+        except LOG_ERRORS:
+            return info.get("operation") or "a commit that cannot be read"
+        info = actions.get("commitInfo") or {}
+        if "metaData" in actions and not _is_plain_operation(info):
+            return info.get("operation") or "a commit that names no operation"
+    return None
 
 
 def partition_values(file: Action) -> dict[str, str | None]:
@@ -133,6 +165,21 @@ def read_snapshot(folder: Path, version: int) -> Snapshot | None:
         )
     except (OSError, KeyError, ValueError, pa.ArrowException):
         return None
+
+
+def _actions(table: Path | str, version: int) -> Iterator[tuple[str, Action]]:
+    commit = storage.stat(_log_file(table, version))
+    if commit is None or not 0 < commit.size <= _MOST_COMMIT_BYTES:
+        raise UnreadableCommit
+    for line in storage.read_bytes(commit, commit.size).splitlines():
+        yield from json.loads(line).items()
+
+
+def _is_plain_operation(info: Mapping[str, Any]) -> bool:
+    parameters = info.get("operationParameters") or {}
+    # A write over the whole table may bring its own schema and partitions.
+    overwrites_all = parameters.get("mode") == "Overwrite" and parameters.get("predicate") in (None, "[]")
+    return info.get("operation") in _PLAIN_OPERATIONS and not overwrites_all
 
 
 def _replay(folder: Path, version: int) -> Iterator[tuple[str, Action]]:
