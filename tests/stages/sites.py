@@ -1,4 +1,4 @@
-"""A site with a fitted phenotype, whose warehouse changes from night to night."""
+"""A site with a fitted phenotype, whose warehouse changes between incremental runs."""
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,12 @@ CHANGING = ("encounters", "events", "notes")
 class Site:
     """`kinds` says which tables are Delta, and of what kind. With `place`, a URL or a catalog's schema, all are."""
 
-    def __init__(self, spark, folder, seed, kinds, place=None):
+    def __init__(self, spark, folder, seed, kinds, place=None, patients=150):
         self.spark, self.folder, self.kinds, self.made = spark, folder, kinds, set()
         self.place, self.in_catalog = place, bool(place and place.startswith("table:"))
         self.source = place if self.in_catalog else f"{place or folder}/in"
         self.random, self.project = np.random.default_rng(seed), Project(spark, folder)
-        self.unloaded, self.loads = crowded_warehouse(seed, patients=150), 0
+        self.unloaded, self.loads = crowded_warehouse(seed, patients), 0
         for name in self.unloaded:
             self.append(name, 0.85 if name in CHANGING else 1)
         self.definition = random_definition(seed)
@@ -41,7 +41,7 @@ class Site:
     def phenotype(self, *overrides):
         return Phenotype(self.config, spark=self.spark, overrides=overrides)
 
-    def night(self, *overrides):
+    def rescore(self, *overrides):
         return self.phenotype(*overrides).score(incremental=True)
 
     def path(self, name):

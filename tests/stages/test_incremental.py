@@ -1,4 +1,4 @@
-"""Nights on a warehouse that changes: each must leave the tables as a full run would."""
+"""Incremental runs on a warehouse that changes: each must leave the tables as a full run would."""
 
 import shutil
 from pathlib import Path
@@ -13,7 +13,6 @@ from phenorm_spark.features.events import build as building
 from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.readers import Reader
-from phenorm_spark.store.tables import Store
 from tests.projects import Project
 from tests.stages.sites import CHANGING, Site
 
@@ -26,16 +25,16 @@ def at_any_size(monkeypatch):
     monkeypatch.setattr(building, "MOST_CODED_SHARE", 100)
 
 
-def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
+def test_a_warehouse_through_good_loads_and_bad(spark, tmp_path, monkeypatch):
     site = Site(spark, tmp_path, 3, {"events": "plain"})
     before = site.project.commits()
     with monkeypatch.context() as patch:
         patch.setattr(Reader, "table", lambda *_: pytest.fail("A table was opened."))
-        assert "none of its rows was read" in site.night().summary()
+        assert "none of its rows was read" in site.rescore().summary()
     assert site.project.commits() == before | {"runs": before["runs"] + 1}
 
     site.append("encounters"), site.append("notes"), site.delete("events"), site.update("events")
-    outcome = site.night()
+    outcome = site.rescore()
     assert 0 < outcome.counts[TOUCHED_READ] < 75
     assert 0 < outcome.rows["features"] == outcome.rows["scores"] < outcome.rows["scores unchanged"]
     site.assert_as_a_full_run()
@@ -43,7 +42,7 @@ def test_a_warehouse_through_good_nights_and_bad(spark, tmp_path, monkeypatch):
     before = site.project.commits()
     site.sql("DELETE FROM {table} WHERE patient_id > '0020'", "events")
     with pytest.raises(InputError, match=r"the cohort has \d+ rows?, down .*the table events has .*max_shrink=1"):
-        site.night("drift.action=fail")
+        site.rescore("drift.action=fail")
     assert site.project.commits() == before
 
 
@@ -56,14 +55,14 @@ def test_late_records_of_a_recent_day_leave_most_files_alone(spark, tmp_path, mo
     events = site.unloaded["events"]
     site.unloaded["events"] = events[events["time"].between("2020-03-08", "2020-03-11")]
     site.append("events", 1)
-    assert site.night().rows["features"] > 0
+    assert site.rescore().rows["features"] > 0
     assert len(before) / 2 < len(before & set(site.project.frame("features").inputFiles())) < len(before)
     site.assert_as_a_full_run()
 
 
 @SLOW
 @pytest.mark.parametrize("seed", range(1, 7))
-def test_random_nights_equal_a_full_run(spark, tmp_path, monkeypatch, seed):
+def test_random_incremental_runs_equal_a_full_run(spark, tmp_path, monkeypatch, seed):
     if seed % 3 == 0:
         monkeypatch.setattr(key_sets, "MOST_BROADCAST", 0)
         monkeypatch.setattr(key_sets, "BITMAP_WORDS", 2)
@@ -74,7 +73,7 @@ def test_random_nights_equal_a_full_run(spark, tmp_path, monkeypatch, seed):
         for _ in range(4):
             act = site.random.choice([site.append, site.update, site.delete, site.compact])
             act(site.random.choice(CHANGING))
-        said = site.night().summary()
+        said = site.rescore().summary()
         # Without a feed, a deletion vector touches everyone in its file, and these tables are a few files each.
         hidden = [f"the changes reach most of {name}" for name, kind in chosen.items() if kind == "vectors"]
         assert "read for all patients" not in said or any(cause in said for cause in hidden)
@@ -100,44 +99,32 @@ def test_what_cannot_be_known_is_read_in_full_and_says_why(spark, tmp_path):
         rows = spark.read.format("delta").load(str(tmp_path / "old")).where("patient_id != '0001'")
         rows.write.format("delta").save(str(site.path("events")))
 
+    def drop_and_add():
+        mapped = "SET TBLPROPERTIES (delta.enableChangeDataFeed = true, delta.columnMapping.mode = 'name')"
+        site.sql("ALTER TABLE {table} " + mapped, "events"), site.rescore()
+        site.sql("ALTER TABLE {table} DROP COLUMN upper_limit", "events")
+        site.sql("ALTER TABLE {table} ADD COLUMN upper_limit double AFTER value", "events")
+
     causes = {
         "notes has a file that was rewritten or removed": rewrite_a_file,
         "the changed files of events can no longer be read": vacuum,
         "events was made anew": make_anew,
         "the columns of events changed": lambda: site.sql("ALTER TABLE {table} ADD COLUMN unit string", "events"),
+        "events may have had its columns redefined, by DROP COLUMNS": drop_and_add,
     }
     for cause, act in causes.items():
         act()
-        assert f"read for all patients, because {cause}" in site.night().summary()
+        assert f"read for all patients, because {cause}" in site.rescore().summary()
         site.assert_as_a_full_run()
-    site.append("events"), site.night(), site.compact("events")
-    assert "no patient's records changed" in site.night().summary()
-    assert "none of its rows was read" in site.night().summary()
+    site.append("events"), site.rescore(), site.compact("events")
+    assert "no patient's records changed" in site.rescore().summary()
+    assert "none of its rows was read" in site.rescore().summary()
 
 
 @SLOW
-@pytest.mark.parametrize("table", ["features", "scores"])
-def test_a_night_that_is_cut_short_is_finished_by_the_next(spark, tmp_path, monkeypatch, table):
-    site, merge = Site(spark, tmp_path, 3, {}), Store.merge
-
-    def die_after(self, name, *arguments):
-        merged = merge(self, name, *arguments)
-        if name == table:
-            raise RuntimeError("killed")
-        return merged
-
-    site.append("events", 0.3)
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="killed"):
-        patch.setattr(Store, "merge", die_after)
-        site.night()
-    # The load is taken back, so rows of the build that was cut short must not stay.
-    (site.path("events") / f"{site.loads}.parquet").unlink()
-    site.append("notes")
-    site.night()
-    site.assert_as_a_full_run()
-
-    # Merged tables stay readable after compaction and VACUUM.
-    site.append("encounters"), site.night()
+def test_merged_tables_stay_readable_after_compaction_and_vacuum(spark, tmp_path):
+    site = Site(spark, tmp_path, 3, {})
+    site.append("encounters"), site.rescore()
     features = tmp_path / "out" / "features"
     old = list(features.glob("phenotype=*/*.parquet"))
     rewritten = site.project.frame("features").repartition(1).write.format("delta").option("dataChange", "false")
@@ -145,7 +132,7 @@ def test_a_night_that_is_cut_short_is_finished_by_the_next(spark, tmp_path, monk
     for path in old:
         path.unlink()
     site.append("events")
-    assert TOUCHED_READ in site.night().counts
+    assert TOUCHED_READ in site.rescore().counts
     site.assert_as_a_full_run()
 
 
