@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import plural
+from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.session import materialized
@@ -47,6 +48,19 @@ def compare_with_scores(store: Store, model: FittedModel, build: Build) -> Score
     count, removed, new, rescored = totals.collect()[0]
     rows = _rows_among(build, changes.where("NOT is_removed").drop("is_removed"), count - removed)
     return ScoreChanges(rows, changes.where("is_removed").select("encounter_id"), not count, new > 0, rescored > 0)
+
+
+def has_edited_scores(store: Store, model: FittedModel, build: Build) -> bool:
+    """Whether an id has several scores, or one that looks current is not what the model gives. No merge mends these."""
+    progress("Checking the stored scores, which may have been changed since the last run")
+    keys, stored = ["encounter_id", "fingerprint"], store.read("scores", store.latest_version("scores"))
+    if not stored.groupBy("encounter_id").count().where("count > 1 OR encounter_id IS NULL").isEmpty():
+        return True
+    given = score_rows(build.dataset.rows, model, build.dataset.vocabulary, keep=(*keys, "patient_id"))
+    # Spark compares no maps.
+    cells = F.struct("patient_id", "score", "probability", "is_case", F.sort_array(F.map_entries("label_scores")))
+    was = stored.where(F.col("model_id") == model.model_id).select(*keys, cells.alias("was"))
+    return not was.join(given.select(*keys, cells.alias("now")), keys).where("NOT was <=> now").isEmpty()
 
 
 def _rows_among(build: Build, wanted: DataFrame, count: int) -> DataFrame:

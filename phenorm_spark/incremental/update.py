@@ -71,7 +71,7 @@ def update_events(build: EventBuild, previous: Dataset, words: Collection[str] =
     if not touched.count:
         definitions = build.design.definitions | build.design.advisory
         dataset = replace(previous, definitions=definitions, inputs=build.inputs(), provenance=scope.provenance)
-        remark = "The input has new versions, but no patient's records changed."
+        remark = f"{'The input has new versions, but no' if touched.rows else 'No'} patient's records changed."
         return Update(dataset, remark, dict.fromkeys(BUILD_TABLES, Change()), reuses_rows=True)
     tables = ", ".join(name for name, rows in touched.rows.items() if rows)
     remark = f"Changes to {tables} touched {plural(touched.count, 'patient')}, and only these were built again."

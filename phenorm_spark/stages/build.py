@@ -12,7 +12,7 @@ from phenorm_spark.features.events.kernel.plan import WORD
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.features.wide.assemble import build_wide
 from phenorm_spark.incremental.update import Update, update_events
-from phenorm_spark.journal import progress
+from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.drift import find_shrinkage
@@ -45,10 +45,11 @@ def make_build(job: Job, run: Run, words: Collection[str] = (), *, everyone: boo
     return _as_build(job, run, dataset, settings, counted_mentions=True)
 
 
-def update_build(job: Job, run: Run, stored: Build, words: Collection[str]) -> Build:
+def update_build(job: Job, run: Run, stored: Build, words: Collection[str], *, is_intact: bool) -> Build:
     """Bring the stored build up to date with the input, and write nothing.
 
-    If the input gives the same build, the result is the stored one, marked as rechecked.
+    If the input gives the same build, and every table still holds that (`is_intact`), the result is the stored one,
+    marked as rechecked.
     """
     progress(f"Building {job.config.phenotype}")
     with run:
@@ -65,6 +66,11 @@ def update_build(job: Job, run: Run, stored: Build, words: Collection[str]) -> B
         job.say(update.remark)
         made = _as_build(job, run, update.dataset, settings, counted_mentions=not update.reuses_rows)
         if not update.changes_nothing(previous):
+            return replace(made, changes=update.changes)
+        if not is_intact:
+            # It is the same build, so what was found in its records still holds.
+            run.journal.include(Journal(stored.journal.warnings))
+            run.journal.counts |= stored.journal.counts
             return replace(made, changes=update.changes)
     return replace(stored, dataset=replace(stored.dataset, provenance=made.dataset.provenance), is_rechecked=True)
 

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.hashing import digest_of
-from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores
+from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores, has_edited_scores
 from phenorm_spark.journal import progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import to_json
@@ -25,9 +25,9 @@ from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.model_checks import find_new_note_rules
 from phenorm_spark.stages.models import choose_model, find_lost_columns, keep_model_from_file
 from phenorm_spark.stages.stored_build import NOTHING_CHANGED, build_to_score
-from phenorm_spark.store.builds import Build
+from phenorm_spark.store.builds import BUILD_TABLES, Build, intact_tables
 from phenorm_spark.store.runs import Run
-from phenorm_spark.store.tables import Merged
+from phenorm_spark.store.tables import Mark, Merged
 
 
 def score(job: Job, wanted_model: str | None = None, *, incremental: bool = False) -> None:
@@ -51,6 +51,14 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
             run.journal.report([*find_shrinkage(job, build), *drift])
             # These still hold on a later run that finds no change, and are given again then.
             run.details["standing_warnings"] = of_model + [finding.message for finding in of_cohort]
+            if (
+                incremental
+                and changes
+                and not _mark_of_untouched_scores(job)
+                and has_edited_scores(job.store, model, build)
+            ):
+                job.say("All scores are written anew, because some stored ones are not what their model gives.")
+                changes = None
         keep_model_from_file(job, model, wanted_model, run)
         run.journal.report(find_lost_columns(job, model))
         if building:
@@ -63,7 +71,7 @@ def score(job: Job, wanted_model: str | None = None, *, incremental: bool = Fals
 
 
 def _keep_current_scores(job: Job, model: FittedModel, run: Run) -> bool:
-    """If the stored scores are sure to be current, say so in the run and return True. No row is read to find out."""
+    """If the stored build and scores are sure to be current, say so in the run and return True. No input is read."""
     built, scored = job.history.build, job.history.score
     if not (built and scored and scored.build_id == built.build_id and scored.details.get("model") == _digest(model)):
         return False
@@ -77,15 +85,23 @@ def _keep_current_scores(job: Job, model: FittedModel, run: Run) -> bool:
     with run:
         if not job.history.provenance.is_current(job.settings, job.reader(run)):
             return False
-        if not job.store.is_untouched_since("scores", *scored.details["scores"]):
+        scores, marks = _mark_of_untouched_scores(job), intact_tables(job.store, built)
+        if not scores or len(marks) < len(BUILD_TABLES):
             return False
-        run.details = scored.details | {"scores": job.store.mark("scores", job.store.latest_version("scores"))}
+        # The next run then has only the commits after these to look through.
+        run.details = scored.details | {"scores": scores, "marks": marks}
     run.model_id, run.build_id, run.input_versions = model.model_id, built.build_id, built.input_versions
     for warning in scored.details.get("standing_warnings", ()):
         run.journal.warn(warning)
     job.say(NOTHING_CHANGED)
     _say_merged(job, model, run, Merged(0, 0, 0, 0), scored_rows(scored))
     return True
+
+
+def _mark_of_untouched_scores(job: Job) -> Mark | None:
+    """The mark of the table `scores`, if its log shows that it holds what the last recorded scoring left there."""
+    scored, now = job.history.score, job.store.mark("scores")
+    return now if scored and job.store.changed_between("scores", scored.mark_of("scores"), now) is False else None
 
 
 def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
@@ -104,10 +120,9 @@ def store_scores(job: Job, model: FittedModel, build: Build, run: Run) -> None:
 
 def _note_origin(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     """Keep in the run what the next one needs to tell that these scores are current, or that the input has shrunk."""
-    version = run.table_versions["scores"] if "scores" in run.table_versions else job.store.latest_version("scores")
     run.details |= {
         "model": _digest(model),
-        "scores": job.store.mark("scores", version),
+        "scores": job.store.mark("scores"),
         "input_rows": build.dataset.provenance.row_counts,
     }
     if build.is_rechecked:

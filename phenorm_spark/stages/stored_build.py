@@ -17,7 +17,7 @@ from phenorm_spark.stages.build import make_build, update_build, words_of
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.model_checks import find_other_labels, match_model
 from phenorm_spark.stages.models import choose_model
-from phenorm_spark.store.builds import Build, read_build
+from phenorm_spark.store.builds import BUILD_TABLES, Build, BuildGone, intact_tables, read_build
 from phenorm_spark.store.runs import Run
 
 NOTHING_CHANGED = "Nothing has changed in the input since the last build, so none of its rows was read."
@@ -61,11 +61,18 @@ def model_and_build(
 def build_to_score(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tuple[Build, Run | None]:
     """A build that the model can score and, if it is yet to be stored, the run that made it.
 
-    With `reread`, the stored build is first brought up to date with the input.
+    With `reread`, the stored build is first brought up to date with the input, and is stored again if any of its tables
+    has been written since.
     """
     run.journal.report(find_other_labels(job, model))
     with run:
-        stored = read_build(job.store, job.history)
+        try:
+            stored = read_build(job.store, job.history)
+        except BuildGone:
+            if not reread:
+                raise
+            stored = None
+            job.say("All rows are built anew, because the tables no longer hold the last build.")
     building: Run | None = None
     if stored is None or not _suits(job, stored, model):
         if stored is not None and reread:
@@ -75,16 +82,26 @@ def build_to_score(job: Job, model: FittedModel, run: Run, *, reread: bool) -> t
     elif not reread:
         build = stored
         run.journal.report(_find_staleness(job, stored, job.reader(run)))
-    elif stored.dataset.provenance.is_current(job.settings, job.reader(run)):
+    elif (is_intact := _check_tables(job)) and stored.dataset.provenance.is_current(job.settings, job.reader(run)):
         build = stored
         job.say(NOTHING_CHANGED)
     else:
         building = job.begin("build")
-        build = update_build(job, building, stored, words_of(model))
+        build = update_build(job, building, stored, words_of(model), is_intact=is_intact)
         if build.is_rechecked:
             run.details["inputs_checked"], building = building.input_versions, None
     match_model(job, model, build, run)
     return build, building
+
+
+def _check_tables(job: Job) -> bool:
+    """Whether every table still holds the last build. The summary names those that do not."""
+    intact = intact_tables(job.store, job.history.build) if job.history.build else {}
+    if altered := [table for table in BUILD_TABLES if table not in intact]:
+        job.say(
+            f"Repairing {', '.join(altered)}, which an unfinished run or another program changed after the last build."
+        )
+    return not altered
 
 
 def _suits(job: Job, stored: Build, model: FittedModel) -> bool:

@@ -1,5 +1,6 @@
 """A build's tables: written one at a time, published together, and read as one."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,11 +14,16 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
-from phenorm_spark.session import analyzed
+from phenorm_spark.session import SPARK_ERRORS
 from phenorm_spark.store.runs import History, PastRun, Run, are_recorded, read_history
-from phenorm_spark.store.tables import Store
+from phenorm_spark.store.tables import Mark, Store
 
 BUILD_TABLES = ("silver_labels", "features", "vocabulary", "exclusions")
+_VACUUMED = re.compile("FileNotFoundException|FILE_NOT_EXIST")
+
+
+class BuildGone(InputError):
+    """No version of one of the tables holds the last published build any more."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +63,14 @@ def write_build(store: Store, build: Build, run: Run, parent: PastRun | None = N
         "features": (dataset.rows, dataset.row_count),
         "vocabulary": (_vocabulary_rows(store, dataset.vocabulary), len(dataset.vocabulary)),
     }
-    if dataset.exclusion_count or (parent and parent.size_of("exclusions")):
+    # Rows may be there that no published build has, from one that was cut short.
+    if dataset.exclusion_count or (store.place.exists("exclusions") and not store.read("exclusions").isEmpty()):
         exclusions = store.frame("exclusions", []) if dataset.exclusions is None else dataset.exclusions
         contents["exclusions"] = (exclusions, dataset.exclusion_count)
 
+    marks = {} if "exclusions" in contents else {"exclusions": store.mark("exclusions")}
     for table, (rows, count) in contents.items():
-        if table in build.changes and parent and _is_intact(store, table, parent):
+        if table in build.changes and parent and parent.size_of(table) and _mark_if_intact(store, table, parent):
             held = parent.size_of(table) + _merge(store, table, build.changes[table], build.build_id, run)
         else:
             version = store.replace(table, rows.withColumn("build_id", F.lit(build.build_id)))
@@ -73,8 +81,10 @@ def write_build(store: Store, build: Build, run: Run, parent: PastRun | None = N
                 f"The input changed during the build: {count:,} rows were checked and {held:,} were "
                 f"written to {table}. The last build still stands. Run the command again."
             )
+        marks[table] = store.mark(table)
     run.details |= dataset.provenance.as_details() | {
         "rows": {table: count for table, (_, count) in contents.items()},
+        "marks": marks,
         "definitions": dataset.definitions,
         "label_sources": dataset.label_sources,
         "mention_counts": dataset.mention_counts,
@@ -113,8 +123,13 @@ def read_exclusions(store: Store, run: PastRun) -> DataFrame | None:
         return store.frame("exclusions", []).drop("build_id")
     try:
         return _as_published(store, "exclusions", run).drop("build_id")
-    except InputError:
+    except BuildGone:
         return None
+
+
+def intact_tables(store: Store, run: PastRun) -> dict[str, Mark]:
+    """Those of a build's tables that now hold exactly what it published, each with the mark of its newest version."""
+    return {table: mark for table in BUILD_TABLES if (mark := _mark_if_intact(store, table, run))}
 
 
 def _vocabulary_rows(store: Store, features: list[Feature]) -> DataFrame:
@@ -142,24 +157,19 @@ def _as_published(store: Store, table: str, run: PastRun) -> DataFrame:
 
     The latest version is preferred where it still does, because it outlives compaction and VACUUM.
     """
-    if not store.place.exists(table):
-        raise _gone(table)
-    published, latest = run.table_versions[table], store.latest_version(table)
-    if published == latest:
-        rows = store.read(table, latest)
-        return rows.where(F.col("build_id") == run.build_id) if run.row_counts[table] == run.size_of(table) else rows
-    for version in (latest, published):
-        if _holds(store, table, version, run):
-            return store.read(table, version)
+    if mark := _mark_if_intact(store, table, run):
+        return store.read(table, mark.version) if mark.digest else store.frame(table, [])
+    if _holds(store, table, published := run.mark_of(table).version, run):
+        return store.read(table, published)
     raise _gone(table)
 
 
-def _is_intact(store: Store, table: str, run: PastRun) -> bool:
-    """Whether the table as it is now holds the build, with nothing of a later one that was cut short."""
-    if table not in run.table_versions or not store.place.exists(table):
-        return False
-    latest = store.latest_version(table)
-    return latest == run.table_versions[table] or _holds(store, table, latest, run)
+def _mark_if_intact(store: Store, table: str, run: PastRun) -> Mark | None:
+    """The mark of a table's newest version if that holds the build, with nothing of a later one that was cut short."""
+    now = store.mark(table)
+    changed = store.changed_between(table, run.mark_of(table), now)
+    is_intact = _holds(store, table, now.version, run) if changed is None else not changed
+    return now if is_intact else None
 
 
 def _holds(store: Store, table: str, version: int, run: PastRun) -> bool:
@@ -167,15 +177,18 @@ def _holds(store: Store, table: str, version: int, run: PastRun) -> bool:
 
     Each row names the build that last wrote it, so a later build shows as rows under its own name, or as fewer rows.
     """
+    if version < 0:
+        return not run.size_of(table)
     try:
-        rows = analyzed(store.read(table, version))
-    except AnalysisException:
-        return False
-    writers: dict[str, int] = dict(rows.groupBy("build_id").count().collect())
-    if sum(writers.values()) != run.size_of(table) or writers.pop(run.build_id, 0) != run.row_counts[table]:
+        writers: dict[str, int] = dict(store.read(table, version).groupBy("build_id").count().collect())
+    except SPARK_ERRORS as error:
+        if isinstance(error, AnalysisException) or _VACUUMED.search(str(error)):
+            return False
+        raise
+    if sum(writers.values()) != run.size_of(table) or writers.pop(run.build_id, 0) != run.row_counts.get(table, 0):
         return False
     return are_recorded(store, writers)
 
 
-def _gone(table: str) -> InputError:
-    return InputError(f"The table {table} no longer holds the last published build. Run `phenorm build`.")
+def _gone(table: str) -> BuildGone:
+    return BuildGone(f"The table {table} no longer holds the last published build. Run `phenorm build`.")

@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from phenorm_spark.readers.delta_log import Action, UnreadableCommit, file_actions, partition_values, read_snapshot
+from phenorm_spark.readers.delta_log import UnreadableCommit, file_actions, partition_values, read_snapshot
 
 
 class NeedsSpark(Exception):
@@ -23,23 +23,15 @@ class LocalTable:
     """One phenotype's partition of an output table."""
 
     def __init__(self, folder: Path, phenotype: str) -> None:
-        self._folder, self._phenotype = folder, phenotype
-
-    def may_change_rows(self, version: int) -> bool:
-        """Whether a commit may have changed this phenotype's rows. A compaction does not, nor another's commit."""
-        try:
-            files = [file for _, file in file_actions(self._folder, version)]
-        except UnreadableCommit:
-            return True
-        return any(file.get("dataChange", True) and _phenotype_of(file) in (None, self._phenotype) for file in files)
+        self.folder, self._phenotype = folder, phenotype
 
     def rows_added(self, version: int) -> int | None:
         """How many of this phenotype's rows a commit wrote, or None if the log does not say."""
         try:
-            added = [file for kind, file in file_actions(self._folder, version) if kind == "add"]
+            added = [file for kind, file in file_actions(self.folder, version) if kind == "add"]
         except UnreadableCommit:
             return None
-        ours = [file for file in added if _phenotype_of(file) == self._phenotype]
+        ours = [file for file in added if partition_values(file).get("phenotype") == self._phenotype]
         counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in ours]
         return None if None in counts else sum(counts)
 
@@ -47,7 +39,7 @@ class LocalTable:
         self, version: int, time: str, columns: Sequence[str], among: Mapping[str, Collection[str]]
     ) -> dict[str, Any] | None:
         """As `Store.newest`, by the column `time`. Raises NeedsSpark, also for a file that cannot be read."""
-        snapshot = read_snapshot(self._folder, version)
+        snapshot = read_snapshot(self.folder, version)
         if snapshot is None or snapshot.detail.partition_columns != ["phenotype"]:
             raise NeedsSpark
         try:
@@ -65,10 +57,6 @@ class LocalTable:
             return _as_dict(_read(path, columns).slice(place, 1))
         except (OSError, KeyError, pa.ArrowException):
             raise NeedsSpark from None
-
-
-def _phenotype_of(file: Action) -> str | None:
-    return partition_values(file).get("phenotype")
 
 
 def _read(path: str, columns: Sequence[str]) -> pa.Table:

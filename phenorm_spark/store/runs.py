@@ -1,21 +1,25 @@
 """The table `runs`: the record of each stage's run, and every question that is asked of those records."""
 
+import base64
 import json
 import time
 import uuid
-from collections.abc import Collection
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
+import numpy as np
 from pyspark.sql import functions as F
 
 from phenorm_spark.compat import format_1
 from phenorm_spark.features.dataset import AttritionStep
 from phenorm_spark.features.provenance import Provenance
+from phenorm_spark.hashing import hash_text
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.fitted import FittedModel
-from phenorm_spark.store.tables import Store
+from phenorm_spark.method.options import normalize_name
+from phenorm_spark.store.tables import Mark, Store
 from phenorm_spark.version import __version__
 
 
@@ -80,6 +84,11 @@ class PastRun:
         """For a build: how many rows it left in one of its tables."""
         return format_1.table_sizes(self.details, self.row_counts).get(table, 0)
 
+    def mark_of(self, table: str) -> Mark:
+        """The newest version that is known to hold what the run left in a table. Older runs kept fewer marks."""
+        kept = self.details.get("scores") if table == "scores" else self.details.get("marks", {}).get(table)
+        return Mark(*kept) if kept else Mark(self.table_versions.get(table, -1))
+
 
 @dataclass(frozen=True)
 class History:
@@ -107,7 +116,11 @@ def read_history(store: Store) -> History:
     if not store.place.exists("runs"):
         return History()
     progress("Reading the table runs")
-    return History(_last_run(store, "build"), _last_run(store, "score"))
+    build, score = _last_run(store, "build"), _last_run(store, "score")
+    if build and score and score.build_id == build.build_id and "marks" in score.details:
+        # A run that found no change has seen later versions of the tables hold the build.
+        build = replace(build, details=build.details | {"marks": score.details["marks"]})
+    return History(build, score)
 
 
 def _last_run(store: Store, stage: str) -> PastRun | None:
@@ -135,6 +148,25 @@ def read_fit_counts(store: Store, model: FittedModel) -> dict[str, int]:
     """The counts of what a model's fit left out, which the model itself does not hold."""
     fit = store.newest("runs", ["row_counts"], stage=["fit"], model_id=[model.fit_id])
     return {what: number for what, number in (fit["row_counts"] if fit else {}).items() if what != "models"}
+
+
+def note_screened_features(fit: Run, names: Sequence[str]) -> None:
+    """Keep in a fit's run which features its screen left out. They may be very many, so each is a short hash."""
+    fit.details["screened"] = base64.b64encode(_short_hashes(names).tobytes()).decode()
+
+
+def without_screened_features(store: Store, model: FittedModel, names: Sequence[str]) -> list[str] | None:
+    """Those of the names that a model's fit did not screen out, or None if this store has no record of its screen."""
+    fit = store.newest("runs", ["details"], stage=["fit"], model_id=[model.fit_id])
+    screened = json.loads(fit["details"]).get("screened") if fit else None
+    if screened is None:
+        return None
+    is_screened = np.isin(_short_hashes(names), np.frombuffer(base64.b64decode(screened), "<u4"))
+    return [name for name, is_out in zip(names, is_screened, strict=True) if not is_out]
+
+
+def _short_hashes(names: Sequence[str]) -> np.ndarray:
+    return hash_text([normalize_name(name) for name in names]).astype("<u4")
 
 
 def sample_configs(store: Store) -> list[dict[str, Any]]:

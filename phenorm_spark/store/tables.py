@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
-from phenorm_spark.readers.delta_log import commit_marks
+from phenorm_spark.readers.delta_log import LOG_ERRORS, commit_marks, describe, file_actions, partition_values
 from phenorm_spark.session import temporary_view
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
@@ -25,6 +25,14 @@ ATTEMPTS = 6
 _NEWEST_COMMITS = 200
 _TIME_COLUMNS = {"models": "created_at", "runs": "finished_at"}
 _CONFLICT = re.compile(r"Concurrent(Append|DeleteRead|DeleteDelete|Write|Transaction)|(Metadata|Protocol)Changed")
+
+
+class Mark(NamedTuple):
+    """A version of a table, with a digest that tells its commit from that of a table made anew in the same place."""
+
+    # -1 where there is no table.
+    version: int = -1
+    digest: str | None = None
 
 
 class Merged(NamedTuple):
@@ -139,20 +147,34 @@ class Store:
             version = self._commit(table, lambda: counts.extend(self.spark.sql(statement).collect()))
         return Merged(version, *(counts[0][f"num_{kind}_rows"] for kind in Merged._fields[1:]))
 
-    def mark(self, table: str, version: int) -> tuple[int, str | None]:
-        """A version that was just read or written, with the digest of its commit, for `is_untouched_since`."""
-        return version, commit_marks(self.spark, self.place.source(table), _NEWEST_COMMITS).get(version)
+    def mark(self, table: str) -> Mark:
+        """The mark of a table's newest version."""
+        marks = commit_marks(self.spark, self.place.source(table), 1) if self.place.exists(table) else {}
+        return Mark(*max(marks.items(), default=()))
 
-    def is_untouched_since(self, table: str, version: int, mark: str | None) -> bool:
-        """Whether the log alone shows that this phenotype's rows are still those of that version."""
-        if mark is None or not self.place.exists(table):
+    def changed_between(self, table: str, then: Mark, now: Mark) -> bool | None:
+        """Whether a commit between two marks wrote this phenotype's rows, or None if Delta's log cannot tell.
+
+        A compaction does not count, nor does another phenotype's commit. No row is read.
+        """
+        if then.digest is None or now.version < then.version:
+            return None
+        if then == now:
             return False
-        marks = commit_marks(self.spark, self.place.source(table), _NEWEST_COMMITS)
-        if marks.get(version) != mark:
-            return False
-        later = range(version + 1, max(marks) + 1)
-        local = self._local(table)
-        return not any(map(local.may_change_rows, later)) if local else not later
+        source = self.place.source(table)
+        if commit_marks(self.spark, source, _NEWEST_COMMITS).get(then.version) != then.digest:
+            return None
+        try:
+            location = (
+                local.folder if (local := self._local(table)) else describe(self.spark, source, now.version).location
+            )
+            return any(
+                file.get("dataChange", True) and partition_values(file).get("phenotype") in (None, self.phenotype)
+                for version in range(then.version + 1, now.version + 1)
+                for _, file in file_actions(location, version)
+            )
+        except LOG_ERRORS:
+            return None
 
     def _local(self, table: str) -> LocalTable | None:
         folder = self.place.local_folder if isinstance(self.place, Root) else None
