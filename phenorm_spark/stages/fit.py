@@ -5,6 +5,7 @@ from dataclasses import replace
 from phenorm_spark.errors import InputError
 from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.scoring import unseen_features
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.stages.gold_labels import find_gold_covariates
 from phenorm_spark.stages.job import Job
@@ -12,7 +13,7 @@ from phenorm_spark.stages.models import default_model, find_default_changes, fin
 from phenorm_spark.stages.stored_build import published_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Run, note_screened_features
 
 
 def fit(job: Job) -> None:
@@ -50,6 +51,7 @@ def make_model(job: Job, build: Build, run: Run) -> FittedModel:
         definitions=dataset.definitions,
     )
     run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, dataset.inputs
+    note_screened_features(run, unseen_features(model, dataset.vocabulary))
     with run:
         run.journal.report([*find_default_changes(default_model(job), model, "fit"), *find_outdated_topics(job)])
     labels = [

@@ -4,15 +4,17 @@ import json
 from collections.abc import Iterator
 
 from phenorm_spark.compat import format_1
-from phenorm_spark.errors import plural, some_of
+from phenorm_spark.errors import InputError, plural, some_of
+from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.advisory import COHORT, RIVALS, rival_terms
 from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES
-from phenorm_spark.journal import Finding
+from phenorm_spark.journal import Finding, Journal
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.prepare import prepare
 from phenorm_spark.method.scoring import unseen_features
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
-from phenorm_spark.store.runs import Run, config_of, has_run_with_detail
+from phenorm_spark.store.runs import Run, config_of, has_run_with_detail, without_screened_features
 
 _RULES_DETAIL = "built_in_rules"
 
@@ -34,8 +36,9 @@ def match_model(job: Job, model: FittedModel, build: Build, run: Run) -> None:
     """Raise unless the model can score this build, warn of what differs from its fit, and note both in the run."""
     with run:
         run.journal.report(_find_redefinitions(job, model, build))
+        lacking = unseen_features(model, build.dataset.vocabulary)
         if build.build_id != model.build_id:
-            run.journal.report(_find_differences(job, model, build))
+            run.journal.report(_find_differences(job, model, build, lacking))
     if job.config.names_method and job.config.model.method != model.options.method:
         job.say(f"Model {model.model_id} scores by {model.method.title}. model.method applies only to a new fit.")
     run.model_id, run.build_id, run.input_versions = model.model_id, build.build_id, build.dataset.inputs
@@ -78,7 +81,7 @@ def _find_redefinitions(job: Job, model: FittedModel, build: Build) -> Iterator[
         )
 
 
-def _find_differences(job: Job, model: FittedModel, build: Build) -> Iterator[Finding]:
+def _find_differences(job: Job, model: FittedModel, build: Build, lacking: list[str]) -> Iterator[Finding]:
     """Warnings of other cohort rules, rival terms and new features, any of which may well be meant."""
     changed = _changed_advisory_definitions(job, model, build)
     if rules := [name.removeprefix(COHORT) for name in changed if name.startswith(COHORT)]:
@@ -91,8 +94,24 @@ def _find_differences(job: Job, model: FittedModel, build: Build) -> Iterator[Fi
             f"Since model {model.model_id} was fitted, a term that overlaps one of the label {some_of(labels)} was "
             "added or removed. The longer term hides the other, so the label's counts may differ. Fit a new model."
         )
-    if unseen := unseen_features(model, build.dataset.vocabulary):
+    if lacking and (unseen := _new_features(job, model, build, lacking)):
         yield Finding(f"Ignored {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}.")
+
+
+def _new_features(job: Job, model: FittedModel, build: Build, lacking: list[str]) -> list[str]:
+    """Of the build's features that the model lacks, those that its fit never saw. The fit left the others out."""
+    if (new := without_screened_features(job.store, model, lacking)) is not None:
+        return new
+    # The fit was elsewhere or by an earlier release. So its screen is applied to this cohort in its place.
+    dataset = build.dataset
+    cohort = SparkCohort.of(dataset, [label.name for label in model.labels])
+    try:
+        kept = prepare(cohort, model.label_specs, dataset.vocabulary, model.options, False, Journal()).features
+    except InputError:
+        # This cohort is too small or too uniform to be screened.
+        return lacking
+    names = {feature.name for feature in kept}
+    return [name for name in lacking if name in names]
 
 
 def _changed_advisory_definitions(job: Job, model: FittedModel, build: Build) -> list[str]:

@@ -32,6 +32,19 @@ def test_scores_that_were_tampered_with_are_not_taken_to_stand(spark, project):
     assert "3 new, 0 changed" in said
 
 
+def test_only_features_that_the_fit_never_saw_are_warned_of(spark, project):
+    table = wide_cohort().assign(c_constant=1, c_rare=[1] + [0] * 399)
+    project.save(table)
+    project("run", "--set", "model.min_prevalence=0.05", "--set", "model.max_features=5", "--set", "model.afep=icd")
+    project.save(table.assign(c_new=table["icd"]).rename(columns={"c_rare": "c_RARE"}))
+    warning = "Ignored 1 feature that the model does not have: 'c_new'."
+    assert warning in project("score", "--incremental").out
+
+    # An earlier release kept no record of the screen.
+    spark.sql(f"UPDATE delta.`{project.folder / 'out' / 'runs'}` SET details = '{{}}' WHERE stage = 'fit'")
+    assert warning in project("score").out
+
+
 def test_a_changed_input_and_other_cohort_rules_are_warned_of(project):
     project.save(wide_cohort())
     assert "has changed" not in project("score").out
