@@ -1,5 +1,8 @@
 """Incremental scoring, pinned models, and runs that are cut short."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +81,24 @@ def test_a_build_that_was_cut_short_is_not_read_and_compaction_loses_none(spark,
     for path in old_files:  # As VACUUM would, a week later.
         path.unlink()
     assert "Scored 403 rows" in project("score").out
+
+
+def test_the_manuals_alert_fires_unless_a_recent_scoring_succeeded(spark, project):
+    manual = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    (query,) = re.findall(r"```sql\n(SELECT[^;]*is_overdue[^;]*);", manual)
+    runs = project.folder / "out" / "runs"
+
+    def is_overdue(phenotype="gout"):
+        return spark.sql(query.replace("/data/phenotypes/runs", str(runs)).replace("cad", phenotype)).first().is_overdue
+
+    assert (is_overdue(), is_overdue("never_run")) == (False, True)
+    spark.sql(f"UPDATE delta.`{runs}` SET finished_at = finished_at - INTERVAL 2 DAYS")
+    project.save(TABLE.drop(columns="c3"))
+    project("score", "--incremental", expect=2)
+    assert is_overdue()
+    project.save(TABLE)
+    assert "none of its rows was read" in project("score", "--incremental").out
+    assert not is_overdue()
 
 
 def test_a_real_delta_conflict_is_retried(spark, tmp_path):
