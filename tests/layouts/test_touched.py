@@ -12,7 +12,7 @@ from phenorm_spark.readers import Reader, delta_log
 from tests.features.events.warehouses import configure
 
 FEED = "TBLPROPERTIES (delta.enableChangeDataFeed = true)"
-MAPPED = "TBLPROPERTIES (delta.enableChangeDataFeed = true, delta.columnMapping.mode = 'name')"
+MAPPED = "TBLPROPERTIES (delta.columnMapping.mode = 'name')"
 DEFINITION = {"code_sets": {"a": {"drug": {"X": ["1"]}}}, "labels": {"a": {"kind": "count", "codes": "a"}}}
 
 
@@ -61,7 +61,9 @@ def test_files_that_do_not_hold_the_patient_are_not_guessed_at(spark, tmp_path):
 
 def test_a_name_that_comes_to_stand_for_other_values_is_not_taken_for_no_change(spark, tmp_path):
     folder = tmp_path / "in"
-    table, before = first_load(spark, folder, MAPPED)
+    table, _ = first_load(spark, folder, MAPPED)
+    spark.sql(f"ALTER TABLE {table} SET {FEED}")
+    before = state_of(spark, folder)
 
     def alter(*changes):
         return [f"ALTER TABLE {table} {change}" for change in changes]
@@ -77,7 +79,7 @@ def test_a_name_that_comes_to_stand_for_other_values_is_not_taken_for_no_change(
         "DROP COLUMNS": alter("DROP COLUMN code", "ADD COLUMN code string"),
         "RENAME COLUMN": alter(*swap),
         # The files of that version are those of this one.
-        "RESTORE": [f"RESTORE TABLE {table} TO VERSION AS OF 3"],
+        "RESTORE": [f"RESTORE TABLE {table} TO VERSION AS OF 4"],
         "CREATE OR REPLACE TABLE AS SELECT": [f"CREATE OR REPLACE TABLE {table} USING delta {MAPPED} AS {rows}"],
     }
     for operation, statements in changes.items():
