@@ -129,13 +129,13 @@ def test_late_rows_rebuild_only_their_patients_and_a_new_vocabulary_everyone(spa
     first = built(spark, save(tmp_path, tables), layout, monkeypatch, narrow=True)
     for name in names:
         save(tmp_path / name, {"late": late[name]})
-    night = built(spark, tmp_path, layout, monkeypatch, narrow=True, previous=first)
-    assert night.journal.counts[TOUCHED_READ] == len(touched)
-    assert 0 < night.journal.counts["rows reused from the last build"] < len(night.rows)
-    assert_same(night, built(spark, tmp_path, layout, monkeypatch, narrow=False))
+    later = built(spark, tmp_path, layout, monkeypatch, narrow=True, previous=first)
+    assert later.journal.counts[TOUCHED_READ] == len(touched)
+    assert 0 < later.journal.counts["rows reused from the last build"] < len(later.rows)
+    assert_same(later, built(spark, tmp_path, layout, monkeypatch, narrow=False))
 
     if layout == "omop":
         save(tmp_path, {"CONCEPT": tables["CONCEPT"].replace("K86.0", "K85.00")})
-        again = built(spark, tmp_path, layout, monkeypatch, narrow=True, previous=night)
+        again = built(spark, tmp_path, layout, monkeypatch, narrow=True, previous=later)
         assert "concept has changed, and any patient may depend on it" in again.remark
-        assert again.rows.keys() - night.rows.keys()
+        assert again.rows.keys() - later.rows.keys()

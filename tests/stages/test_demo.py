@@ -1,4 +1,4 @@
-"""The shipped phenotypes on the synthetic warehouse, from the demo to a nightly rescore."""
+"""The shipped phenotypes on the synthetic warehouse, from the demo to an incremental rescore."""
 
 import pandas as pd
 import pytest
