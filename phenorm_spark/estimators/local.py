@@ -124,6 +124,9 @@ class LocalPheNorm(BaseEstimator):
     True
     """
 
+    # A level that the fit saw and screened out is worth no warning. A model from JSON does not have these names.
+    _offered_to_fit: frozenset[str] = frozenset()
+
     def __init__(
         self,
         labels: Mapping[str, LabelKind] | None = None,
@@ -219,6 +222,7 @@ class LocalPheNorm(BaseEstimator):
             LocalCohort(block), labels, vocabulary, options, seed, journal, log_scale=bool(self.log_scale)
         )
         self._set_fitted(model, journal.counts, list(map(str, X.columns)))
+        self._offered_to_fit = frozenset(feature.name for feature in vocabulary)
         if hasattr(self, "cv_scores_"):
             del self.cv_scores_, self.cv_ranking_
         for message in journal.warnings:
@@ -457,7 +461,7 @@ class LocalPheNorm(BaseEstimator):
     def _score(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         model, frame = self._fitted(), Frame(table)
         block = self._block(frame, model, with_utilization=model.uses_utilization)
-        if unseen := frame.other_levels(model.vocabulary):
+        if unseen := [name for name in frame.other_levels(model.vocabulary) if name not in self._offered_to_fit]:
             message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
             warnings.warn(message, stacklevel=3)
         return Scorer(model, model.vocabulary).score(block)

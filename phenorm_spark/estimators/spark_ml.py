@@ -139,7 +139,9 @@ class PheNorm(FittingParams, Estimator["PheNormModel"], DefaultParamsReadable, _
             )
         for message in fitted.warnings:
             warnings.warn(message, stacklevel=3)
-        return self._copyValues(PheNormModel(modelJson=to_json(fitted)))
+        model = PheNormModel(modelJson=to_json(fitted))
+        model._offered_to_fit = frozenset(feature.name for feature in vocabulary)
+        return self._copyValues(model)
 
     def _check_ids(self, rows: DataFrame) -> int:
         def known(name: str) -> Column:
@@ -204,6 +206,8 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
     __module__ = "phenorm_spark"
 
     modelJson: Param[str] = Param(Params._dummy(), "modelJson", "everything that was learned, as JSON")
+    # A feature that the fit saw and screened out is worth no warning. A saved model does not keep these names.
+    _offered_to_fit: frozenset[str] = frozenset()
 
     def getModelJson(self) -> str:
         """Give the model as JSON.
@@ -228,7 +232,7 @@ class PheNormModel(ScoringParams, Model, DefaultParamsReadable, _Writable):
             if feature.name not in taken and (feature.column or not in_vector or feature.name in dataset.columns)
         ] + in_vector
         _check_absent_features(model, vocabulary, param("featuresCol"))
-        if unseen := unseen_features(model, vocabulary):
+        if unseen := [name for name in unseen_features(model, vocabulary) if name not in self._offered_to_fit]:
             message = f"Ignoring {plural(len(unseen), 'feature')} that the model does not have: {some_of(unseen)}."
             warnings.warn(message, stacklevel=3)
         scored = _scoring_udf(model, vocabulary)(

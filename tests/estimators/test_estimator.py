@@ -46,6 +46,16 @@ def test_spark_gives_the_scores_of_the_fit_in_memory(model, frame, scored):
     assert model.transform(frame).columns == [*TABLE.columns, "score", "label_scores"]
 
 
+def test_a_feature_that_the_fit_screened_out_is_not_warned_of(frame, recwarn):
+    vectors = VectorAssembler(inputCols=[*COUNTS, "never"], outputCol="x").transform(
+        frame.withColumn("never", F.lit(0))
+    )
+    model = estimator(countCols=[], featuresCol="x").fit(vectors)
+    assert "never" not in model.getModelJson()
+    model.copy().transform(vectors)
+    assert [warning for warning in recwarn if "does not have" in str(warning.message)] == []
+
+
 def test_order_and_partitions_change_nothing(frame, scored):
     shuffled = frame.orderBy(F.desc("age")).repartition(3).select(*reversed(frame.columns))
     again = estimator(countCols=COUNTS[::-1]).fit(shuffled)

@@ -166,6 +166,14 @@ def test_levels_are_indicators_found_by_name():
         assert model.decision_function(TABLE.fillna({"ward": 9})).tolist() == model.decision_function(TABLE).tolist()
 
 
+def test_a_level_that_the_fit_screened_out_is_not_warned_of(recwarn):
+    table = TABLE.assign(ward=TABLE["ward"].mask(TABLE.index == 0, 9))
+    model = estimator(categorical=["ward"], min_prevalence=0.01).fit(table)
+    assert "ward=9" not in model.to_json()
+    model.decision_function(table)
+    assert [warning for warning in recwarn if "does not have" in str(warning.message)] == []
+
+
 def test_a_glob_skips_the_reserved_columns_and_yields_to_a_name():
     table = TABLE.drop(columns=["truth", "ward"]).rename(columns={"c0": "c[0]", "c1": 1}).assign(same=1)
     model = estimator(counts="*", numeric=["age", "c[0]"], patient_id="patient").fit(table)
