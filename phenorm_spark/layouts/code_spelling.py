@@ -22,7 +22,7 @@ _OTHER_NAMES = {
     "ICD9CM": ("ICD9PROC", "ICD9PCS", "hl7.org/fhir/sid/icd-9-cm", f"{_OID}6.2", f"{_OID}6.103", f"{_OID}6.104"),
     "ICD9": ("hl7.org/fhir/sid/icd-9", f"{_OID}6.42"),
     "SNOMED": ("SNOMEDCT", "SNOMEDCT_US", "SCT", "snomed.info/sct", f"{_OID}6.96"),
-    "LOINC": ("LNC", "loinc.org", f"{_OID}6.1"),
+    "LOINC": ("LN", "LNC", "loinc.org", f"{_OID}6.1"),
     "RXNORM": ("RXCUI", "nlm.nih.gov/research/umls/rxnorm", f"{_OID}6.88"),
     "NDC": ("NDC10", "NDC11", "hl7.org/fhir/sid/ndc", f"{_OID}6.69"),
     "ATC": ("whocc.no/atc", f"{_OID}6.73"),
@@ -51,8 +51,11 @@ _DATE = re.compile(
     r"(?:[ T]\d\d?:.*)?",
     re.IGNORECASE,
 )
-_RANGE = re.compile(r"([A-Z]?[0-9][0-9A-Z.]*?)[.*%]*\s*(?:-|TO)\s*([A-Z]?[0-9][0-9A-Z.]*?)[.*%]*")
+_RANGE = re.compile(r"([A-Z]?[0-9][0-9A-Z.]*?)[.*%]*\s*(?:-|:|\.\.|TO|THRU|THROUGH)\s*([A-Z]?[0-9][0-9A-Z.]*?)[.*%]*")
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
+# How a spreadsheet is told to keep a code as text: '041.11 or ="041.11".
+_KEPT_AS_TEXT = re.compile(r"'([^']+)'?|=\"(.+)\"")
+_NEVER_IN_A_CODE = re.compile(r"['\"=#<>()\[\]]|[^ -~\u00a0\u2010-\u2014\u2020\u2212]")
 _MOST_WILDCARDS = 3
 _MOST_IN_A_RANGE = 100_000
 
@@ -101,6 +104,8 @@ def standard_forms(domain: str, system: str, code: str) -> list[str]:
 
 def read_entry(domain: str, system: str, text: str) -> Entry:
     """The codes that an entry of a list stands for, be it a code, a prefix, a range or a pattern such as 410.x1."""
+    if is_known_system(system) and (guarded := _KEPT_AS_TEXT.fullmatch(text)):
+        text = guarded[1] or guarded[2]
     if damage := damage_to(domain, system, text):
         if len(parts := _several(system, text)) > 1:
             return Entry([pattern for part in parts for pattern in read_entry(domain, system, part).patterns], damage)
@@ -124,6 +129,8 @@ def damage_to(domain: str, system: str, code: str) -> str | None:
         return "looks like a date, which a spreadsheet may have made of a code"
     if len(_several(system, code)) > 1:
         return "holds several codes"
+    if _NEVER_IN_A_CODE.search(code):
+        return "has a character that no code of its system has"
     is_icd9 = system.startswith("ICD9")
     if is_icd9 and re.match(r"[0-9]\.[0-9]" if domain == "procedure" else r"[0-9]{1,2}\.[0-9]", code):
         return "has lost its leading zero, which was put back, and may have lost zeros at its end too"
@@ -170,7 +177,7 @@ def _icd(domain: str, system: str, code: str) -> str:
     code = code.replace(".", "").replace(" ", "")
     if system.startswith("ICD10") and system != "ICD10PCS":
         # Some countries fill a category up with an X or a dash, or mark a code with a dagger or an asterisk.
-        code = re.sub(r"(?<=^[A-Z][0-9]{2})X$", "", code.rstrip("-\u2020+*!"))
+        code = re.sub(r"(?<=^[A-Z][0-9]{2})X+$", "", code.rstrip("-\u2020+*!"))
     return code
 
 
@@ -215,7 +222,7 @@ def _icd_patterns(domain: str, system: str, text: str) -> list[str]:
     is_prefix = start != text.translate(_DASHES)
     if is_prefix and re.fullmatch(r"[0-9]{0,2}", start):
         return [start + "*"]
-    wild = "xX" if system.startswith("ICD9") else "" if system == "ICD10PCS" else "x"
+    wild = "xX_" if system.startswith("ICD9") else "" if system == "ICD10PCS" else "x_"
     choices = [string.digits + "X" if place > 2 and letter in wild else letter for place, letter in enumerate(start)]
     if sum(len(choice) > 1 for choice in choices) > _MOST_WILDCARDS:
         choices = list(start)
