@@ -32,7 +32,7 @@ def warehouse(patients=250):
     """Each code set is drawn from as often as any other, so that every entry rule is met and missed many times."""
     random = np.random.default_rng(1)
     sets = [codes for name in NAMES for codes in load_code_sets(load_config(CONF / f"{name}.toml")).values()]
-    sets = [[as_billed(*code) for code in codes] for codes in sets] + [LOOK_ALIKES]
+    sets = [[as_billed(*entry.patterns[0]) for entry in entries] for entries in sets] + [LOOK_ALIKES]
     first = pd.Timestamp("2019-06-01")
     encounters, events, notes = [], [], []
     for patient in range(1, patients + 1):

@@ -18,7 +18,7 @@ labels.dx = { kind = "count", codes = "acute" }
 VISITS = range(1, 41)
 TABLES = {
     "encounters": "encounter_id,patient_id,start,setting\n" + "".join(f"{n},{n},2020-06-15,other\n" for n in VISITS),
-    "events": "patient_id,encounter_id,time,domain,system,code\n1,1,2020-06-15,condition,SCT,197456007\n"
+    "events": "patient_id,encounter_id,time,domain,system,code\n1,1,2020-06-15,condition,PROBLEMS,197456007\n"
     + "".join(f"{n},{n}.0,2020-06-15,condition,ICD10CM,K85.{k}\n" for n in VISITS for k in range(n % 4))
     + "".join(f"{n},{n}.0,2020-06-15,condition,ICD10CM,K58.0\n" for n in VISITS[::3]),
     "gold": "encounter_id,label\n" + "".join(f"{n}.0,{n % 2}\n" for n in VISITS),
@@ -32,10 +32,10 @@ def project(spark, tmp_path):
 
 
 def assert_tells_of_each_code_set(text):
-    assert re.search(r"acute +60 +events \(60\)", text)
-    assert re.search(r"typed +0", text)
+    assert re.search(r"acute +1 of 1 +60 +events \(60\)", text)
+    assert re.search(r"typed +0 of 1 +0", text)
     assert "'typed' matches nothing. The nearest codes are condition.ICD10CM \"K580\" (14 rows)" in text
-    assert "'local' matches nothing. The same codes are there as condition.SCT \"197456007\" (1 row)." in text
+    assert "'local' matches nothing. The same codes are there as condition.PROBLEMS \"197456007\" (1 row)." in text
 
 
 def test_each_code_set_is_shown_and_ids_saved_as_floats_join(project):
