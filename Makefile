@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Extra pip requirements, which pin another Spark.
 PINS ?=
+# Which slow tests `test-slow` runs.
+SLOW ?= slow and not extended
 
 # Two workers, each with a Spark of its own. A file's tests share their builds, so a file goes to one worker.
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
@@ -17,11 +19,11 @@ test: install
 
 test-all: lint
 	$(PYTEST) --full-planning
-	$(MAKE) test-slow test-clusters
+	$(MAKE) test-slow test-clusters SLOW=slow
 
-# What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, installs, and the longest sweeps.
+# What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, and the install.
 test-slow: install
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/clusters $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(SLOW)" --ignore tests/clusters $(ARGS)
 
 # Spark Connect, S3, lost executors and spark-submit. Each of these starts several JVMs, so they run one at a time.
 test-clusters: install

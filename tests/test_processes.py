@@ -36,8 +36,11 @@ def test_phenotypes_share_a_new_root_and_two_runs_of_one_take_turns(spark, tmp_p
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "table", "is_first"),
-    [("run", "features", True), ("score --incremental", "scores", False)]
-    + [("run", table, False) for table in ("features", "runs", "models", "scores", "metrics")],
+    [("run", "features", True), ("score --incremental", "scores", False), ("run", "scores", False)]
+    + [
+        pytest.param("run", table, False, marks=pytest.mark.extended)
+        for table in ("features", "runs", "models", "metrics")
+    ],
 )
 def test_a_kill_in_the_middle_of_a_write_loses_nothing(spark, tmp_path, command, table, is_first):
     project = Project.make(spark, tmp_path, TABLE[:300], CONFIG + '[gold]\nlabel = "truth"\n')
@@ -68,7 +71,7 @@ def test_a_kill_in_the_middle_of_a_write_loses_nothing(spark, tmp_path, command,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.extended)])
 def test_the_installed_package_runs_its_demo(tmp_path, route):
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     pip, requirement = [tmp_path / "venv/bin/pip", "--quiet"], f"git+{REPOSITORY.as_uri()}"

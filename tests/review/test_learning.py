@@ -92,6 +92,7 @@ def test_a_sample_that_was_drawn_some_other_way_cannot_be_added_to(spark):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_no_command_flatters_a_model_that_learned_noise(spark, tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.poisson(1, (300, 900))).add_prefix("c").assign(id=[f"e{n:05d}" for n in range(300)])

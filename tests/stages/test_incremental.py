@@ -61,7 +61,7 @@ def test_late_records_of_a_recent_day_leave_most_files_alone(spark, tmp_path, mo
 
 
 @SLOW
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.extended) for seed in range(3, 7))])
 def test_random_incremental_runs_equal_a_full_run(spark, tmp_path, monkeypatch, seed):
     if seed % 3 == 0:
         monkeypatch.setattr(key_sets, "MOST_BROADCAST", 0)

@@ -132,6 +132,7 @@ def test_a_catalog_table_in_and_a_catalog_schema_out(spark, project, tmp_path, m
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_phecap(spark, shared_data, tmp_path):
     source = shared_data / "phecap_ehr.csv.gz"
     gold = pd.read_csv(source, usecols=["patient_id", "label"], dtype={"patient_id": str}).dropna()

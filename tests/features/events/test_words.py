@@ -64,6 +64,7 @@ def warehouse(patients):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_words_raise_accuracy_and_a_model_keeps_them_when_they_become_rare(spark, tmp_path):
     from sklearn.metrics import roc_auc_score
 
