@@ -2,6 +2,8 @@
 
 A matrix of moments sums the cross-products of (corrupted x, clean labels, 1). On standardized x and y the objective is
 RSS / 2n + (regParam / SD of y) * (l1 * |b| + (1 - l1) * |b|^2 / 2), l1 being elasticNetParam.
+
+Executors import this module and may lack scikit-learn, so what only the driver needs is imported where it is used.
 """
 
 import os
@@ -13,9 +15,6 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import enet_path
-from threadpoolctl import threadpool_limits
 
 from phenorm_spark.method.base import PenaltyPath
 from phenorm_spark.method.options import FitOptions
@@ -138,6 +137,8 @@ class Standardized:
         return np.array(path[1:]).T
 
     def _coordinate_descent(self, label: int, penalties: np.ndarray, tolerance: float, start: np.ndarray) -> np.ndarray:
+        from sklearn.linear_model import enet_path
+
         # Given the Gram matrix, scikit-learn reads only the shape of X and the norm of y: one row does.
         with _without_convergence_warnings():
             return enet_path(
@@ -156,6 +157,8 @@ class Standardized:
 
 def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions) -> list[PenaltyPath]:
     """Cross-validate each label's grid of penalties, given the moments of each fold."""
+    from threadpoolctl import threadpool_limits
+
     total = sum(folds[1:], folds[0])
     whole = Standardized(total, labels, options)
     grids = [whole.reg_params(label) for label in range(labels)]
@@ -187,6 +190,8 @@ def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions
 
 def _without_convergence_warnings() -> warnings.catch_warnings:
     """Silence scikit-learn's convergence warnings. The final fit is checked by `optimality_gap` instead."""
+    from sklearn.exceptions import ConvergenceWarning
+
     return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
 
 

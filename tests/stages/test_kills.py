@@ -110,6 +110,7 @@ def load(site, name, patients):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_kill_after_each_commit_on_a_warehouse(spark, tmp_path, monkeypatch):
     site = Site(spark, tmp_path / "site", 3, {}, patients=80)
     inputs = {
@@ -126,6 +127,7 @@ def test_a_kill_after_each_commit_on_a_warehouse(spark, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_kill_after_each_commit_on_a_wide_table(project, tmp_path, monkeypatch):
     table = wide_cohort()
     inputs = {
