@@ -49,6 +49,8 @@ class Content(ABC):
     # For each column of a delimited file, what `arrays.decimal_signs` found.
     decimal_signs: list[Counter[str]] | None = None
     delimiters: frozenset[str] = frozenset()
+    # Whether a date that is a bare number counts from 1960, as in SAS.
+    has_sas_dates = False
     # What to try when a column is not found.
     header_advice = ""
 

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.locations import CATALOG, local_path
-from phenorm_spark.readers import arrays, storage, workbooks
+from phenorm_spark.readers import arrays, sas, storage, workbooks
 from phenorm_spark.readers.delimited import parse_whole
 from phenorm_spark.readers.dialect import LINE_END, check_header, column_key, detect, split_rows, with_doubled_quotes
 from phenorm_spark.readers.parsing import Parser
@@ -35,7 +35,7 @@ def read_list(source: str, options: "ReadOptions", name: str, code_column: str |
     elif kind == "workbook":
         table, lines = workbooks.read_workbook(file, options)
     else:
-        table = workbooks.read_sas(file, options) if kind == "sas" else _parquet(content, file)
+        table = sas.read_whole(file, options) if kind == "sas" else _parquet(content, file)
         lines = list(range(1, len(table) + 1))
     columns = {
         column_key(column): arrays.text(arrays.combine_chunks(table[column])).to_pylist()

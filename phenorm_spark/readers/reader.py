@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.locations import CATALOG, FRAME
-from phenorm_spark.readers import spark_tables, storage, table_formats, workbooks
+from phenorm_spark.readers import sas, spark_tables, storage, table_formats, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.delimited import read_delimited
 from phenorm_spark.readers.delta_log import is_delta
@@ -164,11 +164,10 @@ class Reader:
                     "If it is needed, write it into the files, or export them as Parquet."
                 )
             return content
-        if len(files) > 1:
-            held = plural(len(files), "workbook or SAS file")
-            raise InputError(f"{name}: {root.location} holds {held}. Name one of them.")
         if kind == "sas":
-            return InMemory(self.spark, workbooks.read_sas(files[0], options))
+            return sas.read_sas(self.spark, files, options, name)
+        if len(files) > 1:
+            raise InputError(f"{name}: {root.location} holds {plural(len(files), 'workbook')}. Name one of them.")
         sheet = InMemory(self.spark, workbooks.read_workbook(files[0], options)[0])
         sheet.header_advice = " If its header was misread, set header_row or sheet."
         return sheet

@@ -1,15 +1,13 @@
-"""Spreadsheets and SAS files, read on the driver into tables of text."""
+"""Spreadsheets, read on the driver into tables of text."""
 
 import importlib
 import io
 import itertools
 import re
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from datetime import date, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
@@ -27,13 +25,12 @@ if TYPE_CHECKING:
 
 MAX_WORKBOOK_BYTES = 100_000_000
 MAX_UNZIPPED_BYTES = 1_000_000_000
-MAX_SAS_BYTES = 1_000_000_000
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(?:<f[^<]*+(?:</f>)?)?<v>([^<]*+)')
 
 
 def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[int]]:
     """Read one sheet as a table of text, and return it with each row's number in the sheet."""
-    calamine = _import_extra("python_calamine", "excel", file)
+    calamine = import_extra("python_calamine", "excel", file)
     content = io.BytesIO(_content(file, MAX_WORKBOOK_BYTES))
     try:
         archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
@@ -119,34 +116,6 @@ def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
         raise zipfile.BadZipFile from error
 
 
-def read_sas(file: Entry, options: "ReadOptions") -> pa.Table:
-    readstat = _import_extra("pyreadstat", "sas", file)
-    content = _content(file, MAX_SAS_BYTES)
-    is_transport = content.startswith(b"HEADER RECORD")
-    if is_transport and len(content) % 80:
-        raise InputError(f"{file.name} is cut off. Copy or export it again.")
-    read = readstat.read_xport if is_transport else readstat.read_sas7bdat
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "table"
-        path.write_bytes(content)
-        # A transport file does not say how it is encoded.
-        for encoding in [options.encoding] if options.encoding else [None, "WINDOWS-1252"]:
-            try:
-                columns, _ = read(str(path), encoding=encoding, output_format="dict")
-                break
-            except (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError):
-                continue
-        else:
-            raise InputError(f"{file.name} is not a readable SAS file: it is damaged, or needs encoding to be set.")
-    check_header(list(columns), file.name)
-    return pa.table(
-        {
-            name: pa.array([_cell_text(cell, options) or None for cell in cells], pa.string())
-            for name, cells in columns.items()
-        }
-    )
-
-
 def _cell_text(cell: Any, options: "ReadOptions") -> str:
     if isinstance(cell, str):
         return cell.strip(spellings.SPACES)
@@ -169,7 +138,7 @@ def _content(file: Entry, limit: int) -> bytes:
     return storage.read_bytes(file, file.size)
 
 
-def _import_extra(module: str, extra: str, file: Entry) -> Any:
+def import_extra(module: str, extra: str, file: Entry) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
