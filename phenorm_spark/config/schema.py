@@ -161,6 +161,12 @@ class Config(Section):
         files |= {"notes.terms_file": self.notes.terms_file, "notes.rules_file": self.notes.rules_file}
         return {key: location for key, location in files.items() if location}
 
+    @property
+    def expression_keys(self) -> list[str]:
+        """The keys that hold SQL for the labels, or for a wide table's rows."""
+        keys = [f"labels.{name}.expr" for name, label in self.labels.items() if label.expr]
+        return [*keys, "input.where"] if self.input.where else keys
+
     def as_json(self) -> str:
         """The config as `runs` stores it, without the keys that have their default."""
         return self.model_dump_json(by_alias=True, exclude_defaults=True)

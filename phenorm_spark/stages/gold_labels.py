@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of
-from phenorm_spark.features.expressions import referenced_names
 from phenorm_spark.journal import Finding, progress
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature, normalize_name
 from phenorm_spark.readers import Table
+from phenorm_spark.readers.expressions import referenced_names
 from phenorm_spark.review.gold import read_gold, unread_weights
 from phenorm_spark.review.reviewed import Reviewed, find_reviewed, find_subgroups
 from phenorm_spark.review.sampling import ORDER, SAMPLE_HEADER

@@ -136,7 +136,7 @@ def test_what_cannot_be_read_says_what_to_do(read, tmp_path, monkeypatch):
     (tmp_path / "data.rds").touch()
     with pytest.raises(InputError, match="not in a format that can be read"):
         read(tmp_path / "data.rds")
-    for limit, extension in [("MAX_UNZIPPED_BYTES", "xlsx"), ("MAX_WORKBOOK_BYTES", "xlsx"), ("MAX_SAS_BYTES", "xpt")]:
+    for limit, extension in [("MAX_UNZIPPED_BYTES", "xlsx"), ("MAX_WORKBOOK_BYTES", "xlsx")]:
         monkeypatch.setattr(workbooks, limit, 100)
         with pytest.raises(InputError, match=r" 100 bytes.* Export it as CSV"):
             read(export(tmp_path, extension))

@@ -20,7 +20,6 @@ from phenorm_spark.features.events.labels import Labels, label_order
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.features.events.results import Results, Tallies, Unread, attrition_steps, exclusions_by_patient
 from phenorm_spark.features.events.row_sources import Candidates
-from phenorm_spark.features.expressions import translate_expression_errors
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.hashing import digest_of, key_of
 from phenorm_spark.journal import Journal, progress
@@ -29,6 +28,7 @@ from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.records import Kind, by_patient, known_row_records, union_all
 from phenorm_spark.layouts.warehouse import Records, Warehouse
 from phenorm_spark.method.options import Feature
+from phenorm_spark.readers.expressions import translate_expression_errors
 from phenorm_spark.readers.table import count_rows
 from phenorm_spark.session import materialized, parallelism, setting
 
@@ -168,7 +168,7 @@ class EventBuild:
         progress("Counting the cohort's labels and features")
         labels = Labels(self.config, self.design.plan, _in_order_of_date(results.of(Result.ROW), count))
         marks = [F.count_if(F.col("marks")[place]) for place in range(len(labels.faults) + len(labels.fills))]
-        with translate_expression_errors(self.config):
+        with translate_expression_errors(self.config.expression_keys):
             rows = materialized(_as_dataset_rows(labels, vocabulary, self.design.request.groups))
             total, distinct, *marked = rows.select(F.count("*"), F.count_distinct("encounter_id"), *marks).collect()[0]
         self.refuse_repeated_ids(total - distinct)

@@ -12,10 +12,10 @@ from phenorm_spark.config.events import Features
 from phenorm_spark.features.dataset import BUILT_IN_RULES, WORDS
 from phenorm_spark.features.events.kernel.chunk import Reach
 from phenorm_spark.features.events.kernel.plan import MeasuredLabel, Plan
-from phenorm_spark.features.expressions import canonical_text
 from phenorm_spark.hashing import digest_of_json
 from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
+from phenorm_spark.readers.expressions import canonical_text
 from phenorm_spark.text import Rules, load_rules
 from phenorm_spark.text.folding import fold_phrase
 

@@ -10,8 +10,8 @@ from phenorm_spark.config import Config
 from phenorm_spark.config.schema import Label
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.features.expressions import compile_tokens, referenced_names, tokenize
 from phenorm_spark.journal import Journal
+from phenorm_spark.readers.expressions import compile_tokens, referenced_names, tokenize
 
 
 def label_order(config: Config) -> dict[str, list[str]]:

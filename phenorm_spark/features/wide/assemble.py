@@ -13,7 +13,6 @@ from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.advisory import advisory_definitions
 from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
-from phenorm_spark.features.expressions import canonical_text, translate_expression_errors
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
@@ -22,6 +21,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import Feature
 from phenorm_spark.readers import Reader, Table
 from phenorm_spark.readers.dialect import column_key
+from phenorm_spark.readers.expressions import canonical_text, translate_expression_errors
 from phenorm_spark.session import materialized
 
 MAX_LEVELS = 100_000
@@ -41,7 +41,7 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     columns = RowColumns(config, table, roles)
     for column in roles.categorical:
         columns.tallies[f"empty cells of {column!r}, given no level"] = columns.kept & table.text(column).isNull()
-    with translate_expression_errors(config):
+    with translate_expression_errors(config.expression_keys):
         marked = materialized(_marked_rows(table, roles, columns))
         totals = _totals(marked, len(columns.faults) + len(columns.tallies))
     kept = marked.where("kept")

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, some_of, suggest
-from phenorm_spark.features.expressions import referenced_names, tokenize
-from phenorm_spark.features.wide.typed import uses_in
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.options import FeatureKind
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.dialect import column_key
+from phenorm_spark.readers.expressions import referenced_names, tokenize
+from phenorm_spark.readers.typed_columns import uses_in
 
 _KEYS: dict[FeatureKind, str] = {"count": "counts", "numeric": "numeric", "categorical": "categorical"}
 

@@ -12,8 +12,8 @@ from phenorm_spark.config.schema import Label
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.wide.packing import FAULTS, MAX_LOG_COUNT
 from phenorm_spark.features.wide.roles import Roles
-from phenorm_spark.features.wide.typed import EXPECTED, TypedColumns
 from phenorm_spark.readers import Table
+from phenorm_spark.readers.typed_columns import EXPECTED, TypedColumns
 
 _NOT_A_NUMBER, _NEGATIVE, _NOT_A_LOG = FAULTS
 _TOTAL = "(?i)^((grand |sub-?)?totals?|sum):?$"

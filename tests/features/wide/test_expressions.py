@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.expressions import canonical_text, compile_tokens, referenced_names, tokenize
-from phenorm_spark.features.wide.typed import uses_in
+from phenorm_spark.readers.expressions import canonical_text, compile_tokens, referenced_names, tokenize
+from phenorm_spark.readers.typed_columns import uses_in
 
 COHORT = """id;icd;PheCode:714.1;nlp count;drug;code;seen;dose
 a;10;1;9;yes;00123;31.03.2023;0,5

@@ -1,7 +1,7 @@
 """A user's Spark SQL expression: finding the names in it, and compiling it so that any fault is an InputError."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar, Literal
@@ -14,7 +14,6 @@ from sqlglot.dialects.spark import Spark
 from sqlglot.errors import TokenError
 from sqlglot.tokens import TokenType
 
-from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.readers.dialect import column_key
 from phenorm_spark.session import SPARK_ERRORS, analyzed
@@ -197,16 +196,14 @@ def _explain(error: AnalysisException, names: list[str]) -> str:
 
 
 @contextmanager
-def translate_expression_errors(config: Config) -> Iterator[None]:
-    """Turn Spark's error for an expression that fails in some row into an InputError that names the config's key.
+def translate_expression_errors(keys: Collection[str]) -> Iterator[None]:
+    """Turn Spark's error for an expression that fails in some row into an InputError that names these config keys.
 
     Spark's own message is not passed on, since it quotes the cell.
     """
     try:
         yield
     except SPARK_ERRORS as error:
-        keys = [f"labels.{name}.expr" for name, label in config.labels.items() if label.expr]
-        keys += ["input.where"] if config.input.where else []
         for sign, cause in _CAUSES.items():
             if keys and sign in str(error):
                 raise InputError(f"{' or '.join(keys)} {cause}") from None

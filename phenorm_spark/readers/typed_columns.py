@@ -7,9 +7,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from phenorm_spark.features.expressions import MAX_TOKENS, Token, compile_tokens, tokenize
-from phenorm_spark.readers import Table
 from phenorm_spark.readers.dates import is_time
+from phenorm_spark.readers.expressions import MAX_TOKENS, Token, compile_tokens, tokenize
+from phenorm_spark.readers.table import Table
 
 Use = Literal["number", "text", "flag", "time"]
 
