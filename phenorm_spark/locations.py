@@ -1,4 +1,4 @@
-"""The kinds of location: a path on this machine, a URL, a catalog's table or a DataFrame."""
+"""The kinds of location: a path on this machine, a URL, a catalog's table, a database or a DataFrame."""
 
 import os
 import posixpath
@@ -10,6 +10,9 @@ CATALOG = "table:"
 # The prefix of the name of a caller's DataFrame. Alone, it stands for a source that has only such DataFrames.
 FRAME = "dataframe:/"
 
+# The prefix of a database's JDBC URL. A # and a table's quoted name may follow the URL.
+DATABASE = "jdbc:"
+
 # What a user gives for a file. A URL must stay text, since a Path would join the slashes after its scheme.
 FileLocation = str | os.PathLike[str]
 
@@ -19,6 +22,15 @@ _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+:(?://[^/]*|(?=/)))(.*)", re.DOTALL)
 
 def is_url(location: FileLocation) -> bool:
     return bool(_URL.match(os.fspath(location)))
+
+
+def is_database(location: str) -> bool:
+    return location.startswith(DATABASE)
+
+
+def is_in_files(location: str) -> bool:
+    """Whether a location names a file or a folder, and not a catalog's table, a database or a DataFrame."""
+    return not location.startswith((CATALOG, DATABASE, FRAME))
 
 
 def local_path(location: FileLocation) -> Path | None:

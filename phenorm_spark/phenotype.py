@@ -340,10 +340,14 @@ def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], obje
     verbose = any(phenotype._verbose for phenotype in phenotypes)
     with showing_progress() if verbose else nullcontext():
         jobs = _jobs(phenotypes)
+        from phenorm_spark.readers.expressions import translate_expression_errors
         from phenorm_spark.session import prepared_session
 
+        maps_with_sql = sorted(
+            {f"The SQL in {key}" for job in jobs for key, its in job.config.maps.items() if its.has_sql}
+        )
         try:
-            with prepared_session(jobs[0].spark):
+            with prepared_session(jobs[0].spark), translate_expression_errors(maps_with_sql):
                 work(jobs)
         except Exception as error:
             jobs = [job for job in jobs if job.has_finished_a_command]

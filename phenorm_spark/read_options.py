@@ -1,4 +1,4 @@
-"""The config's options for reading a user's file, such as its encoding and delimiter."""
+"""The config's options for reading a user's file, such as its encoding and delimiter, or a database."""
 
 import codecs
 import string
@@ -46,3 +46,23 @@ class ReadOptions(BaseModel):
         if len(delimiter) != 1 or delimiter == '"' or delimiter not in string.punctuation + "\t\x01\x1f":
             raise ValueError('must be one punctuation mark, such as ";", or "tab"')
         return delimiter
+
+
+class Jdbc(BaseModel):
+    """input.jdbc: how to reach a database. It never holds the password."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    schema_name: str | None = Field(default=None, alias="schema", min_length=1)
+    user: str | None = None
+    # The environment variable that holds the password.
+    password_env: str | None = None
+    # The Java class of a driver that is among Spark's jars. PostgreSQL's is known, and is fetched if need be.
+    driver: str | None = None
+
+    @field_validator("password_env")
+    @classmethod
+    def _is_a_variable(cls, name: str | None) -> str | None:
+        if name is not None and not name.isidentifier():
+            raise ValueError("must be the name of an environment variable, such as CDM_PASSWORD, and not the password")
+        return name

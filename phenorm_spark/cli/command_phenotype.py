@@ -45,7 +45,7 @@ class CommandPhenotype(Phenotype):
 
 def _has_little_input(config: Config) -> bool:
     size = 0
-    for source in filter(None, [config.input.source, *(table.source for table in config.input.tables.values())]):
+    for source in config.sources:
         if not Path(source).is_absolute():
             return False
         try:

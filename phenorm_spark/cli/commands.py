@@ -113,11 +113,30 @@ def init(
         str | None,
         typer.Option(metavar="NAME", help="A shipped definition, such as pancreatitis; or spark, for a cluster."),
     ] = None,
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar="SOURCE", help="A warehouse to look at: a folder, table:schema or a jdbc: URL."),
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="input.jdbc.KEY=VALUE", help="How to reach the database of --from."),
+    ] = None,
+    master: Master = None,
 ) -> None:
     """Write a starter config, or copy a shipped example."""
     from phenorm_spark.stages.examples import init as write_files
 
-    first, *others = write_files(config, layout, example)
+    def written_for(location: str) -> str:
+        from phenorm_spark.stages.starter import starter_for
+
+        with showing_progress():
+            text, summary = starter_for(source or "", location, overrides or (), master)
+        print(summary)
+        return text
+
+    if overrides and source is None:
+        raise InputError("--set applies only with --from.")
+    first, *others = write_files(config, layout, example, None if source is None else written_for)
     if example == "spark":
         then = f"spark-submit {others[0]} with it, as docs/operations.md shows"
     else:

@@ -1,12 +1,13 @@
 """What every section of the config shares."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
-from phenorm_spark.locations import CATALOG, is_url, within
+from phenorm_spark.locations import CATALOG, is_database, is_url, within
 
 
 class Section(BaseModel):
@@ -16,10 +17,23 @@ class Section(BaseModel):
 def _resolve(location: str, info: ValidationInfo) -> str:
     if not location.strip() or "\0" in location:
         raise ValueError("must name a file, a folder or a table")
+    if is_database(location):
+        raise ValueError("cannot be a database: only input.source and the sources of its tables and cohort can")
     if is_url(location) or location.startswith(CATALOG):
         return location
     folder = (info.context or {}).get("folder", Path.cwd())
     return within(folder, os.path.expanduser(location))  # noqa: PTH111
+
+
+def _resolve_source(location: str, info: ValidationInfo) -> str:
+    if not is_database(location):
+        return _resolve(location, info)
+    # The config is stored in `runs`, and locations are shown in messages.
+    if re.search(r"(?i)(password|pwd|secret|token)\s*=|//[^/?;]*:[^/?;]*@|:[^:/]+/[^/]+@", location):
+        raise ValueError("must hold no password. Put it in an environment variable, named in input.jdbc.password_env")
+    if "#" in location:
+        raise ValueError("must hold no #. A table of a database is chosen by the key name")
+    return location
 
 
 def as_list(value: Any) -> Any:
@@ -28,5 +42,7 @@ def as_list(value: Any) -> Any:
 
 # An absolute local path (written relative to the config), a URL, or "table:catalog.schema.name".
 Location = Annotated[str, AfterValidator(_resolve)]
+# The same, or the JDBC URL of a database.
+SourceLocation = Annotated[str, AfterValidator(_resolve_source)]
 # A list of strings; one string stands for a list of one.
 Names = Annotated[list[str], BeforeValidator(as_list)]

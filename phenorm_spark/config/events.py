@@ -1,4 +1,4 @@
-"""The sections that only the event layouts use: tables, code sets, notes, the cohort and features."""
+"""The sections that only the event layouts use: code sets, notes, the cohort and features."""
 
 from datetime import date
 from typing import Annotated, Literal, get_args
@@ -6,6 +6,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
+from phenorm_spark.config.maps import MAP_KEYS, LocatedTable, TableMap
 from phenorm_spark.measures import check_measure
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.text.mention import Status
@@ -17,13 +18,6 @@ Days = Annotated[int, Field(ge=0, le=100_000)]
 Statuses = Annotated[list[Status], BeforeValidator(as_list), Field(min_length=1)]
 ConceptIds = Annotated[list[int], BeforeValidator(lambda ids: ids if isinstance(ids, list) else [ids])]
 CodesBySystem = dict[str, Names]
-
-
-class TableSource(ReadOptions):
-    """Points one input table elsewhere, and maps our column names to the site's."""
-
-    source: Location | None = None
-    columns: dict[str, str] = Field(default_factory=dict)
 
 
 class Omop(Section):
@@ -56,18 +50,29 @@ class Meds(Section):
     domains: dict[Domain, Names] = Field(default_factory=dict)
 
 
-class CodeSet(ReadOptions):
+class CodeSet(TableMap):
     condition: CodesBySystem = Field(default_factory=dict)
     procedure: CodesBySystem = Field(default_factory=dict)
     drug: CodesBySystem = Field(default_factory=dict)
     measurement: CodesBySystem = Field(default_factory=dict)
     observation: CodesBySystem = Field(default_factory=dict)
-    # A CSV or xlsx list with the columns domain, system and code.
+    # ATLAS's JSON, a FHIR ValueSet, a VSAC workbook, or a list whose map gives the columns domain, system and code.
     file: Location | None = None
+    # Which of the file's sets.
+    name: str | None = None
+    # A record that matches one of these sets does not match this one.
+    exclude: Names = Field(default_factory=list)
     # OMOP only: add each concept's descendants from concept_ancestor.
     descendants: bool = False
     # Only records in this unit match. A list gives the spellings of one unit, or its OMOP concept id.
     unit: Names = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _has_file_to_map(self) -> "CodeSet":
+        for key in ("name", *MAP_KEYS):
+            if getattr(self, key) and not self.file:
+                raise ValueError(f"{key} applies only to a file")
+        return self
 
 
 class Notes(ReadOptions):
@@ -111,6 +116,8 @@ class Cohort(Section):
     unit: Literal["encounter", "patient"] = "encounter"
     # An encounter enters by any one of these.
     entry: list[EntryRule] = Field(default_factory=list)
+    # An existing cohort, in place of entry rules.
+    table: LocatedTable | None = None
     min_age: int | None = Field(default=None, ge=0)
     max_age: int | None = Field(default=None, ge=0)
     start: date | None = None
@@ -121,7 +128,9 @@ class Cohort(Section):
     window: Window | None = None
 
     @model_validator(mode="after")
-    def _limits_ascend(self) -> "Cohort":
+    def _is_coherent(self) -> "Cohort":
+        if self.table is not None and self.entry:
+            raise ValueError("give entry rules or a table, not both")
         if self.start and self.end and self.start > self.end:
             raise ValueError("start is after end")
         if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:

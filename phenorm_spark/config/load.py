@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from phenorm_spark.config.base import Location
+from phenorm_spark.config.base import Location, SourceLocation
 from phenorm_spark.config.schema import Config
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.locations import FRAME, FileLocation, folder_of, local_path, name_of, within
@@ -74,7 +74,7 @@ def _set_frame_sources(document: dict[str, Any], frames: Collection[str]) -> Non
             section("gold" if name == "gold" else "input")["source"] = FRAME + name
         else:
             section("input").setdefault("source", FRAME)
-            section("input", "tables", name)["source"] = FRAME + name
+            section(*(("cohort", "table") if name == "cohort" else ("input", "tables", name)))["source"] = FRAME + name
 
 
 def _misplaced_booleans(value: Any, path: list[str | int]) -> Iterator[list[str | int]]:
@@ -147,7 +147,8 @@ def _is_input_location(path: list[str]) -> bool:
     """Whether the key has the type `Location`. The output does not count, because it need not exist yet."""
     sections = _plain_types(_type_at(path[:-1]))
     fields = filter(None, (getattr(section, "model_fields", {}).get(path[-1]) for section in sections))
-    return path[0] != "output" and any(field.rebuild_annotation() in (Location, Location | None) for field in fields)
+    locations = (Location, Location | None, SourceLocation, SourceLocation | None)
+    return path[0] != "output" and any(field.rebuild_annotation() in locations for field in fields)
 
 
 def _override_value(text: str, path: list[str]) -> Any:

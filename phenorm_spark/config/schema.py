@@ -1,10 +1,11 @@
 """The config's top level, and the checks that span its sections."""
 
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, Literal
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
-from phenorm_spark.config.base import Location, Names, Section
+from phenorm_spark.config.base import Location, Names, Section, SourceLocation
 from phenorm_spark.config.events import (
     CodeSet,
     Cohort,
@@ -14,14 +15,15 @@ from phenorm_spark.config.events import (
     Notes,
     Omop,
     Statuses,
-    TableSource,
     Window,
 )
+from phenorm_spark.config.maps import TableMap, TableSource
 from phenorm_spark.config.review import Evaluate, Gold, Report
-from phenorm_spark.errors import suggest
+from phenorm_spark.errors import some_of, suggest
+from phenorm_spark.locations import CATALOG, is_database
 from phenorm_spark.measures import MEASURES
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
-from phenorm_spark.read_options import ReadOptions
+from phenorm_spark.read_options import Jdbc, ReadOptions
 
 # Percent-encoded, a name must still fit a 255-byte folder name.
 MAX_PHENOTYPE_BYTES = 80
@@ -33,8 +35,9 @@ _EVENT_SECTIONS = ("code_sets", "concepts", "notes", "cohort", "features")
 
 
 class Input(ReadOptions):
-    layout: Literal["wide", "events", "omop", "meds"] = "wide"
-    source: Location
+    layout: Literal["wide", "events", "omop", "meds", "sentinel", "pcornet"] = "wide"
+    source: SourceLocation
+    jdbc: Jdbc = Jdbc()
     # Wide: a column. Event layouts: one of UTILIZATION_MEASURES.
     utilization: str | None = None
     id: str | None = None
@@ -52,6 +55,8 @@ class Input(ReadOptions):
     def _keys_suit_layout(self) -> "Input":
         if self.layout == "wide" and not self.id:
             raise ValueError("id is missing: name the column that identifies a row")
+        if self.layout == "wide" and is_database(self.source):
+            raise ValueError("a wide table cannot be read from a database. Pass it as a DataFrame, or export it")
         foreign = [key for key in _LAYOUT_SECTIONS if key != self.layout]
         for key in [*foreign, *(["tables"] if self.layout == "wide" else _WIDE_KEYS)]:
             if getattr(self, key) != Input.model_fields[key].get_default(call_default_factory=True):
@@ -172,10 +177,22 @@ class Config(Section):
         return self.model_dump_json(by_alias=True, exclude_defaults=True)
 
     @property
+    def maps(self) -> dict[str, TableMap]:
+        """Every section that can hold a map, by its key."""
+        maps: dict[str, TableMap] = {f"input.tables.{name}": table for name, table in self.input.tables.items()}
+        maps |= {f"code_sets.{name}": code_set for name, code_set in self.code_sets.items()}
+        return maps if self.cohort.table is None else maps | {"cohort.table": self.cohort.table}
+
+    @property
+    def sources(self) -> list[str]:
+        """The locations that the config gives for the input's tables."""
+        tables = [*self.input.tables.values(), self.cohort.table]
+        return [self.input.source, *(table.source for table in tables if table is not None and table.source)]
+
+    @property
     def uses_catalog(self) -> bool:
-        sources = [self.input.source, *(table.source for table in self.input.tables.values())]
-        sources.append(self.gold.source if self.gold else None)
-        return bool(self.output.catalog_schema) or any(s and s.startswith("table:") for s in sources)
+        sources = [*self.sources, self.gold.source if self.gold else None]
+        return bool(self.output.catalog_schema) or any(s and s.startswith(CATALOG) for s in sources)
 
     @field_validator("phenotype")
     @classmethod
@@ -202,6 +219,12 @@ class Config(Section):
         for where, names in self._code_sets_named().items():
             if unknown := [name for name in names if name not in self.code_sets]:
                 raise ValueError(f"{where}: {unknown[0]!r} is not in [code_sets].{suggest(unknown[0], self.code_sets)}")
+        try:
+            TopologicalSorter({name: code_set.exclude for name, code_set in self.code_sets.items()}).prepare()
+        except CycleError as error:
+            raise ValueError(f"the code sets {some_of(dict.fromkeys(error.args[1]))} exclude themselves") from None
+        if self.input.jdbc != Jdbc() and not any(map(is_database, self.sources)):
+            raise ValueError('input.jdbc applies only to a source such as "jdbc:postgresql://host/db"')
         if not wide and self.gold and not self.gold.source:
             raise ValueError("gold.source is missing: in this layout gold labels are a table of their own")
         for name in [*(self.model.weights or {}), *([self.model.afep] if self.model.afep else [])]:
@@ -213,6 +236,7 @@ class Config(Section):
 
     def _code_sets_named(self) -> dict[str, list[str]]:
         named = {f"labels.{name}.codes": label.codes for name, label in self.labels.items()}
+        named |= {f"code_sets.{name}.exclude": code_set.exclude for name, code_set in self.code_sets.items()}
         named["cohort.washout.codes"] = self.cohort.washout.codes if self.cohort.washout else []
         named["cohort.entry"] = [
             name for rule in self.cohort.entry for names in (rule.codes, *rule.same_day) for name in names

@@ -7,8 +7,10 @@ import re
 from collections.abc import Collection, Iterable
 
 from phenorm_spark.config import Config
+from phenorm_spark.config.maps import MAP_KEYS
 from phenorm_spark.features.dataset import ADVISORY
-from phenorm_spark.hashing import digest_of
+from phenorm_spark.hashing import digest_of, digest_of_json
+from phenorm_spark.layouts.code_lists import exclusions_of
 from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
 from phenorm_spark.text.folding import fold_phrase
@@ -26,17 +28,28 @@ def advisory_definitions(
     cohort = config.cohort
 
     def listed(names: Iterable[str]) -> list[tuple[object, ...]]:
-        its = {name: (config.code_sets[name].descendants, *sorted(config.code_sets[name].unit)) for name in names}
-        return sorted({(*spell(*entry.written), *options) for name, options in its.items() for entry in codes[name]})
+        sets = {name: config.code_sets[name] for name in names}
+        options = {
+            name: (its.descendants, *sorted(its.unit), *exclusions_of(config, codes, name))
+            for name, its in sets.items()
+        }
+        return sorted(
+            {(*spell(*entry.written), *options[name], *entry.marks) for name in sets for entry in codes[name]}
+        )
 
     rules: dict[str, object] = {
-        f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude={"window"}).items()
+        f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude={"window", "table"}).items()
     }
     rules["cohort.entry"] = sorted(
         repr([sorted(rule.settings), *map(listed, [rule.codes, *rule.same_day])]) for rule in cohort.entry
     )
     rules["cohort.washout"] = cohort.washout and (cohort.washout.days, listed(cohort.washout.codes))
     rules["input.where"] = config.input.where and " ".join(config.input.where.split())
+    # Where a table lies may change from night to night, but not what is taken from it.
+    maps = {key: its.model_dump(include=set(MAP_KEYS), exclude_defaults=True) for key, its in config.maps.items()}
+    if cohort.table is not None:
+        rules["cohort.entry"] = digest_of_json(maps["cohort.table"])
+    rules["input.tables"] = digest_of_json({key: its for key, its in maps.items() if key.startswith("input.") and its})
     # Those of every layout, so that a model that moves from one layout to another has the same keys to compare.
     for layout in LAYOUTS.values():
         rules |= layout.cohort_settings(config.input)

@@ -71,8 +71,9 @@ def _owners_of_changes(warehouse: Warehouse, name: str, before: Provenance) -> I
 
 def _owners(warehouse: Warehouse, name: str, changed: ChangedRows) -> DataFrame:
     whole = warehouse.site.table(name)
-    part = whole.for_rows_of(changed.table)
-    if not part.has(warehouse.layout.patient_column(whole) or "note_id"):
+    owner = warehouse.layout.patient_column(whole) or "note_id"
+    part = whole.for_rows_of(changed.table, [owner])
+    if not part.has(owner):
         raise UnknownChanges("has changed files that do not hold their patients' ids")
     balance = (part.number(changed.balance) if changed.balance else F.lit(None)).cast("bigint").alias("balance")
     if warehouse.layout.patient_column(part):

@@ -8,16 +8,17 @@ from typing import Any, ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
+from phenorm_spark.config.maps import LocatedTable
 from phenorm_spark.config.schema import Input
-from phenorm_spark.errors import InputError
+from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS, scan_prefixes
 from phenorm_spark.layouts.codes import Code
 from phenorm_spark.layouts.key_sets import Patients
-from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, standard_rows
-from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, map_flags, standard_rows
+from phenorm_spark.layouts.site import COHORT_TABLE, Schema, Site
+from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import Reader
 
 _PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
@@ -53,8 +54,7 @@ class Layout(ABC):
     Those six are all that a layout must define. The other methods have defaults that suit plain tables.
     """
 
-    # Each of its tables, with the columns that a config may rename, or None for any.
-    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]]
+    SCHEMA: Schema
     # The table that holds each kind of record.
     TABLES: ClassVar[Mapping[Kind, str]]
     # Where one table holds several kinds: the names that the rows of the others are counted under.
@@ -81,25 +81,33 @@ class Layout(ABC):
 
     # Where the tables are.
 
-    def open(self, settings: Input, reader: Reader, results: dict[Hashable, Any] | None) -> Site:
-        return Site(settings, reader, self.COLUMNS, results)
+    def open(
+        self, settings: Input, reader: Reader, results: dict[Hashable, Any] | None, cohort: LocatedTable | None
+    ) -> Site:
+        return Site(settings, reader, self.SCHEMA, results, cohort)
+
+    def tables(self, site: Site, kind: Kind) -> list[str]:
+        """The site's tables that hold a kind of record. If it has none, this names one that it lacks."""
+        return [COHORT_TABLE] if kind == Kind.COHORT_ROW else site.parts(self.TABLES[kind])
 
     def has(self, site: Site, kind: Kind) -> bool:
-        return site.has(self.TABLES[kind])
+        return any(map(site.has, self.tables(site, kind)))
 
     def record_tables(self, site: Site, kinds: Collection[Kind]) -> list[str]:
         """The tables whose column of encounter ids places the events, notes and mentions among these kinds."""
-        return [self.TABLES[kind] for kind in (Kind.EVENT, Kind.NOTE, Kind.MENTION) if kind in kinds]
+        placed = (kind for kind in (Kind.EVENT, Kind.NOTE, Kind.MENTION) if kind in kinds)
+        return [name for kind in placed for name in self.tables(site, kind)]
 
-    def tables_for(self, codes: Collection[Code]) -> list[str]:
+    def tables_for(self, site: Site, codes: Collection[Code]) -> list[str]:
         """The tables that matching these codes chiefly depends on, whether or not the site has them."""
-        return [self.TABLES[Kind.EVENT]]
+        return self.tables(site, Kind.EVENT)
 
     # How ids are read.
 
     def patient_column(self, table: SiteTable) -> str | None:
         """The column that says whose each row is, or None for a table such as a vocabulary."""
-        return self.PATIENT_ID if table.has(self.PATIENT_ID) else None
+        column = "patient_id" if table.name == COHORT_TABLE else self.PATIENT_ID
+        return column if table.has(column) else None
 
     def has_decimal_ids(self, site: Site, column: str) -> bool:
         """Whether ids such as 11.1 occur, so that 11.0 is an id of its own and not 11 saved as a float."""
@@ -111,12 +119,9 @@ class Layout(ABC):
         """The warnings and counts that only this layout can give. They are about all patients' rows."""
         return Journal()
 
-    def count_encounters(self, site: Site, rows_of_table: int) -> int:
-        """The number of all patients' encounters, given the number of rows of the table that they come from."""
-        return rows_of_table
-
-    def descendants(self, site: Site, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
-        raise InputError('A code set has descendants = true, which needs layout = "omop".')
+    def count_encounters(self, site: Site, rows_of_tables: int) -> int:
+        """The number of all patients' encounters, given the number of rows of the tables that they come from."""
+        return rows_of_tables
 
     def code_descriptions(self, site: Site) -> DataFrame | None:
         """The columns system, code, description and perhaps domain; or None if the site has no such table."""
@@ -132,16 +137,20 @@ class Layout(ABC):
 
     # For the layouts' own use, and not to be overridden.
 
-    @property
-    def origins(self) -> tuple[str, ...]:
+    def origins(self, site: Site) -> tuple[str, ...]:
         """The names that rows are counted under. A record's `origin` is a position in these."""
-        return (*self.COLUMNS, *self.COUNTED_AS.values())
+        return (*site.names, *self.COUNTED_AS.values())
 
-    def origin(self, name: str) -> Column:
-        return F.lit(self.origins.index(name))
+    def origin(self, site: Site, name: str) -> Column:
+        return F.lit(self.origins(site).index(name))
 
-    def counted_as(self, kind: Kind) -> str:
-        return self.COUNTED_AS.get(kind) or self.TABLES[kind]
+    def counted_as(self, site: Site, kind: Kind) -> list[str]:
+        return [self.COUNTED_AS[kind]] if kind in self.COUNTED_AS else self.tables(site, kind)
+
+    def rows_of(self, site: Site, table: SiteTable, **given: Column) -> DataFrame:
+        """The `standard_rows` of a table, with their origin and with the flags of what its map found."""
+        found = given.pop("flags", F.lit(0)) + map_flags(table)
+        return standard_rows(table, **given, flags=found, origin=self.origin(site, table.name))
 
     def table(self, site: Site, request: Request, name: str, *required: str) -> SiteTable:
         """A table with only the rows of the requested patients, if it says whose its rows are."""
@@ -161,7 +170,7 @@ class Layout(ABC):
     def link_flag(self, table: SiteTable) -> int:
         """LINK_WITHOUT_IDS for a table whose column of encounter ids is absent or holds none, and otherwise 0."""
         has_ids = table.has_other_than(self.ENCOUNTER_ID, _PLACEHOLDER_ID)
-        return 0 if has_ids or not table.stored.has_rows() else int(self.LINK_WITHOUT_IDS)
+        return 0 if has_ids or not table.has_rows() else int(self.LINK_WITHOUT_IDS)
 
     def tables_without_ids(self, site: Site, kinds: Collection[Kind]) -> list[str]:
         """Those of the `record_tables` that have no encounter ids. Only these need to know when encounters end."""
@@ -170,18 +179,45 @@ class Layout(ABC):
     def spans(self, site: Site, table: SiteTable, start_column: str, end_column: str) -> DataFrame:
         """Standard rows of enrollment."""
         start, end = table.times(start_column, end_column)
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             patient_id=self.patient_id(site, table),
             time=start,
             end=end,
             flags=flags({Flag.BAD_SPAN: is_bad_span(table, start, end, end_column)}),
             other_columns=F.lit(0),
-            origin=self.origin(table.name),
+        )
+
+    def cohort_rows(self, site: Site, request: Request) -> DataFrame:
+        """Standard rows of [cohort.table], each of whole days, with the id PATIENT@YYYY-MM-DD."""
+        table = self.table(site, request, COHORT_TABLE, "patient_id", "start")
+        _refuse_mixed_cohorts(site.table(COHORT_TABLE))
+        patient, (start, end) = self.patient_id(site, table), table.times("start", "end")
+        return self.rows_of(
+            site,
+            table,
+            patient_id=patient,
+            encounter_id=F.concat(patient, F.lit("@"), start.cast("date").cast("string")),
+            time=start.cast("date"),
+            end=F.coalesce(end, start).cast("date"),
+            groups=group_values(table, request.groups),
+            flags=flags({Flag.BAD_SPAN: is_bad_span(table, start, end, "end")}),
+            other_columns=F.lit(0),
         )
 
     def _identifier(self, site: Site, table: SiteTable, column: str) -> Column:
         return table.text(column) if self.has_decimal_ids(site, column) else table.identifier(column)
+
+
+def _refuse_mixed_cohorts(table: SiteTable, column: str = "cohort_definition_id") -> None:
+    if table.has(column) and not table.mapped.map.where:
+        ids = table.select(table.identifier(column).alias("id")).dropna().distinct().orderBy("id").limit(100)
+        if len(found := [row.id for row in ids.collect()]) > 1:
+            raise InputError(
+                f"{COHORT_TABLE} holds several cohorts, whose {column} is {some_of(found)}. "
+                f'Choose among them, as in {COHORT_TABLE}.where = "{column} = {found[0]}".'
+            )
 
 
 def lab_columns(
@@ -232,7 +268,7 @@ def prefixes_of(codes: Iterable[Code]) -> set[str]:
 def numeric_code_findings(table: SiteTable, column: str, systems: Collection[str]) -> Journal:
     """A warning if a column of codes is stored as numbers, and some of these systems' codes cannot survive that."""
     harmed = sorted(set(systems) - set(WHOLE_NUMBER_SYSTEMS))
-    if not (harmed and isinstance(table.type(column), T.NumericType)):
+    if not (harmed and table.is_numeric(column)):
         return Journal()
     return Journal(
         [

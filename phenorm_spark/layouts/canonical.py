@@ -1,11 +1,15 @@
-"""The layout "events": our own six tables, of which only encounters and events are needed."""
+"""The layout "events": our own six tables, each of which may be mapped from several of a site's."""
 
+import tomllib
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from importlib import resources
 from typing import ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from phenorm_spark.config.maps import TableSource
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import (
     Layout,
@@ -19,18 +23,34 @@ from phenorm_spark.layouts.base import (
     spell_sex,
     text_flags,
 )
-from phenorm_spark.layouts.codes import DOMAINS
-from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags, standard_rows
-from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.layouts.code_spelling import standard_system
+from phenorm_spark.layouts.codes import DOMAINS, Code
+from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags, union_all
+from phenorm_spark.layouts.site import Schema, Site
+from phenorm_spark.layouts.site_table import SiteTable
 
 COLUMNS = {
     "encounters": ("encounter_id", "patient_id", "start", "end", "setting"),
-    "events": ("patient_id", "encounter_id", "time", "domain", "system", "code", "value", "upper_limit", "unit"),
+    "events": (
+        "patient_id",
+        "encounter_id",
+        "time",
+        "domain",
+        "system",
+        "code",
+        "value",
+        "comparator",
+        "upper_limit",
+        "unit",
+    ),
     "notes": ("note_id", "patient_id", "encounter_id", "time", "text"),
     "mentions": ("note_id", "patient_id", "encounter_id", "time", "concept", "negated", "status"),
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
+_COMPARATORS = ("<", "<=", "=", ">=", ">")
+# The system of an event whose system or code its map does not list.
+_UNLISTED = "UNLISTED"
 _PUBLIC_SYSTEM = "^(ICD|SNOMED|SCT|LOINC|RX|NDC|ATC|CPT|HCPCS|OMOP|HTTP|URN:|2[.]16[.])"
 # Our six statuses, each with the words that other systems use for it.
 _STATUS_WORDS = {
@@ -44,7 +64,7 @@ _STATUS_WORDS = {
 
 
 class Canonical(Layout):
-    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]] = COLUMNS
+    SCHEMA = Schema(COLUMNS, {"setting": SETTINGS, "domain": DOMAINS, "comparator": _COMPARATORS}, takes_parts=True)
     TABLES: ClassVar[Mapping[Kind, str]] = {
         Kind.ENCOUNTER: "encounters",
         Kind.EVENT: "events",
@@ -55,13 +75,79 @@ class Canonical(Layout):
     }
 
     def has_decimal_ids(self, site: Site, column: str) -> bool:
-        return site.table("encounters").has_fraction(column)
+        kind = Kind.ENCOUNTER if site.cohort is None or self.has(site, Kind.ENCOUNTER) else Kind.COHORT_ROW
+        return any(site.table(name).has_fraction(column) for name in self.tables(site, kind))
+
+    def tables_for(self, site: Site, codes: Collection[Code]) -> list[str]:
+        domains, present = {code.domain for code in codes}, self.tables(site, Kind.EVENT)
+        absent = _of_domains(site, site.declared_parts(self.TABLES[Kind.EVENT]), domains)
+        return _of_domains(site, present, domains) or absent[:1] or present
 
     def findings(self, site: Site, request: Request) -> Journal:
-        return numeric_code_findings(site.table("events"), "code", request.systems)
+        findings, present = Journal(), self.tables(site, Kind.EVENT)
+        for name in present:
+            listed = site.map_of(name).possible_values("system")
+            systems = request.systems if listed is None else request.systems & set(map(standard_system, listed))
+            findings.include(numeric_code_findings(site.table(name), "code", systems))
+        for domain in sorted(request.domains):
+            declared = _of_domains(site, site.declared_parts(self.TABLES[Kind.EVENT]), {domain})
+            if declared and not _of_domains(site, present, {domain}):
+                findings.warn(f"There is no table {' or '.join(declared)}, so no {domain} is counted.")
+        return findings
 
     def encounters(self, site: Site, request: Request) -> DataFrame:
-        table = self.table(site, request, "encounters", "encounter_id", "patient_id", "start", "setting")
+        tables = self._parts(site, request, Kind.ENCOUNTER, "encounter_id", "patient_id", "start", "setting")
+        return union_all(self._encounters_of(site, request, table) for table in tables)
+
+    def events(self, site: Site, request: Request) -> DataFrame:
+        tables = self._parts(site, request, Kind.EVENT, "patient_id", "time", "domain", "system", "code")
+        if request.codes is not None:
+            wanted, prefixes = self.tables_for(site, request.codes), prefixes_of(request.codes)
+            tables = [table for table in tables if table.name in wanted] or tables[:1]
+            tables = [table.where(table.may_start_with("code", prefixes)) for table in tables]
+        return union_all(self._events_of(site, table) for table in tables)
+
+    def notes(self, site: Site, request: Request) -> DataFrame:
+        return union_all(
+            self.rows_of(
+                site,
+                table,
+                **self._whose_and_when(site, table),
+                note_id=table.identifier("note_id"),
+                text=table.text(self.TEXT),
+                flags=text_flags(table, self.TEXT) + self.link_flag(table),
+                other_columns=table.hash_of_others(COLUMNS["notes"]),
+            )
+            for table in self._parts(site, request, Kind.NOTE, "note_id", "patient_id", "time")
+        )
+
+    def mentions(self, site: Site, request: Request) -> DataFrame:
+        """Rows that are equal are all kept, since a note can mention a concept twice."""
+        tables = self._parts(site, request, Kind.MENTION, "note_id", "patient_id", "time", "concept")
+        return union_all(self._mentions_of(site, table) for table in tables)
+
+    def patients(self, site: Site, request: Request) -> DataFrame:
+        return union_all(
+            self.rows_of(
+                site,
+                table,
+                patient_id=self.patient_id(site, table),
+                time=table.times("birth_date")[0],
+                code=spell_sex(table.text("sex")),
+                groups=group_values(table, request.groups),
+                other_columns=F.lit(0),
+            )
+            for table in self._parts(site, request, Kind.PATIENT, "patient_id", "birth_date")
+        )
+
+    def enrollment(self, site: Site, request: Request) -> DataFrame:
+        tables = self._parts(site, request, Kind.ENROLLMENT, *COLUMNS["enrollment"])
+        return union_all(self.spans(site, table, "start", "end") for table in tables)
+
+    def _parts(self, site: Site, request: Request, kind: Kind, *required: str) -> list[SiteTable]:
+        return [self.table(site, request, name, *required) for name in self.tables(site, kind)]
+
+    def _encounters_of(self, site: Site, request: Request, table: SiteTable) -> DataFrame:
         setting = F.lower(table.text("setting"))
         is_known = F.coalesce(setting.isin(*SETTINGS), F.lit(False))
         faults = {Flag.BAD_SETTING: ~is_known}
@@ -70,7 +156,8 @@ class Canonical(Layout):
             end, faults[Flag.BAD_END] = encounter_end(table, start, end, "end")
         else:
             start, end = table.times("start")[0], F.lit(None)
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             **self.ids(site, table),
             time=start,
@@ -79,22 +166,22 @@ class Canonical(Layout):
             groups=group_values(table, request.groups),
             flags=flags(faults),
             other_columns=F.lit(0),
-            origin=self.origin(table.name),
         )
 
-    def events(self, site: Site, request: Request) -> DataFrame:
-        table = self.table(site, request, "events", "patient_id", "time", "domain", "system", "code")
-        if request.codes is not None:
-            table = table.where(table.may_start_with("code", prefixes_of(request.codes)))
-        domain, system = F.lower(table.text("domain")), F.upper(table.text("system"))
-        lab = lab_columns(table, "value", "upper_limit")
+    def _events_of(self, site: Site, table: SiteTable) -> DataFrame:
+        domain, system, code = F.lower(table.text("domain")), F.upper(table.text("system")), table.code("code")
+        side = table.bound_side("comparator") if table.has("comparator") else None
+        lab = lab_columns(table, "value", "upper_limit", side=side)
         lab["flags"] += F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN)) + self.link_flag(table)
         if table.is_text("value"):
             lab["result"] = result_in_words(table, "value")
+        if {"system", "code"} & table.mapped.map.values.keys():
+            system = F.when(table.is_unlisted("system", "code"), _UNLISTED).otherwise(system)
+            code = F.coalesce(code, table.unmapped("code"))
         # R writes a missing value as NA, which only a site's own system can have as a code.
-        code = table.code("code")
         is_missing = system.isNull() | ((code == "NA") & system.rlike(_PUBLIC_SYSTEM))
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             **self._whose_and_when(site, table),
             domain=domain,
@@ -102,50 +189,40 @@ class Canonical(Layout):
             code=F.when(~is_missing, code),
             **({"unit_name": table.text("unit")} if table.has("unit") else {}),
             **lab,
-            other_columns=table.hash_of_others(COLUMNS["events"]),
+            other_columns=table.hash_of_others(set(COLUMNS["events"]) - {"comparator"}),
         )
 
-    def notes(self, site: Site, request: Request) -> DataFrame:
-        table = self.table(site, request, "notes", "note_id", "patient_id", "time")
-        return standard_rows(
-            table,
-            **self._whose_and_when(site, table),
-            note_id=table.identifier("note_id"),
-            text=table.text(self.TEXT),
-            flags=text_flags(table, self.TEXT) + self.link_flag(table),
-            other_columns=table.hash_of_others(COLUMNS["notes"]),
-        )
-
-    def mentions(self, site: Site, request: Request) -> DataFrame:
-        """Rows that are equal are all kept, since a note can mention a concept twice."""
-        table = self.table(site, request, "mentions", "note_id", "patient_id", "time", "concept")
+    def _mentions_of(self, site: Site, table: SiteTable) -> DataFrame:
         negated = table.flag("negated")
-        negation = flags({Flag.NEGATED: negated, Flag.BAD_NEGATION: table.is_unreadable("negated", negated)})
-        return standard_rows(
+        is_unreadable = table.is_unreadable("negated", negated) | table.is_unlisted("negated")
+        negation = flags({Flag.NEGATED: negated, Flag.BAD_NEGATION: is_unreadable})
+        status = F.when(table.is_unlisted("status"), _UNLISTED).otherwise(table.text("status"))
+        return self.rows_of(
+            site,
             table,
             **self._whose_and_when(site, table),
             note_id=table.identifier("note_id"),
             code=table.text("concept"),
-            flags=negation.bitwiseOR(_status_flag(table.text("status"))) + self.link_flag(table),
+            flags=negation.bitwiseOR(_status_flag(status)) + self.link_flag(table),
         )
-
-    def patients(self, site: Site, request: Request) -> DataFrame:
-        table = self.table(site, request, "patients", "patient_id", "birth_date")
-        return standard_rows(
-            table,
-            patient_id=self.patient_id(site, table),
-            time=table.times("birth_date")[0],
-            code=spell_sex(table.text("sex")),
-            groups=group_values(table, request.groups),
-            other_columns=F.lit(0),
-            origin=self.origin(table.name),
-        )
-
-    def enrollment(self, site: Site, request: Request) -> DataFrame:
-        return self.spans(site, self.table(site, request, "enrollment", *COLUMNS["enrollment"]), "start", "end")
 
     def _whose_and_when(self, site: Site, table: SiteTable) -> dict[str, Column]:
-        return self.ids(site, table) | {"time": table.times("time")[0], "origin": self.origin(table.name)}
+        return self.ids(site, table) | {"time": table.times("time")[0]}
+
+
+class ShippedMap(Canonical):
+    """A data model that is read through a map in the folder `shipped`, and needs no code."""
+
+    def __init__(self, name: str) -> None:
+        text = resources.files("phenorm_spark.layouts").joinpath("shipped", f"{name}.toml").read_text("utf-8")
+        tables = {table: TableSource.model_validate(its) for table, its in tomllib.loads(text).items()}
+        self.SCHEMA = replace(Canonical.SCHEMA, shipped=tables)
+
+
+def _of_domains(site: Site, tables: list[str], domains: set[str]) -> list[str]:
+    """Those of some tables of events whose maps let them hold one of these domains."""
+    possible = {name: site.map_of(name).possible_values("domain") for name in tables}
+    return [name for name, its in possible.items() if its is None or domains & set(map(str.lower, its))]
 
 
 def _status_flag(status: Column) -> Column:

@@ -1,25 +1,56 @@
 """Code sets and terms, from the config and from the lists that it names."""
 
 import tempfile
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
+from pyspark.sql import functions as F
+
 from phenorm_spark.config import Config
-from phenorm_spark.config.events import CodeSet
-from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.layouts.code_spelling import is_known_system, read_entry, standard_system
-from phenorm_spark.layouts.codes import DOMAINS, Code, ListedCode, spell
-from phenorm_spark.locations import local_path
+from phenorm_spark.errors import InputError, plural, some_of, suggest
+from phenorm_spark.hashing import digest_of
+from phenorm_spark.journal import Journal
+from phenorm_spark.layouts.code_spelling import USUAL_DOMAINS, is_known_system, read_entry, standard_system
+from phenorm_spark.layouts.codes import DOMAINS, OMOP, Code, ListedCode, is_icd9_procedure, spell
+from phenorm_spark.layouts.maps import Map, MappedTable
+from phenorm_spark.layouts.site_table import SiteTable
+from phenorm_spark.layouts.value_sets import read_value_set
+from phenorm_spark.locations import local_path, name_of
 from phenorm_spark.read_options import ReadOptions
-from phenorm_spark.readers import read_list
+from phenorm_spark.readers import Reader, Table, read_list
+from phenorm_spark.readers.content import InMemory
+from phenorm_spark.readers.lists import NUMERIC_LINES, read_json, vsac_options
 from phenorm_spark.readers.spellings import SPACES
 from phenorm_spark.readers.storage import read_start
 from phenorm_spark.text.rules import MAX_RULES_BYTES, Rules, load_rules
 
+_LINE = "line of the list"
+_STORED_AS_NUMBER = "is stored as a number, and so may have lost zeros at either end"
+# A code of these systems that is shorter may have lost zeros.
+_FULL_DIGITS = {"ICD9CM": 5, "ICD9": 5, "ICD10PCS": 7, "NDC": 11}
 
-def load_code_sets(config: Config) -> dict[str, list[ListedCode]]:
-    """Each code set's entries, from the config and from its file."""
-    return {name: _load_code_set(f"code_sets.{name}", code_set) for name, code_set in config.code_sets.items()}
+
+def load_code_sets(config: Config, reader: Reader | None = None) -> dict[str, list[ListedCode]]:
+    """Each code set's entries, from the config and from its file. Only a list with a map needs the `reader`."""
+    return {name: _CodeSetLoader(config, name, reader).entries() for name in config.code_sets}
+
+
+def exclusions_of(config: Config, listed: dict[str, list[ListedCode]], name: str) -> tuple[str, ...]:
+    """For a set's definition: a digest of each set that it excludes."""
+
+    def digest(other: str) -> str:
+        its, entries = (
+            config.code_sets[other],
+            sorted({(*spell(*entry.written), *entry.marks) for entry in listed[other]}),
+        )
+        return "without " + digest_of(
+            [entries, its.descendants, sorted(its.unit), exclusions_of(config, listed, other)]
+        )
+
+    return tuple(sorted(map(digest, config.code_sets[name].exclude)))
 
 
 def load_terms(config: Config) -> dict[str, list[str]]:
@@ -47,25 +78,136 @@ def load_site_rules(config: Config) -> Rules:
             raise InputError(str(fault).replace(str(copy), location)) from None
 
 
-def _load_code_set(where: str, code_set: CodeSet) -> list[ListedCode]:
-    entries = [
-        (domain, system, code)
-        for domain in DOMAINS
-        for system, listed in getattr(code_set, domain).items()
-        for code in listed
-    ]
-    if code_set.file:
-        entries += [
-            (domain, system, code)
-            for domain, system, code in _rows(code_set.file, code_set, f"{where}.file", Code._fields)
+class _CodeSetLoader:
+    def __init__(self, config: Config, name: str, reader: Reader | None) -> None:
+        self.config, self.code_set, self.where, self.reader = (
+            config,
+            config.code_sets[name],
+            f"code_sets.{name}",
+            reader,
+        )
+        self.journal = reader.journal if reader else Journal()
+        self.map = Map.of(self.where, self.code_set)
+        self.map.check_names(Code._fields, {"domain": DOMAINS})
+
+    def entries(self) -> list[ListedCode]:
+        entries = [
+            _listed_code(self.where, domain, system, code)
+            for domain in DOMAINS
+            for system, listed in getattr(self.code_set, domain).items()
+            for code in listed
         ]
-    if not entries:
-        raise InputError(f'{where} has no codes. List some, as in condition.ICD10CM = ["K85*"], or give a file.')
-    codes = {Code(domain.strip().lower(), system.strip(), code.strip(SPACES)) for domain, system, code in entries}
-    return [_listed_code(where, code) for code in sorted(codes)]
+        if self.code_set.file:
+            entries += self._of_file(self.code_set.file)
+        if not entries and self.code_set.file:
+            left = " that its map keeps" if self.map != Map(self.where) else ""
+            raise InputError(f"{self.where} has no codes: {name_of(self.code_set.file)} lists none{left}.")
+        if not entries:
+            raise InputError(
+                f'{self.where} has no codes. List some, as in condition.ICD10CM = ["K85*"], or give a file.'
+            )
+        distinct = {(entry.written, entry.marks): entry for entry in entries}
+        return [distinct[key] for key in sorted(distinct)]
+
+    def _of_file(self, file: str) -> Iterable[ListedCode]:
+        key, options = f"{self.where}.file", self.code_set
+        document = read_json(file, key)
+        if document is not None:
+            return self._of_json(document)
+        if options.name:
+            raise InputError(f"{self.where}.name chooses a set of a JSON file. To choose rows of a list, set where.")
+        if vsac := vsac_options(file, options, key):
+            self.map = replace(self.map, columns={"system": ["Code System"], **self.map.columns})
+            return self._of_table(file, vsac, needs_domain=False)
+        if self.map != Map(self.where):
+            return self._of_table(file, options, needs_domain=True)
+        return (_listed_code(self.where, *row) for row in _rows(file, options, key, Code._fields))
+
+    def _of_json(self, document: object) -> Iterator[ListedCode]:
+        domain = self.map.constants.get("domain")
+        if replace(self.map, constants={}) != Map(self.where) or self.map.constants.keys() - {"domain"}:
+            raise InputError(f"{self.where}.file is JSON, so of a map it takes only constants.domain.")
+        members, is_of_cohort = read_value_set(document, self.code_set.name, self.where)
+        if is_of_cohort and self.config.cohort.table is None:
+            self.journal.warn(
+                f"Of the cohort in {name_of(self.code_set.file or '')}, only concept sets are read, and none of its "
+                "criteria. To use the cohort itself, generate it in ATLAS and name its table in [cohort.table]."
+            )
+        for member in members:
+            if member.concept_id is None:
+                yield self._coded(domain, member.system, member.code)._replace(marks=member.marks)
+                continue
+            entry = _listed_code(self.where, domain or member.domain or "", OMOP, member.concept_id)
+            # Outside OMOP, records go by a concept's own code.
+            if self.config.input.layout != "omop":
+                if not (member.system and member.code):
+                    raise InputError(
+                        f"{self.where}.file: the concept {member.concept_id} has no VOCABULARY_ID or CONCEPT_CODE, "
+                        'which it needs unless layout = "omop".'
+                    )
+                coded = self._coded(domain, member.system, member.code)
+                entry = coded._replace(patterns=[*coded.patterns, *entry.patterns])
+            yield entry._replace(marks=member.marks)
+
+    def _of_table(self, file: str, options: ReadOptions, *, needs_domain: bool) -> Iterator[ListedCode]:
+        """The rows of a list that its map keeps."""
+        assert self.reader
+        key = f"{self.where}.file"
+        code_columns = [given for given in self.map.columns.get("code", ["code"]) if isinstance(given, str)]
+        cells = read_list(file, options, key, code_columns)
+        columns = {name: pa.array(cells[name], pa.string()) for name in cells} | {
+            _LINE: pa.array(cells.index.map(str), pa.string())
+        }
+        table = SiteTable(
+            MappedTable(
+                Table(name_of(file), file, "", InMemory(self.reader.spark, pa.table(columns)), options), self.map
+            )
+        )
+        if needs_domain and not table.has("domain"):
+            raise InputError(
+                f"{key} has no column 'domain'. Map one, or give one for all rows, as in {self.where}.constants.domain = \"condition\"."
+            )
+        table.require("system", "code")
+        parts = [table.code(name) if name == "code" else table.text(name) for name in Code._fields]
+        unlisted = [F.when(table.is_unlisted(name), table.unmapped(name)) for name in self.map.values]
+        rows = table.select(table.text(_LINE), F.coalesce(F.lit(None), *unlisted), *parts).collect()
+        if left_out := Counter(row[1] for row in rows if row[1] is not None):
+            self.journal.count(
+                f"rows of the list of {self.where} with a value that its map does not list, left out", left_out.total()
+            )
+            self.journal.warn(
+                f"{self.where} leaves out {plural(left_out.total(), 'row')} of its list, whose value its map does not list: {some_of(sorted(left_out))}."
+            )
+        for line, unknown, domain, system, code in rows:
+            if unknown is not None or (not code and cells.loc[int(line)].isna().all()):
+                continue
+            needed = {"code": code, "system": system, "domain": domain or not table.has("domain")}
+            if lacking := [name for name, cell in needed.items() if not cell]:
+                raise InputError(f"{key}: line {int(line):,} has no {lacking[0]}.")
+            entry = self._coded(domain, system, code)
+            is_short = len(code) < _FULL_DIGITS.get(standard_system(system), 0)
+            is_doubtful = is_short and int(line) in cells.attrs[NUMERIC_LINES]
+            yield entry._replace(damage=entry.damage or _STORED_AS_NUMBER) if is_doubtful else entry
+
+    def _coded(self, domain: str | None, system: str, code: str) -> ListedCode:
+        """An entry. With no domain it matches in any, but for ICD-9, whose diagnoses and procedures look alike."""
+        if domain:
+            return _listed_code(self.where, domain, system, code)
+        standard = standard_system(system)
+        if standard.startswith("ICD9"):
+            return _listed_code(
+                self.where, "procedure" if is_icd9_procedure(system, code) else "condition", system, code
+            )
+        entry = _listed_code(self.where, USUAL_DOMAINS.get(standard, "condition"), system, code)
+        # OMOP's codes match in every table as it is.
+        others = [] if self.config.input.layout == "omop" else [its for its in DOMAINS if its != entry.written.domain]
+        return entry._replace(
+            patterns=[*entry.patterns, *(code._replace(domain=its) for its in others for code in entry.patterns)]
+        )
 
 
-def _listed_code(where: str, written: Code) -> ListedCode:
+def _listed_code(where: str, domain: str, system: str, code: str) -> ListedCode:
+    written = Code(domain.strip().lower(), system.strip(), code.strip(SPACES))
     domain, system = written.domain, standard_system(written.system)
     if domain not in DOMAINS:
         raise InputError(f"{where}: the domain {domain!r} is none of {', '.join(DOMAINS)}.{suggest(domain, DOMAINS)}")
@@ -79,7 +221,7 @@ def _listed_code(where: str, written: Code) -> ListedCode:
 
 
 def _rows(source: str, options: ReadOptions, where: str, columns: tuple[str, ...]) -> Iterator[list[str]]:
-    table = read_list(source, options, where, code_column="code")
+    table = read_list(source, options, where, code_columns=["code"])
     for column in columns:
         if column not in table.columns:
             raise InputError(

@@ -11,6 +11,8 @@ DOMAINS = ("condition", "procedure", "drug", "measurement", "observation")
 OMOP, SOURCE = "OMOP", "SOURCE"
 # OMOP's id for "no matching concept".
 NO_CONCEPT = "0"
+# The marks of an entry: it takes its descendants, it takes the concepts that map to it, and the set leaves it out.
+DESCENDANTS, MAPPED, EXCLUDED = "descendants", "mapped", "excluded"
 # OMOP files ICD-9-CM's procedures under a vocabulary of their own; here the domain tells them apart.
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
 _ICD9_PROCEDURE = re.compile(r"[0-9]{2}[.]")
@@ -50,6 +52,8 @@ class ListedCode(NamedTuple):
     patterns: list[Code]
     # How it was damaged, if it was, in words that follow "it".
     damage: str | None = None
+    # What ATLAS says of a concept: any of DESCENDANTS, MAPPED and EXCLUDED.
+    marks: tuple[str, ...] = ()
 
 
 def spell_unit(unit: str) -> str:
@@ -120,6 +124,11 @@ class EventCode(NamedTuple):
         return names + (unmapped + own if self.source_value == "NA" else own + unmapped)
 
 
+def is_icd9_procedure(system: str, code: str) -> bool:
+    """Whether an ICD-9 code is a procedure's, going by its system as written and by the place of its dot."""
+    return system.upper() in _SAME_SYSTEM or bool(_ICD9_PROCEDURE.match(code))
+
+
 def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
     """The domains under which a code set may list a code that was found in the OMOP table of the domain `table`.
 
@@ -133,7 +142,7 @@ def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
         return DOMAINS
     # Athena's codes have their dots. Where a site's have lost them, only the table can tell.
     is_undotted_procedure = table == "procedure" and len(code) == 4 and code.isdigit()
-    if vocabulary.upper() in _SAME_SYSTEM or _ICD9_PROCEDURE.match(code) or is_undotted_procedure:
+    if is_icd9_procedure(vocabulary, code) or is_undotted_procedure:
         return ("procedure",) if table == "condition" else ("procedure", table)
     return ("condition",) if table == "procedure" and code[:1].isdigit() else ("condition", table)
 
@@ -152,10 +161,13 @@ class CodeMatcher:
     """Tells which code sets hold an event, given each set's `ListedCode.patterns`."""
 
     def __init__(
-        self, code_sets: Mapping[str, Iterable[Code]], units: Mapping[str, Collection[str]] | None = None
+        self,
+        code_sets: Mapping[str, Iterable[Code]],
+        units: Mapping[str, Collection[str]] | None = None,
+        exclusions: Mapping[str, Collection[str]] | None = None,
     ) -> None:
-        """`units` has, for each set that is limited to one unit, the spellings of that unit."""
-        self._units = units or {}
+        """`units` has the spellings of the unit that a set is limited to, and `exclusions` the sets that it excludes."""
+        self._units, self._exclusions = units or {}, exclusions or {}
         # By a pattern's code alone, in upper case: each pattern with that code, and its set.
         self._patterns: dict[str, list[tuple[Code, str]]] = {}
         # Each set, with a code that some longer pattern of the same set starts with.
@@ -170,10 +182,21 @@ class CodeMatcher:
 
     def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
         """Each of an event's names, as features spell it, with the sets that hold it, whatever its unit."""
-        return {
+        listed = {
             spell(*code): frozenset(name for _, name in self.patterns_of(code, domains))
             for code, domains in event.names().items()
         }
+        excluded = self.excluded(event, frozenset().union(*listed.values())) if self._exclusions else frozenset()
+        return {code: sets - excluded for code, sets in listed.items()}
+
+    def excluded(self, event: EventCode, listed_in: Collection[str]) -> frozenset[str]:
+        """Of the sets that list an event, those that leave it out because it matches a set that they exclude."""
+        in_unit = set(listed_in) - self.sets_in_other_units(event.unit)
+
+        def is_excluded(name: str) -> bool:
+            return any(other in in_unit and not is_excluded(other) for other in self._exclusions.get(name, ()))
+
+        return frozenset(filter(is_excluded, listed_in))
 
     def patterns_of(self, code: Code, domains: Iterable[str]) -> set[tuple[Code, str]]:
         """The patterns that a code, as written, matches under any of these domains. Each comes with its set."""
@@ -197,7 +220,13 @@ class CodeMatcher:
             # A source value says nothing new where the vocabulary has given its code, and an id is no code.
             if code.system != OMOP and not (code.system == SOURCE and event.source_code):
                 found.update(self._misses(code, domains))
-        return {miss for miss in found if miss.code_set not in held_by}
+        found = {miss for miss in found if miss.code_set not in held_by}
+        if not (found and self._exclusions):
+            return found
+        # A set misses nothing that it would leave out.
+        listed_in = {name for code, domains in event.names().items() for _, name in self.patterns_of(code, domains)}
+        excluded = self.excluded(event, listed_in | {miss.code_set for miss in found})
+        return {miss for miss in found if miss.code_set not in excluded}
 
     def _misses(self, code: Code, domains: tuple[str, ...]) -> Iterator[Miss]:
         system = standard_system(code.system)

@@ -71,7 +71,7 @@ def _undotted(code: str) -> str:
 
 
 def _look_up(codes: Collection[Code], config: Config, reader: Reader) -> dict[Code, str]:
-    warehouse = Warehouse(config.input, reader)
+    warehouse = Warehouse(config, reader)
     table = warehouse.layout.code_descriptions(warehouse.site)
     if table is None:
         return {}

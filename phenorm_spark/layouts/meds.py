@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.events import Setting
+from phenorm_spark.config.maps import LocatedTable
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal, progress
@@ -22,8 +23,9 @@ from phenorm_spark.layouts.base import (
     spell_sex,
 )
 from phenorm_spark.layouts.canonical import COLUMNS, Canonical
-from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SETTINGS, Flag, Kind, flags, standard_rows
-from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SETTINGS, Flag, Kind, flags, map_flags, standard_rows
+from phenorm_spark.layouts.site import Schema, Site
+from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import Reader, cells
 from phenorm_spark.readers.cells import may_start_with
 from phenorm_spark.session import materialized
@@ -70,10 +72,11 @@ _UNIT_IN_CODE = "^LAB//[^/]+//(?!UNK$)(.+?)(?://.*)?$"
 class Meds(Canonical):
     """Notes, mentions and enrollment are no part of the standard, so our own tables of them are read if present."""
 
-    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]] = {
-        "data": (*_DATA_COLUMNS, *_ADDED_COLUMNS),
-        "codes": ("code", "description"),
-    } | {name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")}
+    SCHEMA = Schema(
+        {"data": (*_DATA_COLUMNS, *_ADDED_COLUMNS), "codes": ("code", "description")}
+        | {name: COLUMNS[name] for name in ("notes", "mentions", "enrollment")},
+        reference_tables=("codes",),
+    )
     TABLES: ClassVar[Mapping[Kind, str]] = {
         **Canonical.TABLES,
         **dict.fromkeys((Kind.ENCOUNTER, Kind.EVENT, Kind.PATIENT), "data"),
@@ -111,7 +114,7 @@ class Meds(Canonical):
             code=F.array(*map(F.lit, SETTINGS))[F.col("setting")],
             flags=flags({Flag.BAD_END: F.col("bad_end")}),
             other_columns=F.lit(0),
-            origin=self.origin(self.counted_as(Kind.ENCOUNTER)),
+            origin=self.origin(site, self.COUNTED_AS[Kind.ENCOUNTER]),
         )
 
     def events(self, site: Site, request: Request) -> DataFrame:
@@ -132,7 +135,7 @@ class Meds(Canonical):
             Flag.SUMS_UP_STAY: _is_listed(code, settings.end_codes),
         }
         columns = lab_columns(data, "numeric_value", "upper_limit", as_text="text_value")
-        columns["flags"] += flags(meaning) + int(Flag.LINK_BY_TIME)
+        columns["flags"] += flags(meaning) + int(Flag.LINK_BY_TIME) + map_flags(data)
         if data.has("text_value"):
             is_result = F.length(data.text("text_value")) <= _LONGEST_RESULT
             columns["result"] = F.when(columns["value"].isNull() & is_result, result_in_words(data, "text_value"))
@@ -145,7 +148,7 @@ class Meds(Canonical):
             "code": code,
             "unit_name": F.coalesce(data.text("unit"), unit_in_code),
             "other_columns": data.hash_of_others(set(_DATA_COLUMNS) - {"text_value"}),
-            "origin": self.origin(data.name),
+            "origin": self.origin(site, data.name),
         }
         events = _with_codes_split(site, data.select(*(column.alias(name) for name, column in columns.items())))
         is_diagnosis = flags({Flag.SUMS_UP_STAY: F.col("domain") == "condition"})
@@ -166,7 +169,7 @@ class Meds(Canonical):
             "text": text,
             "flags": F.lit(int(Flag.LINK_BY_TIME)),
             "other_columns": table.hash_of_others(()),
-            "origin": self.origin("notes"),
+            "origin": self.origin(site, "notes"),
         }
         named = (column.alias(name) for name, column in columns.items())
         notes = table.select(*named, where=text.isNotNull() & table.number("numeric_value").isNull() & is_note)
@@ -187,13 +190,15 @@ class Meds(Canonical):
             **{name: F.col(name) for name in ("patient_id", "time", "code")},
             groups=F.array(*(F.lit(None) for _ in request.groups)),
             other_columns=F.lit(0),
-            origin=self.origin(self.counted_as(Kind.PATIENT)),
+            origin=self.origin(site, self.COUNTED_AS[Kind.PATIENT]),
         )
 
-    def open(self, settings: Input, reader: Reader, results: dict[Hashable, Any] | None) -> Site:
+    def open(
+        self, settings: Input, reader: Reader, results: dict[Hashable, Any] | None, cohort: LocatedTable | None
+    ) -> Site:
         """input.source may be the dataset's folder, or the data itself."""
-        site, is_folder = super().open(settings, reader, results), True
-        if not any(settings.meds.encounter_codes.values()):
+        site, is_folder = super().open(settings, reader, results, cohort), True
+        if cohort is None and not any(settings.meds.encounter_codes.values()):
             raise InputError(
                 "MEDS has no encounters of its own. Say which codes open one, as in "
                 'input.meds.encounter_codes.inpatient = ["HOSPITAL_ADMISSION*"].'
@@ -202,12 +207,14 @@ class Meds(Canonical):
             has_data = site.has("data")
         except InputError:  # The source is one file or table, and no folder or schema.
             has_data = is_folder = False
-        opened = partial(Site, settings, reader, self.COLUMNS, results, is_folder=is_folder)
+        opened = partial(Site, settings, reader, self.SCHEMA, results, cohort, is_folder=is_folder)
         sources = {} if has_data else {"data": settings.source}
         has_own_notes = any(map(opened(sources=sources).has, ("notes", "mentions")))
         return opened(sources=sources, views={} if has_own_notes else {"notes": ("data", _COLUMNS_OF_NOTES)})
 
     def has(self, site: Site, kind: Kind) -> bool:
+        if kind == Kind.ENCOUNTER and not any(site.settings.meds.encounter_codes.values()):
+            return False
         if kind == Kind.NOTE and "notes" in site.views:
             return site.table("data").is_text("text_value")
         return super().has(site, kind)
@@ -228,12 +235,14 @@ class Meds(Canonical):
             for key in ("encounter_codes", "end_codes")
             for setting, codes in getattr(site.settings.meds, key).items()
         }
+        if not lists:
+            return Journal()
         matches = _distinct_codes(site).select(*(F.count_if(_is_any(F.col("code"), codes)) for codes in lists.values()))
         counts = site.once("codes of stays", matches.collect)[0]
         advice = "matches no code. Letter case matters, and a prefix needs its *."
         return Journal([f"{key} {advice}" for key, count in zip(lists, counts, strict=True) if not count])
 
-    def count_encounters(self, site: Site, rows_of_table: int) -> int:
+    def count_encounters(self, site: Site, rows_of_tables: int) -> int:
         data = _rows_with_code(site, site.table("data"), *_stay_codes(site))
         opens = _is_listed(data.code("code"), site.settings.meds.encounter_codes)
         progress("Counting the encounters in data")
@@ -250,7 +259,7 @@ class Meds(Canonical):
             codes = reader.find(metadata, "codes") if metadata and reader.is_folder(metadata) else None
             if codes is None:
                 return None
-            site = Site(settings, reader, self.COLUMNS, sources={"codes": codes})
+            site = Site(settings, reader, self.SCHEMA, sources={"codes": codes})
         table = site.table("codes", "code")
         described = table.select(table.text("code").alias("code"), table.text("description").alias("description"))
         return (
@@ -275,7 +284,7 @@ def _distinct_codes(site: Site) -> DataFrame:
 
     def list_codes() -> DataFrame:
         progress(f"Listing the codes in {data.name}")
-        stored = materialized(data.stored.frame.select(data.raw("code").alias("stored")).distinct())
+        stored = materialized(data.frame.select(data.raw("code").alias("stored")).distinct())
         is_sodium = F.col("stored").cast("string") == "NA"
         return stored.withColumn(
             "code", F.when(is_sodium, "NA").otherwise(F.expr(cells.text("stored", data.type("code"))))

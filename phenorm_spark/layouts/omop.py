@@ -26,8 +26,9 @@ from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code
 from phenorm_spark.layouts.key_sets import KeySet
 from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
 from phenorm_spark.layouts.omop_vocabulary import concept_id, unless_zero
-from phenorm_spark.layouts.records import Flag, Kind, flags, standard_rows, union_all
-from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.layouts.records import Flag, Kind, flags, map_flags, standard_rows, union_all
+from phenorm_spark.layouts.site import Schema, Site
+from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.session import materialized
 
 
@@ -60,8 +61,9 @@ class Omop(Layout):
         Kind.PATIENT: "person",
         Kind.ENROLLMENT: "observation_period",
     }
-    COLUMNS: ClassVar[Mapping[str, Collection[str] | None]] = dict.fromkeys(
-        [*TABLES.values(), *_EVENT_TABLES, *vocabulary.VOCABULARY_TABLES]
+    SCHEMA = Schema(
+        dict.fromkeys([*TABLES.values(), *_EVENT_TABLES, *vocabulary.VOCABULARY_TABLES]),
+        reference_tables=vocabulary.VOCABULARY_TABLES,
     )
     PATIENT_ID = "person_id"
     ENCOUNTER_ID = "visit_occurrence_id"
@@ -75,7 +77,8 @@ class Omop(Layout):
         if self.tables_without_ids(site, request.kinds):
             end = F.coalesce(*table.times("visit_end_date", "visit_end_datetime"))
             end, faults[Flag.BAD_END] = encounter_end(table, start, end, "visit_end_date")
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             **self.ids(site, table),
             time=start,
@@ -84,7 +87,6 @@ class Omop(Layout):
             groups=group_values(table, request.groups),
             flags=flags(faults),
             other_columns=F.lit(0),
-            origin=self.origin(table.name),
         )
 
     def events(self, site: Site, request: Request) -> DataFrame:
@@ -100,7 +102,8 @@ class Omop(Layout):
 
     def notes(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "note", "note_id", "person_id")
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             **self.ids(site, table),
             note_id=table.identifier("note_id"),
@@ -108,7 +111,6 @@ class Omop(Layout):
             text=table.text(self.TEXT),
             flags=text_flags(table, self.TEXT) + self.link_flag(table),
             other_columns=F.lit(0),
-            origin=self.origin(table.name),
         )
 
     def mentions(self, site: Site, request: Request) -> DataFrame:
@@ -141,7 +143,7 @@ class Omop(Layout):
             **{name: F.col(f"note.{name}") for name in ("patient_id", "encounter_id", "time")},
             **{name: F.col(name) for name in ("note_id", "code", "source_concept", "source_value", "other_columns")},
             flags=status + self.link_flag(site.table("note")),
-            origin=self.origin(table.name),
+            origin=self.origin(site, table.name),
         )
 
     def patients(self, site: Site, request: Request) -> DataFrame:
@@ -158,14 +160,14 @@ class Omop(Layout):
             stated.alias("stated"),
             sex.otherwise(spell_sex(table.text("gender_source_value"))).alias("code"),
             group_values(table, request.groups).alias("groups"),
-            flags({Flag.YEAR_OF_BIRTH_ONLY: month.isNull()}).alias("flags"),
+            (flags({Flag.YEAR_OF_BIRTH_ONLY: month.isNull()}) + map_flags(table)).alias("flags"),
         )
         return standard_rows(
             people,
             **{name: F.col(name) for name in ("patient_id", "code", "groups", "flags")},
             time=F.coalesce("preferred", F.expr("CAST(try_cast(made AS date) AS timestamp_ntz)"), "stated"),
             other_columns=F.lit(0),
-            origin=self.origin(table.name),
+            origin=self.origin(site, table.name),
         )
 
     def enrollment(self, site: Site, request: Request) -> DataFrame:
@@ -176,11 +178,14 @@ class Omop(Layout):
         """Mentions are of no use without their notes."""
         return super().has(site, kind) and (kind != Kind.MENTION or super().has(site, Kind.NOTE))
 
+    def tables(self, site: Site, kind: Kind) -> list[str]:
+        return _event_tables(site) if kind == Kind.EVENT else super().tables(site, kind)
+
     def record_tables(self, site: Site, kinds: Collection[Kind]) -> list[str]:
         events = _event_tables(site) if Kind.EVENT in kinds else []
         return [*events, "note"] if Kind.NOTE in kinds or Kind.MENTION in kinds else events
 
-    def tables_for(self, codes: Collection[Code]) -> list[str]:
+    def tables_for(self, site: Site, codes: Collection[Code]) -> list[str]:
         domains = {code.domain for code in codes}
         needs_concepts = any(code.system not in (OMOP, SOURCE) for code in codes)
         return [name for domain, name in _TABLE_OF_DOMAIN.items() if domain in domains] + ["concept"] * needs_concepts
@@ -189,7 +194,8 @@ class Omop(Layout):
         return None if table.name == "note_nlp" else super().patient_column(table)
 
     def findings(self, site: Site, request: Request) -> Journal:
-        findings, unknown = Journal(), vocabulary.visits_without_setting(site)
+        findings = Journal()
+        unknown = vocabulary.visits_without_setting(site) if Kind.ENCOUNTER in request.kinds else {}
         for concept, visits in unknown.items():
             findings.count(f"visits of {concept}, taken as other", visits)
         if unknown and request.uses_settings:
@@ -207,12 +213,6 @@ class Omop(Layout):
             findings.include(numeric_code_findings(site.table(name), column, request.systems & {SOURCE}))
         return findings
 
-    def descendants(self, site: Site, ancestors: Collection[Code]) -> dict[Code, list[Code]]:
-        below: dict[str, list[str]] = {}
-        for ancestor, descendant, _ in vocabulary.descents(site, {code.code for code in ancestors}):
-            below.setdefault(ancestor, []).append(descendant)
-        return {code: [code._replace(code=lower) for lower in below.get(code.code, [])] for code in ancestors}
-
     def code_descriptions(self, site: Site) -> DataFrame | None:
         return vocabulary.descriptions(site)
 
@@ -229,7 +229,8 @@ class Omop(Layout):
             in_words = [F.when(lab["value"].isNull(), result_in_words(table, column)) for column in as_text]
             lab["result"] = F.coalesce(concept_id(table, as_concept), *in_words)
         lab["flags"] += self.link_flag(table)
-        return standard_rows(
+        return self.rows_of(
+            site,
             table,
             **self.ids(site, table),
             time=_time(table, dated),
@@ -241,7 +242,6 @@ class Omop(Layout):
             unit_name=table.text("unit_source_value"),
             **lab,
             other_columns=_primary_key(table) if table.has(f"{table.name}_id") else table.hash_of_others(()),
-            origin=self.origin(table.name),
         )
 
     def _events_with(self, site: Site, tables: list[SiteTable], codes: Collection[Code]) -> DataFrame:

@@ -16,11 +16,12 @@ from phenorm_spark.journal import progress
 from phenorm_spark.layouts.base import prefixes_of
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, Code, CodeMatcher
 from phenorm_spark.layouts.records import SETTINGS, union_all
-from phenorm_spark.layouts.site import Site, SiteTable
+from phenorm_spark.layouts.site import Site
+from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import cells
 
 # Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
-VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor")
+VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor", "concept_relationship")
 MAX_DESCENDANTS = 1_000_000
 _MOST_CANDIDATES = 300_000
 _BUILT_IN_VISITS = {
@@ -57,7 +58,7 @@ def as_numbers(ids: Iterable[str]) -> set[int]:
 
 def distinct_ids(table: SiteTable, columns: Sequence[str]) -> DataFrame:
     """Every id in these columns of the whole table, as the column `id`. Repeats go first, so few cells are parsed."""
-    stored = table.stored.frame.select(*(table.raw(column).alias(column) for column in columns)).distinct()
+    stored = table.frame.select(*(table.raw(column).alias(column) for column in columns)).distinct()
     ids = [F.expr(cells.identifier(column, table.type(column))) for column in columns]
     return stored.select(F.explode(F.array(*ids)).alias("id"))
 
@@ -113,6 +114,23 @@ def descents(site: Site, ancestors: Collection[str]) -> list[Descent]:
     found = site.once(("descendants", frozenset(ancestors)), look_up)
     if len(found) > MAX_DESCENDANTS:
         raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} descendants. Name narrower concepts.")
+    return found
+
+
+def mapped_to(site: Site, standard: Collection[str]) -> list[tuple[str, str]]:
+    """Each of these concepts with each of those that map to it."""
+    table = site.table("concept_relationship", "concept_id_1", "concept_id_2", "relationship_id")
+    table = _with_ids(table, "concept_id_2", standard)
+    is_current = (F.lower(table.text("relationship_id")) == "maps to") & table.text("invalid_reason").isNull()
+    pairs = table.select(table.identifier("concept_id_2"), table.identifier("concept_id_1"), where=is_current)
+
+    def look_up() -> list[tuple[str, str]]:
+        progress("Looking up mapped concepts in concept_relationship")
+        return [(row[0], row[1]) for row in pairs.dropna().distinct().limit(MAX_DESCENDANTS + 1).collect()]
+
+    found = site.once(("mapped", frozenset(standard)), look_up)
+    if len(found) > MAX_DESCENDANTS:
+        raise InputError(f"The code sets have more than {MAX_DESCENDANTS:,} mapped concepts. Name narrower concepts.")
     return found
 
 

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from phenorm_spark.layouts.codes import EventCode
 
 if TYPE_CHECKING:
-    from phenorm_spark.layouts.site import SiteTable
+    from phenorm_spark.layouts.site_table import SiteTable
 
 SECONDS_A_DAY = 86_400
 SETTINGS = ("inpatient", "emergency", "outpatient", "other")
@@ -37,6 +37,8 @@ class Kind(IntEnum):
     ENROLLMENT = 5
     # The fingerprint, in `digest`, of a row of the cohort that need not be computed because the caller has it.
     KNOWN_ROW = 6
+    # A row of [cohort.table].
+    COHORT_ROW = 7
 
 
 class Flag(IntFlag):
@@ -83,6 +85,9 @@ class Flag(IntFlag):
     UNKNOWN_STATUS = 1 << 28
     # Its value was a number such as 9999999, which stands for none.
     PLACEHOLDER_VALUE = 1 << 29
+    # What its table's map found: a value that `values` does not list, and a cell that it could not read.
+    UNLISTED = 1 << 31
+    UNREADABLE_BY_MAP = 1 << 32
 
 
 STATUS_FLAGS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL | Flag.HISTORICAL | Flag.UNCERTAIN | Flag.UNKNOWN_STATUS
@@ -112,6 +117,8 @@ KEPT = {
     Flag.BAD_END: "whose end is unreadable, a placeholder or before their start, taken to last one day",
     Flag.NO_BIRTH: "with a missing or unreadable birth date, kept with no age",
     Flag.NO_TEXT: "with no text, kept",
+    Flag.UNLISTED: "with a value that the map does not list, which matches nothing",
+    Flag.UNREADABLE_BY_MAP: "with a time of day or a cell of an expression that is unreadable, kept without it",
 }
 # Those that the kernel finds.
 PLACEHOLDER_DATE = "with a placeholder such as 1900-01-01 or 9999-12-31 for a date, kept but in no window"
@@ -133,7 +140,7 @@ _COLUMNS = {
     "upper_limit": "double",
     "text": "string",
     "groups": "array<string>",
-    "flags": "int",
+    "flags": "bigint",
     # A hash of whatever else tells two rows apart. A row in which it is null is never taken for a duplicate.
     "other_columns": "bigint",
     # The row's table, as a position in `Layout.origins`.
@@ -144,6 +151,12 @@ _COLUMNS = {
 def flags(conditions: dict[Flag, Column]) -> Column:
     """A column that has each flag set in the rows that meet its condition."""
     return sum((F.when(holds, int(flag)).otherwise(0) for flag, holds in conditions.items()), F.lit(0))
+
+
+def map_flags(table: "SiteTable") -> Column:
+    """The flags of what a table's map found in each row. Ask for them after the row's times."""
+    unlisted = table.is_unlisted(*table.mapped.map.values)
+    return flags({Flag.UNLISTED: unlisted, Flag.UNREADABLE_BY_MAP: table.is_unreadable_by_map()})
 
 
 def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
@@ -170,7 +183,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_day('time')} IS NULL"
     if kind == Kind.ENCOUNTER:
         faults[Flag.NO_ID] = "encounter_id IS NULL"
-    else:
+    elif kind != Kind.COHORT_ROW:
         faults[Flag.PLACEHOLDER_ID] = f"encounter_id IN {PLACEHOLDER_IDS}"
     if kind in (Kind.EVENT, Kind.MENTION):
         faults[Flag.NO_CODE] = "code IS NULL"
@@ -182,9 +195,10 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", *texts)]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
     content += ["code_key", "`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
-    meaning = f"coalesce(flags, 0) & {_MEANING:d}"
+    # Stored fingerprints hold this as 32 bits.
+    meaning = f"int(coalesce(flags, 0) & {_MEANING:d})"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content)}) AS digest")
-    has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT)
+    has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT, Kind.COHORT_ROW)
     strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
     aliases = "transform(aliases, other -> xxhash64(patient_id, other))" if kind == Kind.ENCOUNTER else "NULL"
     found = " + ".join(f"if({holds}, {flag:d}, 0)" for flag, holds in faults.items())
@@ -192,7 +206,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         # Rows with no patient are spread out, so that they cannot pile up in one task.
         "if(patient_id IS NULL, digest, xxhash64(patient_id)) AS patient",
         f"tinyint({kind:d}) AS kind",
-        "tinyint(origin) AS origin",
+        "smallint(origin) AS origin",
         f"coalesce(flags, 0) | ({found}) AS flags",
         "if(encounter_id IS NULL, NULL, xxhash64(patient_id, encounter_id)) AS encounter",
         "if(note_id IS NULL, NULL, xxhash64(patient_id, note_id)) AS note",

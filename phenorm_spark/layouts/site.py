@@ -1,219 +1,116 @@
-"""A site's tables, under our names for them and for their columns."""
+"""The tables that a phenotype's input names: which there are, where each is, and its map."""
 
-import copy
-from collections.abc import Callable, Collection, Hashable, Mapping
-from functools import partial, reduce
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
 
-from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
-from phenorm_spark.config.events import TableSource
+from phenorm_spark.config.maps import LocatedTable, TableMap, TableSource
 from phenorm_spark.config.schema import Input
-from phenorm_spark.errors import InputError, suggest
-from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.layouts.maps import Map, MappedTable
+from phenorm_spark.layouts.records import union_all
+from phenorm_spark.layouts.site_table import SiteTable
+from phenorm_spark.locations import is_database
 from phenorm_spark.read_options import ReadOptions
-from phenorm_spark.readers import Reader, Table
-from phenorm_spark.readers.cells import is_plain_id, may_start_with
-from phenorm_spark.readers.spellings import SPACES
+from phenorm_spark.readers import Reader
+from phenorm_spark.readers.table import count_rows
 
-_BOUND_SIGNS = "<>=\u2264\u2265"
-# More partitions than any scan has, so that coalescing to it merges none.
-_ANY_PARTITIONS = 1 << 24
+# What the table of [cohort.table] is called, here and in messages.
+COHORT_TABLE = "cohort.table"
+_COHORT_MAP = TableMap(
+    columns={
+        "patient_id": ["patient_id", "subject_id"],
+        "start": ["start", "cohort_start_date"],
+        "end": ["end", "cohort_end_date"],
+    }
+)
+# A database's table is split among tasks by the first of these that it has.
+_SPLIT_BY = ("patient_id", "person_id", "subject_id", "note_id")
+
+# The columns whose values `check` may show, since they identify nobody.
+_COLUMNS_SHOWN = ("setting", "domain", "system", "code", "comparator", "unit", "sex", "status", "negated")
+_MOST_VALUES = 50
 
 Result = TypeVar("Result")
 
 
-class SiteTable:
-    """One of a site's tables, with its columns under our names. A column that the table lacks reads as null.
+class Unmatched(NamedTuple):
+    table: str
+    column: str
+    # The site's values, each with its number of rows, the commonest first. Empty if they are too many to be shown.
+    values: dict[str, int]
 
-    Each column is parsed once, in a step of its own that `select` puts first. Spelled out at each use, the
-    parsers would make a plan that takes Spark longer to compile than to run.
-    """
 
-    def __init__(self, table: Table, renamed: Mapping[str, str]) -> None:
-        self.name, self.stored, self._renamed = table.name, table, renamed
-        self._parsed: dict[tuple[str, str], Column] = {}
-        self._filters: tuple[Callable[[DataFrame], DataFrame], ...] = ()
-        self._is_staged = True
-        self.require(*renamed)
+@dataclass(frozen=True)
+class Schema:
+    """The tables that a layout reads."""
 
-    def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
-        """These columns, which come from `text`, `number` and the like, of the rows that pass the table's filters."""
-        frame = reduce(lambda rows, keep: keep(rows), self._filters, self.stored.frame)
-        if self._filters:
-            # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
-            frame = frame.coalesce(_ANY_PARTITIONS)
-        frame = frame.select(*(column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())))
-        return (frame if where is None else frame.where(where)).select(*columns)
-
-    def filtered(self, keep: Callable[[DataFrame], DataFrame]) -> "SiteTable":
-        """The table with only the rows that `keep` leaves of the stored ones.
-
-        Questions about the table, such as how its dates are written, are still answered from all of its rows.
-        """
-        table = copy.copy(self)
-        table._filters += (keep,)
-        return table
-
-    def where(self, condition: Column) -> "SiteTable":
-        """The table with only the rows that meet a condition on `raw` columns, which Spark can hand to the scan."""
-        return self.filtered(lambda frame: frame.where(condition))
-
-    def of_patients(self, patients: Patients, patient_id: Callable[["SiteTable"], Column]) -> "SiteTable":
-        """The table with only these patients' rows. `patient_id` gives the column that says whose each row is."""
-        # The id is parsed within the filter, since Spark would not move the filter below the step that parses.
-        unstaged = copy.copy(self)
-        unstaged._is_staged = False
-        return self.filtered(partial(patients.keep, patient_id=patient_id(unstaged)))
-
-    def for_rows_of(self, table: Table) -> "SiteTable":
-        """Other rows, such as those of some new files, under this table's names for the columns."""
-        return SiteTable(table, self._renamed)
-
-    def raw(self, column: str) -> Column:
-        """The column as it is stored, for a filter."""
-        return self.stored.raw(self._theirs(column)) if self.has(column) else F.lit(None).cast("string")
-
-    def type(self, column: str) -> T.DataType:
-        return self.stored.type(self._theirs(column)) if self.has(column) else T.StringType()
-
-    def may_start_with(self, column: str, prefixes: Collection[str]) -> Column:
-        """A filter that keeps every cell with one of these prefixes, whatever its padding, case and dots."""
-        if not (self.has(column) and prefixes):
-            return F.lit(False)
-        return may_start_with(
-            self.raw(column) if self.is_text(column) else self.stored.text(self._theirs(column)), prefixes
-        )
-
-    def is_among(self, column: str, numbers: Collection[int]) -> Column:
-        """A filter that keeps the rows whose `identifier` is one of these numbers."""
-        return self.stored.is_among(self._theirs(column), numbers) if self.has(column) else F.lit(False)
-
-    def has_other_than(self, column: str, pattern: str) -> bool:
-        """Whether any cell of the whole table is neither missing nor a match for the pattern."""
-        return self.has(column) and self.stored.has_other_than(self._theirs(column), pattern)
-
-    def has_fraction(self, column: str) -> bool:
-        """Whether the whole table has a text such as 11.1 in the column."""
-        return self.has(column) and self.stored.has_fraction(self._theirs(column))
-
-    def has(self, column: str) -> bool:
-        return self.stored.has(self._theirs(column))
-
-    def require(self, *columns: str) -> None:
-        for column in columns:
-            if not self.has(column):
-                theirs = self._theirs(column)
-                # In a file with no header, a name with digits may be an id.
-                names = [name for name in self.stored.columns if not any(map(str.isdigit, name))]
-                raise InputError(
-                    f"The table {self.name} has no column {theirs!r}.{suggest(theirs, names)} "
-                    f"If it has another name, set input.tables.{self.name}.columns.{column}."
-                )
-
-    def text(self, column: str) -> Column:
-        return self._read(column, "text", "string", self.stored.text)
-
-    def code(self, column: str) -> Column:
-        """Like `text`, but NA is a code."""
-
-        def parse(name: str) -> Column:
-            is_sodium = F.btrim(self.stored.raw(name).cast("string"), F.lit(SPACES)) == "NA"
-            return F.coalesce(self.stored.text(name), F.when(is_sodium, "NA"))
-
-        return self._read(column, "code", "string", parse)
-
-    def identifier(self, column: str) -> Column:
-        """Text, in which a whole number that was saved as 33.0 or 1e+05 is spelled in plain digits again."""
-        spelled = self._read(column, "identifier", "string", self.stored.identifier)
-        if self._is_staged or not isinstance(self.type(column), T.StringType):
-            return spelled
-        return F.when(is_plain_id(self.raw(column)), self.raw(column)).otherwise(spelled)
-
-    def number(self, column: str) -> Column:
-        return self._read(column, "number", "double", self.stored.number)
-
-    def flag(self, column: str) -> Column:
-        return self._read(column, "flag", "boolean", self.stored.flag)
-
-    def bound(self, column: str) -> Column:
-        """The number in a cell such as >600, and null for any other cell."""
-
-        def parse(name: str) -> Column:
-            return F.when(F.substring(self.stored.text(name), 1, 1).isin(*_BOUND_SIGNS), self.stored.bound(name))
-
-        return self._read(column, "bound", "double", parse)
-
-    def bound_side(self, column: str) -> Column:
-        """The sign > for a cell such as >600, and < for <5 or <=5. It is null for any other cell, and for >=600."""
-
-        def parse(name: str) -> Column:
-            start = F.substring(self.stored.text(name), 1, 2)
-            is_below = start.startswith("<") | start.startswith("\u2264") | (start == "=<")
-            return F.when(is_below, "<").when(start.startswith(">") & (start != ">="), ">")
-
-        return self._read(column, "side", "string", parse) if self.is_text(column) else F.lit(None).cast("string")
-
-    def is_text(self, column: str) -> bool:
-        return self.has(column) and isinstance(self.type(column), T.StringType)
-
-    def times(self, *columns: str) -> list[Column]:
-        present = [self._theirs(column) for column in columns if self.has(column)]
-        is_new = any((name, "time") not in self._parsed for name in present)
-        parsed = self.stored.times(*present) if is_new else {}
-        return [self._read(column, "time", "timestamp_ntz", parsed.__getitem__) for column in columns]
-
-    def is_unreadable(self, column: str, parsed: Column) -> Column:
-        return parsed.isNull() & self.text(column).isNotNull()
-
-    def hash_of_others(self, known: Collection[str]) -> Column:
-        """A hash of every column but the `known` ones."""
-        skipped = {self.stored.resolve(self._theirs(column)) for column in known if self.has(column)}
-        rest = [self._stage(name, "text", self.stored.text) for name in self.stored.columns if name not in skipped]
-        return F.xxhash64(F.lit(0), *(F.coalesce(column, F.lit("")) for column in rest))
-
-    def _read(self, column: str, form: str, kind: str, parse: Callable[[str], Column]) -> Column:
-        return self._stage(self._theirs(column), form, parse) if self.has(column) else F.lit(None).cast(kind)
-
-    def _stage(self, name: str, form: str, parse: Callable[[str], Column]) -> Column:
-        if not self._is_staged:
-            return parse(name)
-        if (name, form) not in self._parsed:
-            self._parsed[name, form] = parse(name)
-        return F.col(f"_parsed{list(self._parsed).index((name, form))}")
-
-    def _theirs(self, column: str) -> str:
-        return self._renamed.get(column, column)
+    # Each table, with the columns that a map may give, or None for any.
+    columns: Mapping[str, Collection[str] | None]
+    # The values that a map may give to the columns of these names.
+    choices: Mapping[str, Collection[str]] = field(default_factory=dict)
+    # Whether several of a site's tables may make up one of these.
+    takes_parts: bool = False
+    # Tables such as vocabularies, which hold no patient's records.
+    reference_tables: Collection[str] = ()
+    # A data model's own tables, each mapped into one of `columns`. A site need not have them all.
+    shipped: Mapping[str, TableSource] = field(default_factory=dict)
 
 
 class Site:
-    """The tables that one phenotype's input names. Each is found and opened on first use.
+    """The tables of one phenotype. Each is found and opened on first use.
 
-    `known_tables` are the layout's, each with the columns that can be renamed, or None for any. `sources` places tables
-    that the config does not. Any other is looked for in input.source, unless `is_folder` is false. `views` are tables
-    that are read from another: each has that other's name, and the columns of it that stand for its own.
+    `sources` places tables that the config does not. Any other is looked for in input.source, unless `is_folder` is
+    false. `views` are tables that are read from another: each has that other's name, and the columns of it that stand
+    for its own.
     """
 
     def __init__(
         self,
         settings: Input,
         reader: Reader,
-        known_tables: Mapping[str, Collection[str] | None],
+        schema: Schema,
         results: dict[Hashable, Any] | None = None,
+        cohort: LocatedTable | None = None,
         *,
         sources: Mapping[str, str] | None = None,
         is_folder: bool = True,
         views: Mapping[str, tuple[str, Mapping[str, str]]] | None = None,
     ) -> None:
-        self.settings, self.reader = settings, reader
+        self.settings, self.reader, self.schema, self.cohort = settings, reader, schema, cohort
         self.views = views or {}
         self.opened: dict[str, SiteTable] = {}
-        self._given = {name.lower(): given for name, given in settings.tables.items()}
-        _check_names(self._given, known_tables)
-        self._sources = {**(sources or {}), **{name: its.source for name, its in self._given.items() if its.source}}
-        self._is_folder, self._results = is_folder, {} if results is None else results
+        self._sources, self._is_folder, self._results = sources or {}, is_folder, {} if results is None else results
+        given = {name.lower(): table for name, table in settings.tables.items()}
+        self._given: dict[str, LocatedTable] = {**given, **({} if cohort is None else {COHORT_TABLE: cohort})}
+        # Each table that the config or the layout declares -> the table of ours that it is, or is a part of.
+        self._targets = {name: self._target(name, given.get(name)) for name in {**schema.shipped, **given}}
+        for name, target in self._targets.items():
+            self.map_of(name).check_names(schema.columns[target], schema.choices)
+        self.map_of(COHORT_TABLE).check_names(_COHORT_MAP.columns, {})
+
+    @property
+    def names(self) -> list[str]:
+        """Every table that may be read, whether or not the site has it."""
+        return list(dict.fromkeys([*self.schema.columns, *self._targets, COHORT_TABLE]))
+
+    def declared_parts(self, name: str) -> list[str]:
+        """The tables that the config or the layout maps into one of ours, whether or not the site has them."""
+        return [part for part, target in self._targets.items() if target == name]
+
+    def parts(self, name: str) -> list[str]:
+        """The site's tables that make up one of ours. If it has none, this names one that it lacks."""
+        declared = self.declared_parts(name)
+        if declared in ([], [name]):
+            return [name]
+        parts = [part for part in declared if part in self._given or self.has_content(part)]
+        # A table of our own name is a part too, unless the layout has its own, or it is already read as another.
+        is_apart = name in self._targets or any(part in self.schema.shipped for part in declared)
+        if not is_apart and self.has(name) and self._source_of(name) not in map(self._source_of, parts):
+            parts.insert(0, name)
+        return parts or declared[:1]
 
     def has(self, name: str) -> bool:
         return self._source_of(name) is not None
@@ -230,21 +127,77 @@ class Site:
             **{key: getattr(given, key) or getattr(self.settings, key) for key in ReadOptions.model_fields}
         )
 
+    def map_of(self, name: str) -> Map:
+        if name in self.views:
+            other, columns = self.views[name]
+            its = self.map_of(other)
+            renamed = {ours: its.columns.get(theirs, [theirs]) for ours, theirs in columns.items()}
+            return replace(its, columns={**its.columns, **renamed})
+        if name == COHORT_TABLE:
+            return Map.of(name, self._settings_of(name), _COHORT_MAP)
+        return Map.of(f"input.tables.{name}", self._settings_of(name), self.schema.shipped.get(name))
+
     def table(self, name: str, *required: str) -> SiteTable:
-        """All rows of a table, which must have the `required` columns."""
+        """All rows that a table's map keeps. It must have the `required` columns."""
         if name not in self.opened:
-            source = self._source_of(name)
+            source, map_ = self._source_of(name), self.map_of(name)
             if source is None:
+                folder = self._settings_of(name).source or self.settings.source
                 raise InputError(
-                    f"There is no table {name} in {self.settings.source}. "
-                    f"Check input.source and input.layout, or set input.tables.{name}.source."
+                    f"There is no table {self._name_at_site(name)} in {folder}. "
+                    f"Check input.source and input.layout, or set {map_.key}.source or {map_.key}.name."
                 )
-            renamed = {ours.lower(): theirs for ours, theirs in self._settings_of(name).columns.items()}
-            if name in self.views:
-                renamed |= {ours: renamed.get(other, other) for ours, other in self.views[name][1].items()}
-            self.opened[name] = SiteTable(self.reader.table(source, self.options(name), name), renamed)
+            stored = self.reader.table(source, self.options(name), name)
+            stored.may_have_sas_dates = name in self.schema.shipped
+            split_by = None if name in self.schema.reference_tables else _SPLIT_BY
+            self.opened[name] = SiteTable(MappedTable(stored, map_, split_by))
         self.opened[name].require(*required)
         return self.opened[name]
+
+    def count_rows(self, names: Collection[str]) -> dict[str, int]:
+        """How many rows each table's map keeps. The reader's journal is told of those that a filter leaves out."""
+        tables = {name: self.table(name).mapped for name in names}
+        counts = count_rows({name: table.stored for name, table in tables.items() if table.verdicts is None})
+        totals = [
+            table.verdicts.selectExpr(
+                "count(*) AS rows", "count_if(is_kept) AS kept", "count(is_kept) AS decided"
+            ).withColumn("name", F.lit(name))
+            for name, table in tables.items()
+            if table.verdicts is not None
+        ]
+        journal = self.reader.journal
+        for rows, kept, decided, name in union_all(totals).collect() if totals else ():
+            counts[name], table = kept, tables[name]
+            if rows > kept and not table.is_prefiltered:
+                journal.counts[f"rows of {name} that its filter leaves out"] = rows - kept
+            if rows > decided:
+                journal.warn(
+                    f"{table.map.key}.where is neither true nor false in {plural(rows - decided, 'row')}, where a cell "
+                    "is empty or unreadable. They were left out. To keep them, add OR and a test such as x IS NULL."
+                )
+            if not kept and (rows or table.is_prefiltered) and table.map.where:
+                journal.warn(f"{table.map.key}.where leaves no row of {name}.")
+        return {name: counts[name] for name in names}
+
+    def unmatched_values(self) -> Iterator[Unmatched]:
+        """In each table that has been opened, the values that its map does not list or that are none of ours."""
+        for name, table in self.opened.items():
+            listed, choices = table.mapped.map.values, self.schema.choices
+            for column in (column for column in _COLUMNS_SHOWN if table.has(column)):
+                if column in listed:
+                    is_unmatched = table.is_unlisted(column)
+                elif column in choices and column in (self.schema.columns.get(self._targets.get(name, name)) or ()):
+                    is_unmatched = ~F.lower(table.text(column)).isin(*choices[column])
+                else:
+                    continue
+                counts = (
+                    table.select(table.unmapped(column).alias("value"), where=is_unmatched).groupBy("value").count()
+                )
+                rows = counts.orderBy(F.desc("count"), "value").limit(_MOST_VALUES + 1).collect()
+                if rows:
+                    # So many values suggest a column of ids or of text, mapped by mistake.
+                    is_shown = len(rows) <= _MOST_VALUES or column == "code"
+                    yield Unmatched(name, column, dict(rows) if is_shown else {})
 
     def once(self, key: Hashable, query: Callable[[], Result]) -> Result:
         """The result of a query that depends on the input alone. Phenotypes with the same input run it only once.
@@ -255,25 +208,38 @@ class Site:
             self._results[key] = query()
         return self._results[key]
 
-    def _settings_of(self, name: str) -> TableSource:
-        return self._given.get(self.views[name][0] if name in self.views else name, TableSource())
+    def _target(self, name: str, given: TableSource | None) -> str:
+        schema, key = self.schema, f"input.tables.{name}"
+        if given is not None and given.into is not None:
+            if not schema.takes_parts:
+                raise InputError(f'{key}.into does not apply to layout = "{self.settings.layout}".')
+            if given.into.lower() not in schema.columns:
+                known = ", ".join(schema.columns)
+                raise InputError(f"{key}.into must be one of {known}.{suggest(given.into, schema.columns)}")
+            return given.into.lower()
+        if name in schema.shipped:
+            return schema.shipped[name].into or name
+        if name not in schema.columns:
+            advice = ' If it is a part of one, say which, as in into = "events".' if schema.takes_parts else ""
+            hint = suggest(name, [*schema.shipped, *schema.columns])
+            raise InputError(f"{key} is no table of this layout.{hint}{advice}")
+        return name
+
+    def _settings_of(self, name: str) -> LocatedTable:
+        return self._given.get(self.views[name][0] if name in self.views else name, LocatedTable())
+
+    def _name_at_site(self, name: str) -> str:
+        return self._settings_of(name).name or ("cohort" if name == COHORT_TABLE else name)
 
     def _source_of(self, name: str) -> str | None:
         if name in self.views:
             return self._source_of(self.views[name][0])
+        if name == COHORT_TABLE and self.cohort is None:
+            return None
+        given = self._settings_of(name)
+        if given.source is not None:
+            is_within = given.name is not None or is_database(given.source)
+            return self.reader.find(given.source, self._name_at_site(name)) if is_within else given.source
         if name in self._sources:
             return self._sources[name]
-        return self.reader.find(self.settings.source, name) if self._is_folder else None
-
-
-def _check_names(given: Mapping[str, TableSource], known_tables: Mapping[str, Collection[str] | None]) -> None:
-    for name, table in given.items():
-        if name not in known_tables:
-            raise InputError(f"input.tables.{name} is no table of this layout.{suggest(name, known_tables)}")
-        known = known_tables[name]
-        for column in table.columns:
-            if known is not None and column.lower() not in known:
-                raise InputError(
-                    f"input.tables.{name}.columns.{column} is none of {', '.join(known)}. "
-                    f"Our name goes on the left, and the site's on the right.{suggest(column, known)}"
-                )
+        return self.reader.find(self.settings.source, self._name_at_site(name)) if self._is_folder else None

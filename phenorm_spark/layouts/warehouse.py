@@ -7,10 +7,10 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.config.schema import Input
+from phenorm_spark.config import Config
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Layout, Request
-from phenorm_spark.layouts.canonical import Canonical
+from phenorm_spark.layouts.canonical import Canonical, ShippedMap
 from phenorm_spark.layouts.meds import Meds
 from phenorm_spark.layouts.omop import Omop
 from phenorm_spark.layouts.records import Flag, Kind, as_records, by_patient, union_all
@@ -19,7 +19,13 @@ from phenorm_spark.readers import Reader
 from phenorm_spark.session import materialized
 
 # By the name that input.layout gives.
-LAYOUTS: dict[str, Layout] = {"events": Canonical(), "omop": Omop(), "meds": Meds()}
+LAYOUTS: dict[str, Layout] = {
+    "events": Canonical(),
+    "omop": Omop(),
+    "meds": Meds(),
+    "sentinel": ShippedMap("sentinel"),
+    "pcornet": ShippedMap("pcornet"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,16 +44,24 @@ class Warehouse:
     Phenotypes with the same [input] may pass the same `shared`, which holds the results of queries and nothing else.
     """
 
-    def __init__(self, settings: Input, reader: Reader, shared: dict[Hashable, Any] | None = None) -> None:
-        self.layout = LAYOUTS[settings.layout]
-        self.site: Site = self.layout.open(settings, reader, shared)
+    def __init__(self, config: Config, reader: Reader, shared: dict[Hashable, Any] | None = None) -> None:
+        self.layout = LAYOUTS[config.input.layout]
+        self.site: Site = self.layout.open(config.input, reader, shared, config.cohort.table)
         self._is_shared = shared is not None
 
     def has(self, kind: Kind) -> bool:
         return self.layout.has(self.site, kind)
 
+    def tables(self, kind: Kind) -> list[str]:
+        """The site's tables that hold a kind of record. If it has none, this names one that it lacks."""
+        return self.layout.tables(self.site, kind)
+
+    def counted_as(self, kind: Kind) -> list[str]:
+        """The names under which the records of a kind are counted."""
+        return self.layout.counted_as(self.site, kind)
+
     def has_column(self, kind: Kind, column: str) -> bool:
-        return self.has(kind) and self.site.table(self.layout.TABLES[kind]).has(column)
+        return self.has(kind) and any(self.site.table(name).has(column) for name in self.tables(kind))
 
     def rows(self, kind: Kind, request: Request) -> DataFrame:
         """The standard rows of one of the kinds that a request names."""
@@ -59,6 +73,7 @@ class Warehouse:
             Kind.MENTION: layout.mentions,
             Kind.PATIENT: layout.patients,
             Kind.ENROLLMENT: layout.enrollment,
+            Kind.COHORT_ROW: layout.cohort_rows,
         }
         return readers[kind](self.site, request)
 
@@ -68,7 +83,7 @@ class Warehouse:
             by_kind[Kind.NOTE] = by_kind[Kind.NOTE].withColumn("text", F.lit(None).cast("string"))
         findings = self.layout.findings(self.site, request)
         without_ids = self.layout.tables_without_ids(self.site, request.kinds)
-        if without_ids and self.layout.LINK_WITHOUT_IDS == Flag.LINK_BY_DATE:
+        if without_ids and Kind.ENCOUNTER in request.kinds and self.layout.LINK_WITHOUT_IDS == Flag.LINK_BY_DATE:
             findings.warn(
                 f"With no encounter ids, rows of {' and '.join(without_ids)} were given to encounters by date."
             )
@@ -80,6 +95,6 @@ class Warehouse:
         Phenotypes that ask for the same records of all patients share one shuffle.
         """
         records = by_patient(union_all(tables))
-        if not self._is_shared or request.patients:
+        if not self._is_shared or request.patients or Kind.COHORT_ROW in request.kinds:
             return records
         return self.site.once((request.kinds, request.groups, request.with_text), lambda: materialized(records))

@@ -5,14 +5,18 @@ from scipy import sparse
 
 
 class Ranges:
-    """Row i has the records whose key is from `starts[i]` to `starts[i] + width`. The starts ascend."""
+    """Row i has the records whose key is from `starts[i]` to `starts[i] + width`. The starts ascend.
 
-    def __init__(self, starts: np.ndarray, width: int) -> None:
-        self.starts, self.width = starts, width
+    The width is one number for all rows, or one for each.
+    """
+
+    def __init__(self, starts: np.ndarray, width: int | np.ndarray) -> None:
+        self.starts, self.ends = starts, starts + width
 
     def covers(self, keys: np.ndarray) -> np.ndarray:
         """Whether each record lies in the range of any row."""
-        return np.searchsorted(self.starts, keys, "right") > np.searchsorted(self.starts, keys - self.width)
+        furthest = np.concatenate([[np.iinfo(np.int64).min], np.maximum.accumulate(self.ends)])
+        return furthest[np.searchsorted(self.starts, keys, "right")] >= keys
 
     def count(self, keys: np.ndarray) -> np.ndarray:
         """The number of each row's records."""
@@ -28,13 +32,11 @@ class Ranges:
 
     def distinct(self, keys: np.ndarray, items: np.ndarray) -> np.ndarray:
         """The number of different items among each row's records."""
-        # A record counts for the rows in which it is the first of its item. The starts of those rows form a range.
+        # A record adds nothing to a row that also has the record before it of the same item.
         order = np.lexsort((keys, items))
         keys, items = keys[order], items[order]
-        earliest = keys - self.width
-        repeats = np.flatnonzero(items[1:] == items[:-1]) + 1
-        earliest[repeats] = np.maximum(earliest[repeats], keys[repeats - 1] + 1)
-        return np.searchsorted(np.sort(earliest), self.starts, "right") - np.searchsorted(np.sort(keys), self.starts)
+        repeats = np.flatnonzero(items[1:] == items[:-1])
+        return self.count(keys) - self._count_pairs(keys[repeats], keys[repeats + 1])
 
     def highest(self, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The highest value among each row's records, or NaN for a row that has none."""
@@ -54,9 +56,22 @@ class Ranges:
         members = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], past - first)
         return sparse.csr_array((np.ones(len(members)), members, offsets), (len(first), len(slots))) @ by_slot
 
+    def _count_pairs(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        """How many pairs of keys lie wholly within each row's range."""
+        counts, left = np.zeros(len(self.starts), dtype=np.int64), np.arange(len(self.starts))
+        # Each turn takes the ranges that lie within no other. Their ends ascend, so a pair is in a run of them.
+        while len(left) and len(lows):
+            is_outer = self.ends[left] == np.maximum.accumulate(self.ends[left])
+            rows, left = left[is_outer], left[~is_outer]
+            first, past = np.searchsorted(self.ends[rows], highs), np.searchsorted(self.starts[rows], lows, "right")
+            lows, highs, first, past = (column[first < past] for column in (lows, highs, first, past))
+            steps = np.bincount(first, minlength=len(rows) + 1) - np.bincount(past, minlength=len(rows) + 1)
+            counts[rows] = np.cumsum(steps)[:-1]
+        return counts
+
     def _bounds(self, sorted_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = np.searchsorted(sorted_keys, self.starts)
-        return first, np.searchsorted(sorted_keys, self.starts + self.width, "right")
+        return first, np.searchsorted(sorted_keys, self.ends, "right")
 
 
 def starts_run(*columns: np.ndarray) -> np.ndarray:

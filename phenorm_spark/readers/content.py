@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 import pyspark
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from phenorm_spark.journal import Journal
@@ -68,6 +68,17 @@ class Content(ABC):
     def frame(self) -> DataFrame:
         return self._whole_frame()
 
+    def row_count(self) -> int | None:
+        """The number of rows, if there is a quicker way to it than a query of `frame`."""
+        return None
+
+    def read_once(self, key: int | None, prefilter: Column | None) -> "Content":
+        """Content that is the same at every read. It may lack the rows that fail the prefilter.
+
+        `key` is a column by whose values the rows can be split among tasks.
+        """
+        return self
+
     @abstractmethod
     def _whole_frame(self) -> DataFrame: ...
 
@@ -82,6 +93,9 @@ class InMemory(Content):
     def __init__(self, spark: SparkSession, table: pa.Table) -> None:
         self.spark, self.table = spark, table
         self.names, self.types = table.column_names, [T.StringType()] * table.num_columns
+
+    def row_count(self) -> int:
+        return len(self.table)
 
     def _whole_frame(self) -> DataFrame:
         schema = text_schema(len(self.names))

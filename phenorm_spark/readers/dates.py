@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from pyspark.sql import types as T
 
@@ -24,6 +24,10 @@ _FAR_SERIALS = "29[0-9]{5}|40176[89]|13232[01]"
 _LAST_SERIAL = 2958465
 # What is left of 00010101 in a column of integers.
 _YEAR_ONE = "^10101([.,]0+)?$"
+_SAS_DAYS, _SAS_SECONDS = f"^(-?[0-9]{{1,5}}|29[0-9]{{5}}){_FRACTION}", f"^-?[0-9]{{1,12}}{_FRACTION}"
+
+# Whether a table comes from SAS, where a date with no format is a number of days from 1960.
+Sas = Literal["yes", "likely", "no"]
 
 # Patterns whose matches are counted in a column of text, as evidence of its date format.
 FORMAT_PATTERNS = {
@@ -40,6 +44,9 @@ FORMAT_PATTERNS = {
     "early_serial": f"^[12]?[0-9]{{4}}{_FRACTION}",
     "open_end": f"^({_FAR_SERIALS}|99991231){_FRACTION}",
     "year_one": _YEAR_ONE,
+    "year": f"^(19|20)[0-9]{{2}}{_FRACTION}",
+    "before_1960": f"^-[0-9]{{1,5}}{_FRACTION}",
+    "seconds": f"^-?[1-9][0-9]{{8,9}}{_FRACTION}",
 }
 
 # A date's pattern, and which of its groups hold the year, month and day. The fourth is the rest of the cell.
@@ -59,6 +66,8 @@ class DateStyle:
     serials: bool = False
     all_iso: bool = False
     earliest_year: int | None = None
+    # What a bare number counts from 1960.
+    sas_unit: Literal["days", "seconds"] | None = None
 
 
 def is_time(kind: T.DataType) -> bool:
@@ -70,7 +79,7 @@ def looks_iso(cell: str) -> str:
     return f"(substring({cell}, 5, 1) = '-' AND substring({cell}, 8, 1) = '-')"
 
 
-def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table: str) -> dict[str, DateStyle]:
+def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table: str, sas: Sas) -> dict[str, DateStyle]:
     """Choose each column's DateStyle, or raise if the dates are ambiguous.
 
     `signs` holds each column's counts of FORMAT_PATTERNS, of all its "cells", and of those "other" than ISO dates.
@@ -102,16 +111,25 @@ def detect_styles(signs: dict[str, Counter[str]], options: "ReadOptions", table:
         raise InputError(f"{where}: day and month could be swapped in {plural(swappable, 'date')}. {advice}")
     styles = {}
     for name, found in signs.items():
-        serials = has_serials(found)
+        sas_unit = _sas_unit(found, sas)
+        serials = has_serials(found) and not sas_unit
         if serials and not _is_from_spreadsheet(found):
             raise InputError(
                 f"{table}, column {name!r}: {plural(found['serial'], 'cell')} hold a number that may count days "
                 "from 1900 (a spreadsheet) or from 1960 (SAS). Export them as dates, such as 2023-03-31."
             )
-        styles[name] = DateStyle(
-            order, serials, not found["other"], options.earliest_year if found["short_year"] else None
-        )
+        earliest_year = options.earliest_year if found["short_year"] else None
+        styles[name] = DateStyle(order, serials, not found["other"], earliest_year, sas_unit)
     return styles
+
+
+def _sas_unit(found: Counter[str], sas: Sas) -> Literal["days", "seconds"] | None:
+    """What a column's bare numbers count, if they are SAS's. Nothing but years, or a spreadsheet's days, are not."""
+    days = found["serial"] + found["before_1960"]
+    if sas == "yes" and found["seconds"] > days:
+        return "seconds"
+    is_sas = sas != "no" and 2 * days > found["cells"] - found["open_end"] and found["year"] < days
+    return "days" if is_sas and not _is_from_spreadsheet(found) else None
 
 
 def has_serials(found: Counter[str]) -> bool:
@@ -161,7 +179,26 @@ def time(column: str, cell: str, style: DateStyle) -> str:
         # The last day is left to the other forms, since its fraction could round up to the year 10000.
         is_in_range = f"try_cast(replace({cell}, ',', '.') AS double) < {_LAST_SERIAL}"
         slow = f"CASE WHEN {is_serial} AND {is_in_range} THEN {serial} ELSE {slow} END"
+    if style.sas_unit:
+        pattern, unit = (_SAS_DAYS, 86400) if style.sas_unit == "days" else (_SAS_SECONDS, 1)
+        seconds = f"bigint(round(double(replace({cell}, ',', '.')) * {unit}))"
+        since_1960 = f"make_dt_interval(int({seconds} div 86400), 0, 0, {seconds} % 86400)"
+        slow = f"CASE WHEN {cell} RLIKE '{pattern}' THEN TIMESTAMP_NTZ '1960-01-01' + {since_1960} ELSE {slow} END"
     return f"coalesce({quick}, CASE WHEN length({cell}) < 60 THEN {slow} END)"
+
+
+def seconds_of_day(cell: str) -> str:
+    """SQL that reads a time of day, such as 8:05, 14:05:09 or 2 PM's 50400 in SAS. A date before it is passed over."""
+    clock = f"^(?:.*[ t]|[0-9]+[a-z]{{3}}[0-9]+:)?{_CLOCK.replace('[:.]', ':')}$"
+    hours, minutes, seconds = (f"try_cast(concat('0', regexp_extract(c, '{clock}', {n})) AS int)" for n in (1, 2, 3))
+    half = f"regexp_extract(c, '{clock}', 5)"
+    hour = f"CASE WHEN {half} = '' THEN {hours} WHEN {hours} <= 12 THEN {hours} % 12 + if({half} = 'pm', 12, 0) END"
+    total = (
+        "CASE WHEN c RLIKE '^(0|[1-9][0-9]{0,4})([.,]0+)?$' THEN try_cast(regexp_extract(c, '^[0-9]+', 0) AS int) "
+        f"WHEN c RLIKE '{clock}' AND {minutes} < 60 AND {seconds} < 60 "
+        f"THEN {hour} * 3600 + {minutes} * 60 + {seconds} END"
+    )
+    return _let("s", _let("c", f"lower({cell})", total), "CASE WHEN s < 86400 THEN s END")
 
 
 def _with_century(cell: str, earliest: int) -> str:

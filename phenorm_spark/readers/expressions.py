@@ -122,17 +122,29 @@ def referenced_names(expr: str, names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(token.text for token in tokenize(expr, names) if token.kind == "name"))
 
 
+def with_null_for_absent(expr: str, names: Iterable[str]) -> str:
+    """The expression, with NULL in place of each name in backticks that is not one of `names`."""
+    return " ".join("NULL" if token.kind == "quoted" else token.sql for token in tokenize(expr, names))
+
+
 def canonical_text(expr: str, names: Iterable[str]) -> str:
     """Normalize an expression, so that spacing, letter case, comments and backticks make no difference."""
     return " ".join(token.text if token.kind == "string" else token.sql.lower() for token in tokenize(expr, names))
 
 
 def compile_tokens(
-    frame: DataFrame, tokens: list[Token], where: str, names: list[str], columns: Mapping[int, str] | None = None
+    frame: DataFrame,
+    tokens: list[Token],
+    where: str,
+    names: list[str],
+    columns: Mapping[int, str] | None = None,
+    *,
+    any_type: bool = False,
 ) -> tuple[Column, T.DataType]:
     """An expression as a number or a truth value from one row of the frame, with its type.
 
     `where` is its key in the config, for messages. `columns` gives, by a token's position, the SQL that stands for it.
+    With `any_type` it may also give text or a time.
     """
     _check_tokens(tokens, where, names)
     sql = " ".join((columns or {}).get(position, token.sql) for position, token in enumerate(tokens))
@@ -151,7 +163,9 @@ def compile_tokens(
         ) from None
     except AnalysisException as error:
         raise InputError(f"{where} {_explain(error, names)}") from None
-    if not isinstance(kind, T.NumericType | T.BooleanType):
+    if any_type and not isinstance(kind, T.AtomicType | T.NullType):
+        raise InputError(f"{where} must give one value, but it gives {kind.typeName()}.")
+    if not (any_type or isinstance(kind, T.NumericType | T.BooleanType)):
         raise InputError(f"{where} must give a number, or true or false, but it gives {kind.typeName()}.")
     return column, kind
 

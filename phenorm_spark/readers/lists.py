@@ -1,13 +1,16 @@
 """Reading small lists of codes or terms on the driver."""
 
-from typing import TYPE_CHECKING
+import json
+import re
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.locations import CATALOG, local_path
+from phenorm_spark.locations import is_in_files, local_path
 from phenorm_spark.readers import arrays, sas, storage, workbooks
 from phenorm_spark.readers.delimited import parse_whole
 from phenorm_spark.readers.dialect import LINE_END, check_header, column_key, detect, split_rows, with_doubled_quotes
@@ -19,21 +22,20 @@ if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
 MAX_LIST_BYTES = 50_000_000
+_VSAC_SHEET = "Expansion List"
+# The key in a list's `attrs` of the lines whose code a workbook stores as a number.
+NUMERIC_LINES = "numeric lines"
 
 
-def read_list(source: str, options: "ReadOptions", name: str, code_column: str | None = None) -> pd.DataFrame:
+def read_list(source: str, options: "ReadOptions", name: str, code_columns: Collection[str] = ()) -> pd.DataFrame:
     """Read one file as trimmed strings, None where missing, with lower-case headers and line numbers as the index."""
-    file = None if source.startswith(CATALOG) else existing(str(local_path(source) or source), name)
-    if file is None or file.is_folder:
-        raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")
-    content, is_whole = storage.read_content(file, MAX_LIST_BYTES)
-    if not is_whole:
-        raise InputError(f"{name}: {file.name} is over the limit of {MAX_LIST_BYTES:,} bytes for a list.")
+    file, content = _list_file(source, name)
+    codes, numeric = set(map(column_key, code_columns)), set[int]()
     kind = format_of(file)
     if kind == "text":
         table, lines = _delimited(content, options, file)
     elif kind == "workbook":
-        table, lines = workbooks.read_workbook(file, options)
+        table, lines, numeric = workbooks.read_workbook(file, options, codes or {"code"})
     else:
         table = sas.read_whole(file, options) if kind == "sas" else _parquet(content, file)
         lines = list(range(1, len(table) + 1))
@@ -43,10 +45,49 @@ def read_list(source: str, options: "ReadOptions", name: str, code_column: str |
     }
     for column in table.column_names:
         # There NA is no missing value, but the code of sodium.
-        if column_key(column) == code_column:
-            cells = zip(table[column].to_pylist(), columns[code_column], strict=True)
-            columns[code_column] = ["NA" if (cell or "").strip() == "NA" else text for cell, text in cells]
-    return pd.DataFrame(columns, index=pd.Index(lines, name="line", dtype="int64"), dtype=object)
+        if (key := column_key(column)) in codes:
+            cells = zip(table[column].to_pylist(), columns[key], strict=True)
+            columns[key] = ["NA" if (cell or "").strip() == "NA" else text for cell, text in cells]
+    frame = pd.DataFrame(columns, index=pd.Index(lines, name="line", dtype="int64"), dtype=object)
+    frame.attrs[NUMERIC_LINES] = numeric
+    return frame
+
+
+def read_json(source: str, name: str) -> Any:
+    """The document in a list's file, or None if the file is not JSON."""
+    file, content = _list_file(source, name)
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    if not (file.name.lower().endswith((".json", ".json.gz")) or re.match(r"\s*(\[\s*)?\{\s*\"", text)):
+        return None
+    try:
+        return json.loads(text, strict=False) or {}
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name}: {file.name} is not valid JSON: {error}.") from None
+
+
+def vsac_options(source: str, options: "ReadOptions", name: str) -> "ReadOptions | None":
+    """The options that read the codes of a workbook from VSAC, or None for any other file."""
+    file = _list_file(source, name)[0]
+    is_open = format_of(file) == "workbook" and column_key(options.sheet or _VSAC_SHEET) == column_key(_VSAC_SHEET)
+    row = workbooks.row_starting_with(file, _VSAC_SHEET, "Code") if is_open else None
+    return (
+        None
+        if row is None
+        else options.model_copy(update={"sheet": _VSAC_SHEET, "header_row": options.header_row or row})
+    )
+
+
+def _list_file(source: str, name: str) -> tuple[Entry, bytes]:
+    file = existing(str(local_path(source) or source), name) if is_in_files(source) else None
+    if file is None or file.is_folder:
+        raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")
+    content, is_whole = storage.read_content(file, MAX_LIST_BYTES)
+    if not is_whole:
+        raise InputError(f"{name}: {file.name} is over the limit of {MAX_LIST_BYTES:,} bytes for a list.")
+    return file, content
 
 
 def _delimited(content: bytes, options: "ReadOptions", file: Entry) -> tuple[pa.Table, list[int]]:

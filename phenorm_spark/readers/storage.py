@@ -3,8 +3,10 @@
 import gzip
 import io
 import re
+import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -145,6 +147,20 @@ def read_bytes(file: Entry, most: int) -> bytes:
         return file_system().read(Status(file.location, False, file.size), most)
     except FILE_ERRORS as error:
         raise _unreadable(file.location, error) from None
+
+
+@contextmanager
+def on_local_disk(file: Entry) -> Iterator[Path]:
+    """The file's path for the block. One at a URL is copied to the temporary folder."""
+    if (path := local_path(file.location)) is not None:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            file_system().download(Status(file.location, False, file.size), Path(folder, "copy"))
+        except FILE_ERRORS as error:
+            raise _unreadable(file.location, error) from None
+        yield Path(folder, "copy")
 
 
 def read_start(location: FileLocation, most: int) -> bytes:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, Unquotable, plural, suggest
+from phenorm_spark.locations import is_database
 from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.cells import may_be_decimal
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, InSpark, alias
@@ -40,6 +41,8 @@ class Table:
             self.columns = [Unquotable(column) for column in self.columns]
         self._positions = {column_key(column): position for position, column in enumerate(self.columns)}
         self._frame: DataFrame | None = None
+        # Set for a data model that is defined in SAS, whose exports often have dates as days from 1960.
+        self.may_have_sas_dates = False
         # How the table as a whole has been taken to be written: its columns, date order and decimal marks. New rows
         # can overturn any of these, so an incremental run compares them with those of the last build.
         self.choices = {
@@ -49,6 +52,10 @@ class Table:
     @property
     def frame(self) -> DataFrame:
         return self._content.frame if self._frame is None else self._frame
+
+    @property
+    def is_in_database(self) -> bool:
+        return is_database(self.source)
 
     def has(self, name: str) -> bool:
         return column_key(name) in self._positions
@@ -60,18 +67,18 @@ class Table:
         return self._content.types[self._position(name)]
 
     def raw(self, name: str) -> Column:
-        return F.col(self._sql(name))
+        return F.col(self.sql(name))
 
     def text(self, name: str) -> Column:
         return F.expr(self._text_sql(name))
 
     def identifier(self, name: str) -> Column:
         """Text, in which a whole number that was saved as a float is spelled in plain digits again."""
-        return F.expr(cells.identifier(self._sql(name), self.type(name)))
+        return F.expr(cells.identifier(self.sql(name), self.type(name)))
 
     def is_among(self, name: str, numbers: Collection[int]) -> Column:
         """Whether `identifier` is one of these. On a column of numbers, Spark hands this to the scan."""
-        column, kind = self._sql(name), self.type(name)
+        column, kind = self.sql(name), self.type(name)
         if not numbers:
             return F.lit(False)
         # A decimal with more places has no room for a long id.
@@ -114,29 +121,33 @@ class Table:
         return answers[question]
 
     def number(self, name: str) -> Column:
-        return F.expr(cells.number(self._sql(name), self.type(name), self.decimal_mark(name)))
+        return F.expr(cells.number(self.sql(name), self.type(name), self.decimal_mark(name)))
 
     def bound(self, name: str) -> Column:
         """The number in a cell such as >600; null in any other."""
         if not isinstance(self.type(name), T.StringType):
             return F.lit(None).cast("double")
-        return F.expr(cells.bound(self._sql(name), self.decimal_mark(name)))
+        return F.expr(cells.bound(self.sql(name), self.decimal_mark(name)))
 
     def flag(self, name: str) -> Column:
-        return F.expr(cells.flag(self._sql(name), self.type(name)))
+        return F.expr(cells.flag(self.sql(name), self.type(name)))
 
     def times(self, *names: str) -> dict[str, Column]:
         """Each column as a time. Whether the day or the month comes first is judged from all of them together."""
         written = [name for name in names if not dates.is_time(self.type(name))]
         signs = self._once(("dates", *written), lambda: self._date_signs(written)) if written else {}
-        styles = dates.detect_styles(signs, self._options, self.name) if written else {}
-        self.choices |= {f"the dates in {name!r}": repr((s.order, s.serials)) for name, s in styles.items()}
+        sas: dates.Sas = "yes" if self._content.has_sas_dates else "likely" if self.may_have_sas_dates else "no"
+        styles = dates.detect_styles(signs, self._options, self.name, sas) if written else {}
+        self.choices |= {f"the dates in {n!r}": repr((s.order, s.sas_unit or s.serials)) for n, s in styles.items()}
         return {
-            name: F.expr(dates.time(f"string({self._sql(name)})", self._text_sql(name), styles[name]))
+            name: F.expr(dates.time(f"string({self.sql(name)})", self._text_sql(name), styles[name]))
             if name in styles
             else self.raw(name).cast("timestamp_ntz")
             for name in names
         }
+
+    def seconds_of_day(self, name: str) -> Column:
+        return F.expr(dates.seconds_of_day(self._text_sql(name)))
 
     def narrowed(
         self, keep: Sequence[str], inputs: Sequence[str] = (), function: BatchFunction | None = None, adds: str = ""
@@ -156,6 +167,29 @@ class Table:
                 T.StructType(fields + added),
             )
         )
+
+    def extended(self, rows: DataFrame, added: Mapping[str, tuple[Column, Collection[str]]]) -> "Table":
+        """A table of `rows`, which were derived from this one's frame, with this one's columns and then more.
+
+        Each added column comes with the names of those that it is made from, whose decimal mark its text has too.
+        """
+        own = [F.col(alias(position)) for position in range(len(self.columns))]
+        content = InSpark(rows.select(*own, *(column for column, _ in added.values())).toDF(*self.columns, *added))
+        content.delimiters, content.has_sas_dates = self._content.delimiters, self._content.has_sas_dates
+        if (signs := self._content.decimal_signs) is not None:
+            of_added = [sum((signs[self._position(n)] for n in names), Counter[str]()) for _, names in added.values()]
+            content.decimal_signs = [*signs, *of_added]
+        return self._with(content)
+
+    def read_once(self, key: str | None, prefilter: Column | None) -> "Table":
+        """The table as it is now, if a second read of it could differ. See `Content.read_once`."""
+        content = self._content.read_once(None if key is None else self._position(key), prefilter)
+        return self if content is self._content else self._with(content)
+
+    def _with(self, content: Content) -> "Table":
+        table = Table(self.name, self.source, "", content, self._options)
+        table.version, table.choices, table.may_have_sas_dates = self.version, self.choices, self.may_have_sas_dates
+        return table
 
     def over(self, frame: DataFrame) -> "Table":
         """The same table, for a frame that was derived from this one's."""
@@ -203,11 +237,12 @@ class Table:
             raise InputError(f"{self.name} has no column {name!r}.{doubt}{hint or self._content.header_advice}")
         return self._positions[column_key(name)]
 
-    def _sql(self, name: str) -> str:
+    def sql(self, name: str) -> str:
+        """The name of a column in `frame`."""
         return alias(self._position(name))
 
     def _text_sql(self, name: str) -> str:
-        return cells.text(self._sql(name), self.type(name))
+        return cells.text(self.sql(name), self.type(name))
 
     def _date_signs(self, names: list[str]) -> dict[str, Counter[str]]:
         """Each column's evidence of its date format, as `dates.detect_styles` takes it."""
@@ -235,7 +270,7 @@ class Table:
             return signs
         others, counts = [], []
         for number, name in enumerate(signs):
-            is_iso = dates.looks_iso(f"string({self._sql(name)})")
+            is_iso = dates.looks_iso(f"string({self.sql(name)})")
             others += [f"{is_iso} AS iso{number}", f"if({is_iso}, NULL, {self._text_sql(name)}) AS other{number}"]
             counts += [f"count_if(other{number} RLIKE '{pattern}')" for pattern in dates.FORMAT_PATTERNS.values()]
             counts += [f"count(other{number})", f"count(other{number}) + count_if(iso{number})"]
@@ -247,7 +282,7 @@ class Table:
 
 def count_rows(tables: Mapping[str, Table]) -> dict[str, int]:
     """Each table's number of rows, in one query, which Parquet and Delta answer from their files' own counts."""
-    counts = {name: len(table._content.table) for name, table in tables.items() if isinstance(table._content, InMemory)}
+    counts = {name: count for name, table in tables.items() if (count := table._content.row_count()) is not None}
     totals = [
         table.frame.agg(F.count("*")).select(F.lit(name), "*") for name, table in tables.items() if name not in counts
     ]

@@ -113,9 +113,9 @@ class TypedColumns:
         }
         self.frame: DataFrame = table.frame.withColumns(values) if values else table.frame
 
-    def compile(self, key: str) -> tuple[Column, T.DataType]:
+    def compile(self, key: str, *, any_type: bool = False) -> tuple[Column, T.DataType]:
         columns = {position: self._aliases[read] for (of, position), read in self._reads.items() if of == key}
-        return compile_tokens(self.frame, self._tokens[key], key, self._table.columns, columns)
+        return compile_tokens(self.frame, self._tokens[key], key, self._table.columns, columns, any_type=any_type)
 
     def unreadable(self, key: str) -> dict[tuple[str, Use], Column]:
         """For each column and type that an expression needs, a condition for the cells that are not of that type."""

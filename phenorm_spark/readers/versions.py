@@ -10,7 +10,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from phenorm_spark.hashing import digest_of
-from phenorm_spark.locations import CATALOG, FRAME
+from phenorm_spark.locations import CATALOG, is_in_files
 from phenorm_spark.readers import storage
 from phenorm_spark.readers.delta_log import commit_marks, is_delta
 from phenorm_spark.readers.storage import Entry, split_name
@@ -28,7 +28,7 @@ class Version:
     source: str
     # As `runs.input_versions` shows it.
     label: str = "not versioned"
-    # A digest of a Delta table's newest commit, or of the files. None for a DataFrame, a view, a table of the catalog
+    # A digest of a Delta table's newest commit, or of the files. None for a DataFrame, a database, a table of the catalog
     # that is not Delta, and a source that does not exist.
     mark: str | None = None
     # Like the mark, but it stays the same if files only get another owner or are put back from a backup.
@@ -47,7 +47,7 @@ class Version:
 
 def version_of(spark: SparkSession, source: str) -> Version:
     """The present version of a file, a folder or a table."""
-    root = None if source.startswith((CATALOG, FRAME)) else storage.stat(source)
+    root = storage.stat(source) if is_in_files(source) else None
     if root is None and not source.startswith(CATALOG):
         return Version(source)
     if root is None or is_delta(root):

@@ -6,9 +6,10 @@ import itertools
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from datetime import date, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -28,42 +29,73 @@ MAX_UNZIPPED_BYTES = 1_000_000_000
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^<>]* t="e"[^<>]*+>(?:<f[^<]*+(?:</f>)?)?<v>([^<]*+)')
 
 
-def read_workbook(file: Entry, options: "ReadOptions") -> tuple[pa.Table, list[int]]:
-    """Read one sheet as a table of text, and return it with each row's number in the sheet."""
-    calamine = import_extra("python_calamine", "excel", file)
-    content = io.BytesIO(_content(file, MAX_WORKBOOK_BYTES))
-    try:
-        archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
-        if archive and sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
-            raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
-        content.seek(0)
-        sheet, cells = _sheet(calamine.CalamineWorkbook.from_filelike(content), options.sheet, file.name)
+class Sheet(NamedTuple):
+    # Of text.
+    table: pa.Table
+    # Each row's number in the sheet, and those of the rows whose code is stored as a number.
+    lines: list[int]
+    numeric_lines: set[int]
+
+
+def read_workbook(file: Entry, options: "ReadOptions", code_columns: Collection[str] = ("code",)) -> Sheet:
+    with _opened(file) as (workbook, archive):
+        sheet, cells = _sheet(workbook, options.sheet, file.name)
         for line, column, text in _error_cells(archive, sheet) if archive else ():
             if 0 <= line < len(cells) and column < len(cells[line]):
                 cells[line][column] = text
-    except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
-        raise InputError(f"{file.name} is not a readable workbook: it is damaged, or has a password.") from None
     numbered = (Row(line, line, [_cell_text(cell, options) for cell in row]) for line, row in enumerate(cells, 1))
     rows = [row for row in itertools.islice(numbered, (options.header_row or 1) - 1, None) if row.filled]
     if not rows:
         raise InputError(f"{file.name} is empty: it has no header.")
     header, *body = rows[0 if options.header_row else header_position(rows[:40]) :]
     check_header(header.cells, f"{file.name}, row {header.first_line}")
-    _check_codes(header, [(row, cells[row.first_line - 1]) for row in body], file.name)
+    stored = [(row, cells[row.first_line - 1]) for row in body]
+    numeric = {line for column in code_columns for line in _numeric_codes(header, stored, column, file.name)}
     body = [row for row in body if any(map(all, zip(row.cells, header.cells, strict=True)))]
     columns = {
         name: pa.array([row.cells[position] or None for row in body], pa.string())
         for position, name in enumerate(header.cells)
         if name
     }
-    return pa.table(columns), [row.first_line for row in body]
+    return Sheet(pa.table(columns), [row.first_line for row in body], numeric)
 
 
-def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> None:
-    """Refuse codes that a spreadsheet may have changed: 995.60 into 995.6, 00100 into 100, or 3040-3 into a date."""
+def row_starting_with(file: Entry, sheet: str, word: str) -> int | None:
+    """The number of the first row of a sheet whose first filled cell is this word; None if there is no such sheet."""
+    with _opened(file) as (workbook, _):
+        has_sheet = column_key(sheet) in map(column_key, workbook.sheet_names)
+        rows = _sheet(workbook, sheet, file.name)[1] if has_sheet else []
+    firsts = (column_key(next((str(cell) for cell in row if cell != ""), "")) for row in rows)
+    return next((line for line, first in enumerate(firsts, 1) if first == column_key(word)), None)
+
+
+@contextmanager
+def _opened(file: Entry) -> Iterator[tuple[Any, zipfile.ZipFile | None]]:
+    """A workbook, and its archive if it is zipped."""
+    calamine = import_extra("python_calamine", "excel", file)
+    if file.size > MAX_WORKBOOK_BYTES:
+        raise InputError(
+            f"{file.name} is over the limit of {MAX_WORKBOOK_BYTES:,} bytes for its kind. Export it as CSV or Parquet."
+        )
+    content = io.BytesIO(storage.read_bytes(file, file.size))
+    try:
+        archive = zipfile.ZipFile(content) if zipfile.is_zipfile(content) else None
+        if archive and sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
+            raise InputError(f"{file.name} unzips to over {MAX_UNZIPPED_BYTES:,} bytes. Export it as CSV.")
+        content.seek(0)
+        yield calamine.CalamineWorkbook.from_filelike(content), archive
+    except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, UnicodeError):
+        raise InputError(f"{file.name} is not a readable workbook: it is damaged, or has a password.") from None
+
+
+def _numeric_codes(header: Row, rows: list[tuple[Row, list[Any]]], column: str, file: str) -> Iterator[int]:
+    """The rows whose code is not stored as text.
+
+    Those that a spreadsheet has likely changed are refused: 995.60 into 995.6, 00100 into 100, or 3040-3 into a date.
+    """
     places = {column_key(name): place for place, name in enumerate(header.cells)}
-    for row, stored in rows if "code" in places else []:
-        cell, code = stored[places["code"]], row.cells[places["code"]]
+    for row, stored in rows if column in places else []:
+        cell, code = stored[places[column]], row.cells[places[column]]
         system = row.cells[places["system"]].lower() if "system" in places else ""
         may_have_lost_zeros = system.startswith(("icd", "ndc")) or (
             system.startswith(("cpt", "hcpcs")) and len(code) < 5
@@ -73,6 +105,8 @@ def _check_codes(header: Row, rows: list[tuple[Row, list[Any]]], file: str) -> N
                 f"{file}, row {row.first_line:,}: the code is stored as a number or a date, which changes codes such "
                 "as 995.60 and 3040-3. Format the column as text and enter the codes again."
             )
+        if not isinstance(cell, str):
+            yield row.first_line
 
 
 def _sheet(workbook: Any, wanted: str | None, file: str) -> tuple[str, list[list[Any]]]:
@@ -130,12 +164,6 @@ def _cell_text(cell: Any, options: "ReadOptions") -> str:
     if isinstance(cell, datetime):
         return cell.isoformat(" ")
     return cell.isoformat() if isinstance(cell, date) else str(cell).lower()
-
-
-def _content(file: Entry, limit: int) -> bytes:
-    if file.size > limit:
-        raise InputError(f"{file.name} is over the limit of {limit:,} bytes for its kind. Export it as CSV or Parquet.")
-    return storage.read_bytes(file, file.size)
 
 
 def import_extra(module: str, extra: str, file: Entry) -> Any:

@@ -9,7 +9,7 @@ from phenorm_spark.session.cluster import (
     parallelism,
     setting,
 )
-from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_cache, temporary_view
+from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_cache, snapshot, temporary_view
 from phenorm_spark.session.shipping import send_package
 from phenorm_spark.session.start import get_session, open_session
 from phenorm_spark.session.working import prepared_session
@@ -30,5 +30,6 @@ __all__ = [
     "releasing_cache",
     "send_package",
     "setting",
+    "snapshot",
     "temporary_view",
 ]

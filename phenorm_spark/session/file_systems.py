@@ -21,6 +21,7 @@ from phenorm_spark.session.start import open_session, remote_url, running_sessio
 # An executor reads a file of up to this size whole, even for its first bytes.
 _MOST_BYTES_READ_WHOLE = 64_000_000
 _MOST_BYTES_READ_AS_LINES = 8_000_000
+_MOST_BYTES_DOWNLOADED = 1_000_000_000
 _current: ContextVar["FileSystem | None"] = ContextVar("file_system", default=None)
 
 
@@ -58,6 +59,12 @@ class HadoopFileSystem:
             return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, most)))
         finally:
             stream.close()
+
+    def download(self, file: Status, local: Path) -> None:
+        system, path = self._open(file.location)
+        self._jvm.org.apache.hadoop.fs.FileUtil.copy(
+            system, path, self._jvm.java.io.File(str(local)), False, self._settings
+        )
 
     def check_can_write(self, url: str) -> None:
         if (status := self.stat(url)) and status.is_folder:
@@ -128,6 +135,14 @@ class SparkReaderFileSystem:
             return self._first_lines(file.location, most)
         rows = self._files(file.location).selectExpr(f"substring(content, 1, {min(most, 2**31 - 1)})").collect()
         return bytes(rows[0][0]) if rows else b""
+
+    def download(self, file: Status, local: Path) -> None:
+        if file.size > _MOST_BYTES_DOWNLOADED:
+            raise InputError(
+                f"Spark Connect cannot hand over {file.location}, which has over {_MOST_BYTES_DOWNLOADED:,} bytes. "
+                "Give a path on this machine, or on a volume that is mounted here."
+            )
+        local.write_bytes(self.read(file, max(file.size, 1)))
 
     def check_can_write(self, url: str) -> None:
         raise InputError(

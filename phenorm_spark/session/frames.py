@@ -64,6 +64,16 @@ def materialized(frame: DataFrame, *, eager: bool = False) -> DataFrame:
     return kept
 
 
+def snapshot(frame: DataFrame) -> DataFrame:
+    """Compute a frame's rows now, and never again. If an executor is lost with some, their next use fails.
+
+    Spark Connect 3.5 has no checkpoints, so there the rows are only `materialized`.
+    """
+    if is_connect(frame.sparkSession) and frame.sparkSession.version.startswith("3."):
+        return materialized(frame, eager=True)
+    return frame.localCheckpoint(eager=True)
+
+
 @contextmanager
 def releasing_cache() -> Iterator[None]:
     """Free the frames materialized in the block when it ends, since a server's cache outlives its client."""

@@ -13,9 +13,11 @@ from pathlib import Path
 import pyspark
 from filelock import FileLock
 from pyspark.find_spark_home import _find_spark_home
+from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import SetupError
 from phenorm_spark.journal import progress
+from phenorm_spark.session.cluster import is_connect
 
 JARS_VARIABLE = "PHENORM_DELTA_JARS"
 # Spark has the rest of Delta's dependencies already, in the versions that it needs.
@@ -98,6 +100,14 @@ def fetched_jars(coordinate: str, groups: Sequence[str], needed: Sequence[str]) 
             if not _has_jars(folder, needed) and not _fetch(coordinate, groups, needed, folder):
                 return []
     return sorted(folder.glob("*.jar"))
+
+
+def add_jar(spark: SparkSession, jar: Path) -> None:
+    """Give a running session, and its executors, the classes in a jar on this machine."""
+    if is_connect(spark):
+        spark.addArtifacts(str(jar))
+    else:
+        spark._jsparkSession.sessionState().resourceLoader().addJar(jar.as_uri())
 
 
 def spark_has_delta() -> bool:

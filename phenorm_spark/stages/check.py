@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from phenorm_spark.errors import InputError, some_of
+from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.events.coverage import Coverage, cover_code_sets
 from phenorm_spark.layouts.descriptions import listed_descriptions
@@ -14,7 +14,7 @@ from phenorm_spark.stages.gold_labels import check_gold
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.runs import Run
 
-_MOST_ENTRIES_SHOWN = 30
+_MOST_ENTRIES_SHOWN, _MOST_VALUES_SHOWN, _LONGEST_VALUE_SHOWN = 30, 10, 30
 
 
 def check(job: Job) -> None:
@@ -29,7 +29,8 @@ def check(job: Job) -> None:
     except InputError as fault:
         # A failed command shows only its error, and the code sets often explain an empty cohort or a constant label.
         unsaid = [f"Warning: {warning}" for warning in checking.journal.warnings if warning not in str(fault)]
-        raise InputError("\n".join([str(fault), *matches, *unsaid])) from None
+        raise InputError("\n".join([str(fault), *matches, *_show_unmatched_values(job, checking), *unsaid])) from None
+    _show_unmatched_values(job, checking)
     try:
         check_gold(job, build, checking)
     except NothingReviewed as fault:
@@ -59,6 +60,28 @@ def _show_code_sets(job: Job, run: Run) -> list[str]:
     for sentence in sentences:
         job.say(sentence)
     return [*(line.rstrip() for line in table.render().splitlines()), *sentences]
+
+
+def _show_unmatched_values(job: Job, run: Run) -> list[str]:
+    """Say which values the tables' maps left unmatched, and return the same as lines of text."""
+    if job.config.input.layout == "wide":
+        return []
+    rows = [
+        (found.table, found.column, _commonest(found.values) or "too many to show; check which column it is read from")
+        for found in job.warehouse(run).site.unmatched_values()
+    ]
+    if not rows:
+        return []
+    table = TextTable(
+        "Values that match nothing; list them under `values`", ("table", "column", "commonest values"), rows
+    )
+    job.say(table)
+    return [line.rstrip() for line in table.render().splitlines()]
+
+
+def _commonest(values: dict[str, int]) -> str:
+    shown = list(values.items())[:_MOST_VALUES_SHOWN]
+    return ", ".join(f"{value[:_LONGEST_VALUE_SHOWN]!r} ({plural(rows, 'row')})" for value, rows in shown)
 
 
 def _on_unmatched(found: Coverage) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """The examples that ship with the package: `init` copies one, and `demo` points them at a synthetic warehouse."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -55,14 +55,21 @@ def _named_files(section: dict[str, Any]) -> Iterator[str]:
             yield value
 
 
-def init(to: FileLocation | None, layout: str | None, example: str | None) -> list[str]:
-    """Write the files and return where they are, the main one first. No file that exists is changed."""
-    if example is not None and layout is not None:
-        raise InputError("Give --layout or --example, not both.")
+def init(
+    to: FileLocation | None, layout: str | None, example: str | None, written_for: Callable[[str], str] | None = None
+) -> list[str]:
+    """Write the files and return where they are, the main one first. No file that exists is changed.
+
+    `written_for` gives the config's text from its location, in place of a layout's starter or an example.
+    """
+    if sum(choice is not None for choice in (layout, example, written_for)) > 1:
+        raise InputError("Give only one of --layout, --example and --from.")
     (name, content), *others = (_starter(layout or "wide") if example is None else example_files(example)).items()
     main = _place(to, name)
     if storage.exists(main):
         raise InputError(f"{main} exists already, and was left as it is.")
+    if written_for:
+        content = written_for(main).encode()
     files = {within(folder_of(main), relative): other for relative, other in others}
     if within(folder_of(main), name_of(main)) in files:
         raise InputError(f"The example has another file named {name_of(main)}. Choose another name.")
@@ -80,7 +87,7 @@ def init(to: FileLocation | None, layout: str | None, example: str | None) -> li
 
 def _starter(layout: str) -> dict[str, bytes]:
     if layout not in ("wide", "events"):
-        raise InputError("--layout must be wide or events. For OMOP or MEDS, start from events.")
+        raise InputError("--layout must be wide or events. For a warehouse in another layout, use --from.")
     return {"phenotype.toml": resources.files("phenorm_spark.config").joinpath(f"starter_{layout}.toml").read_bytes()}
 
 

@@ -53,7 +53,7 @@ class Job:
         self.spark, self.config, self.config_json = spark, config, config.as_json()
         self.store = Store(spark, config.output, config.phenotype)
         self._shared = shared or SharedInput([config])
-        self._reader = Reader(spark, Journal(), frames, self._shared.sources)
+        self._reader = Reader(spark, Journal(), frames, self._shared.sources, config.input.jdbc)
         self._warehouse: Warehouse | None = None
         # What the command prints, in order.
         self.results: list[str | TextTable] = []
@@ -88,7 +88,7 @@ class Job:
 
     def warehouse(self, run: Run) -> Warehouse:
         reader = self.reader(run)
-        self._warehouse = self._warehouse or Warehouse(self.config.input, reader, self._shared.results_for(self.config))
+        self._warehouse = self._warehouse or Warehouse(self.config, reader, self._shared.results_for(self.config))
         return self._warehouse
 
     def say(self, result: str | TextTable) -> None:

@@ -12,8 +12,7 @@ import pytest
 from phenorm_spark import InputError
 from phenorm_spark.config import load_config
 from phenorm_spark.features.events import build as building
-from phenorm_spark.features.events.findings import CANDIDATES_READ
-from tests.features.events.warehouses import build, save
+from tests.features.events.warehouses import CANDIDATES_READ, build, save
 from tests.projects import phenorm
 
 CASES = sorted((Path(__file__).parent / "code_cases").iterdir())

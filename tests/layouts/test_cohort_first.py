@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from phenorm_spark.features.events import build as building
-from phenorm_spark.features.events.findings import CANDIDATES_READ
 from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts import key_sets, meds
@@ -14,7 +13,7 @@ from phenorm_spark.layouts.codes import spell
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
-from tests.features.events.warehouses import build, configure, crowded_warehouse, save
+from tests.features.events.warehouses import CANDIDATES_READ, build, configure, crowded_warehouse, save
 from tests.layouts.forms import as_meds, as_omop
 
 SLOW = pytest.mark.slow
@@ -85,7 +84,7 @@ def test_reading_the_candidates_gives_the_whole_build(spark, tmp_path, monkeypat
 
 def opened(spark, folder, tables, layout):
     config = configure(save(folder, tables), DEFINITIONS[layout], layout)
-    return Warehouse(config.input, Reader(spark, Journal()))
+    return Warehouse(config, Reader(spark, Journal()))
 
 
 def test_mentions_of_some_patients_are_picked_by_their_notes(spark, tmp_path):

@@ -97,7 +97,7 @@ def test_units_are_read_from_lab_codes(outcome):
 
 
 def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
-    source = Warehouse(configure(folder, CONFIG, "meds").input, Reader(spark, Journal()))
+    source = Warehouse(configure(folder, CONFIG, "meds"), Reader(spark, Journal()))
     codes = [spell("condition", "ICD10CM", "k85.9*"), spell("measurement", "LAB", "50931//mg/dL")]
     assert (
         source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=frozenset(codes))).count()

@@ -185,7 +185,7 @@ def test_a_label_that_matches_nothing_is_named_with_its_table(outcome):
 
 def test_coverage_counts_records_by_table_and_offers_what_is_near(spark, folder):
     config = configure(folder, CONFIG, "omop")
-    warehouse = Warehouse(config.input, Reader(spark, Journal()))
+    warehouse = Warehouse(config, Reader(spark, Journal()))
     coverage = {found.code_set: found for found in cover_code_sets(config, warehouse, Journal())}
     assert coverage["procedure"].records == {"drug_exposure": 1, "procedure_occurrence": 2}
     assert sum(coverage["billed"].records.values()) == 2
@@ -196,7 +196,7 @@ def test_coverage_counts_records_by_table_and_offers_what_is_near(spark, folder)
 
 def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     config = configure(folder, CONFIG, "omop")
-    source, code_sets = Warehouse(config.input, Reader(spark, Journal())), load_code_sets(config)
+    source, code_sets = Warehouse(config, Reader(spark, Journal())), load_code_sets(config)
     entries = [entry for name in ("procedure", "injection", "local") for entry in code_sets[name]]
     codes = frozenset(pattern for entry in entries for pattern in entry.patterns)
     events = source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=codes))

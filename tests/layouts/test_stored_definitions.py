@@ -46,5 +46,5 @@ STORED = {
 @pytest.mark.parametrize("layout", STORED)
 def test_the_definitions_in_a_stored_model_still_hold(spark, tmp_path, layout):
     config = configure(save(tmp_path, TABLES[layout]), CONFIG + VISITS * (layout == "meds"), layout)
-    definitions = design_build(config, Warehouse(config.input, Reader(spark, Journal())), Journal()).definitions
+    definitions = design_build(config, Warehouse(config, Reader(spark, Journal())), Journal()).definitions
     assert definitions.items() >= (SHARED | STORED[layout]).items()

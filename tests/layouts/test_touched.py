@@ -17,7 +17,7 @@ DEFINITION = {"code_sets": {"a": {"drug": {"X": ["1"]}}}, "labels": {"a": {"kind
 
 
 def opened(spark, folder):
-    source = Warehouse(configure(folder, DEFINITION).input, Reader(spark, Journal()))
+    source = Warehouse(configure(folder, DEFINITION), Reader(spark, Journal()))
     source.site.table("encounters"), source.site.table("events")
     return source
 

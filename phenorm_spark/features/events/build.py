@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Dataset
-from phenorm_spark.features.events.findings import CANDIDATES_READ, Findings
+from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
 from phenorm_spark.features.events.kernel.plan import AGE, BUILT_IN_GROUPS, Plan
 from phenorm_spark.features.events.kernel.rows import build_rows, with_indices
@@ -29,7 +29,6 @@ from phenorm_spark.layouts.records import Kind, by_patient, known_row_records, u
 from phenorm_spark.layouts.warehouse import Records, Warehouse
 from phenorm_spark.method.options import Feature
 from phenorm_spark.readers.expressions import translate_expression_errors
-from phenorm_spark.readers.table import count_rows
 from phenorm_spark.session import materialized, parallelism, setting
 
 # With fewer rows of encounters than this, looking for the candidates takes longer than reading everyone.
@@ -57,7 +56,7 @@ class EventBuild:
     def __init__(self, config: Config, warehouse: Warehouse, journal: Journal) -> None:
         self.config, self.warehouse, self.journal = config, warehouse, journal
         self.design = design_build(config, warehouse, journal)
-        self._encounter_table = warehouse.layout.TABLES[Kind.ENCOUNTER]
+        self._anchor = self.design.plan.anchor
 
     def dataset(self, words: Collection[str] = (), *, everyone: bool = False) -> Dataset:
         """Build the cohort.
@@ -91,13 +90,15 @@ class EventBuild:
 
     def quickest_scope(self) -> Scope:
         """Only the candidates, where that is quicker. If there is none, everyone is read so as to find the cause."""
-        warehouse, source, table = self.warehouse, self.design.source, self._encounter_table
+        warehouse, source = self.warehouse, self.design.source
         if not source.has_candidates:
             return self.scope_of()
-        row_counts = count_rows({table: warehouse.site.table(table).stored})
-        if row_counts[table] < FEWEST_ENCOUNTERS:
+        if self._anchor == Kind.COHORT_ROW:
+            return self.scope_of(source.find_candidates(warehouse, self.design.plan))
+        row_counts = warehouse.site.count_rows(warehouse.tables(Kind.ENCOUNTER))
+        if sum(row_counts.values()) < FEWEST_ENCOUNTERS:
             return self.scope_of(row_counts=row_counts)
-        encounters = warehouse.layout.count_encounters(warehouse.site, row_counts[table])
+        encounters = self._count_anchors(row_counts)
         candidates = source.find_candidates(warehouse, self.design.plan, (), int(MOST_CODED_SHARE * encounters))
         return self.scope_of(candidates if candidates and candidates.patient_count else None, row_counts=row_counts)
 
@@ -117,8 +118,10 @@ class EventBuild:
         decimal_ids = [layout.has_decimal_ids(site, column) for column in ("patient_id", "encounter_id")]
         zone = setting(site.reader.spark, "spark.sql.session.timeZone")
         tables = {name: table.stored for name, table in site.opened.items()}
+        counts = dict(row_counts or {})
+        counts |= site.count_rows([name for name in tables if name not in counts])
         provenance = replace(
-            Provenance.of_input(site.reader, site.settings.source, tables, row_counts),
+            Provenance.of_input(site.reader, site.settings.source, tables, counts),
             definition_hash=self.design.plan.definition_hash,
             linking_hash=digest_of([sorted(records.tables_without_ids), decimal_ids, zone]),
             only_candidates=candidates is not None,
@@ -142,13 +145,14 @@ class EventBuild:
     def report(self, tallies: Tallies, scope: Scope) -> list[str]:
         """Tell the journal what the records of the whole cohort showed, and return those warnings."""
         findings, already = Findings(tallies, self.design, self.warehouse), len(self.journal.warnings)
+        who = self.design.source.who_is_read
         self.journal.include(scope.records.findings)
         if scope.candidates:
-            self.journal.count(CANDIDATES_READ, scope.candidates.patient_count)
+            self.journal.count(f"patients read, {who}{ONLY_THEIRS}", scope.candidates.patient_count)
             findings.refuse_unknown_patients(scope.provenance.row_counts)
         findings.refuse_misread_tables()
         found = findings.of_cohort()
-        caveat = " Only patients who may meet an entry rule were read." if scope.candidates else ""
+        caveat = f" Only patients {who} were read." if scope.candidates else ""
         self.journal.include(Journal([warning + caveat for warning in found.warnings], found.counts))
         return self.journal.warnings[already:]
 
@@ -156,12 +160,11 @@ class EventBuild:
         self, tallies: Tallies, scope: Scope, unread_in_cohort: int = 0, unread_removed: Mapping[str, int] | None = None
     ) -> list[AttritionStep]:
         """The attrition table of all patients. See `Unread` for what it needs to know of those outside the scope."""
-        layout, unread = self.warehouse.layout, None
+        unread = None
         if scope.request.patients:
-            total = layout.count_encounters(self.warehouse.site, scope.provenance.tables[self._encounter_table].rows)
-            unread = Unread(total, unread_in_cohort, unread_removed or {})
-        table = layout.counted_as(Kind.ENCOUNTER)
-        return attrition_steps(tallies, self.design.plan, table, unread, self.journal.warnings)
+            unread = Unread(self._count_anchors(scope.provenance.row_counts), unread_in_cohort, unread_removed or {})
+        tables = self.warehouse.counted_as(self._anchor)
+        return attrition_steps(tallies, self.design.plan, tables, unread, self.journal.warnings)
 
     def finished_rows(self, results: Results, vocabulary: list[Feature], count: int) -> DataFrame:
         """The kernel's `count` new rows as those of a `Dataset`, with their ids and labels checked."""
@@ -177,7 +180,7 @@ class EventBuild:
 
     def refuse_repeated_ids(self, repeats: int) -> None:
         if repeats:
-            table = self.warehouse.layout.counted_as(Kind.ENCOUNTER)
+            table = " and ".join(self.warehouse.counted_as(self._anchor))
             raise InputError(f"In {table}, an encounter id is also another patient's in {plural(repeats, 'row')}.")
 
     def label_sources(self, tallies: Tallies, known: Mapping[str, list[str]] | None = None) -> dict[str, list[str]]:
@@ -196,10 +199,16 @@ class EventBuild:
         """The location and version of each table that has been opened."""
         return {name: table.stored.version for name, table in self.warehouse.site.opened.items()}
 
+    def _count_anchors(self, row_counts: Mapping[str, int]) -> int:
+        """The number of all patients' anchors, given the sizes of their tables."""
+        warehouse = self.warehouse
+        rows = sum(row_counts[name] for name in warehouse.tables(self._anchor))
+        return warehouse.layout.count_encounters(warehouse.site, rows) if self._anchor == Kind.ENCOUNTER else rows
+
     def _tables(self, scope: Scope) -> list[DataFrame]:
         by_kind = dict(scope.records.by_kind)
         if scope.candidates and scope.request.with_text:
-            by_date = self.warehouse.layout.TABLES[Kind.NOTE] in scope.records.tables_without_ids
+            by_date = not set(self.warehouse.tables(Kind.NOTE)).isdisjoint(scope.records.tables_without_ids)
             notes = by_kind[Kind.NOTE]
             by_kind[Kind.NOTE] = scope.candidates.without_distant_text(
                 notes, self.design.plan, are_linked_by_date=by_date

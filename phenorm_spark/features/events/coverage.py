@@ -42,7 +42,12 @@ class Coverage:
 
 def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> list[Coverage]:
     """What each code set matches, from one pass over every patient's events, whatever the cohort. No note is read."""
-    design, request = design_build(config, warehouse, journal), Request((Kind.EVENT, Kind.ENCOUNTER))
+    design = design_build(config, warehouse, journal)
+    request = Request(
+        tuple(kind for kind in design.request.kinds if kind in (Kind.EVENT, Kind.ENCOUNTER, Kind.COHORT_ROW))
+    )
+    # An entry that its own set excludes is not meant to match.
+    listed = {name: [entry for entry in entries if entry.patterns] for name, entries in design.listed_codes.items()}
     plan, records = replace(design.plan, finder=None), warehouse.read(request)
     progress("Matching the code sets")
     census = Results(take_census, plan, warehouse.shuffle(request, records.by_kind.values()))
@@ -53,7 +58,7 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
     patterns, misses = _commonest(census, Topic.PATTERN), _commonest(census, Topic.MISS)
 
     def coverage(name: str, nearest: str = "") -> Coverage:
-        entries = design.listed_codes[name]
+        entries = listed[name]
         reasons = {code: reason for reason, codes in missed_entries(misses, name, entries).items() for code in codes}
         unmatched = {
             entry.written: f"it {entry.damage}" if entry.damage else reasons.get(entry.written)
@@ -70,10 +75,10 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
 
     def nearest(name: str) -> str:
         if name not in in_other_units.names(Topic.UNIT):
-            tables = warehouse.layout.tables_for(plan.code_sets[name])
+            tables = warehouse.layout.tables_for(warehouse.site, plan.code_sets[name])
             absent = [table for table in tables if not warehouse.site.has(table)]
             lack = f"There is no table {' or '.join(absent)}. " if absent else ""
-            return lack + describe_nearest([entry.patterns[0] for entry in design.listed_codes[name]], seen)
+            return lack + describe_nearest([entry.patterns[0] for entry in listed[name]], seen)
         counts = units_of(in_other_units, name)[:_MOST_UNITS_SHOWN]
         units = ", ".join(f"{unit} ({plural(number, 'row')})" for unit, number in counts)
         return f"Its codes are there, but {f'in other units: {units}' if units else 'with no unit'}."

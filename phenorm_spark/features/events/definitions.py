@@ -13,6 +13,7 @@ from phenorm_spark.features.dataset import BUILT_IN_RULES, WORDS
 from phenorm_spark.features.events.kernel.chunk import Reach
 from phenorm_spark.features.events.kernel.plan import MeasuredLabel, Plan
 from phenorm_spark.hashing import digest_of_json
+from phenorm_spark.layouts.code_lists import exclusions_of
 from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
 from phenorm_spark.readers.expressions import canonical_text
@@ -38,8 +39,16 @@ def define(
         if label.concepts:
             made_from = f"the concepts {digest_of_json(mentions_of(label.concepts, label.statuses))}"
         else:
+            options = {
+                name: (
+                    config.code_sets[name].descendants,
+                    *sorted(plan.units.get(name, ())),
+                    *exclusions_of(config, listed_codes, name),
+                )
+                for name in label.code_sets
+            }
             codes = {
-                (*spell(*entry.written), config.code_sets[name].descendants, *sorted(plan.units.get(name, ())))
+                (*spell(*entry.written), *options[name], *entry.marks)
                 for name in label.code_sets
                 for entry in listed_codes[name]
             }

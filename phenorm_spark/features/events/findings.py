@@ -24,13 +24,13 @@ from phenorm_spark.layouts.records import (
     UNKNOWN_PATIENT,
     Flag,
     Kind,
+    union_all,
 )
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.measures import MEASURES
 
 # Ends the name of a count of the patients who were read, where those are not all.
 ONLY_THEIRS = "; rows that were left out or changed are counted among theirs only, and `phenorm check` counts all"
-CANDIDATES_READ = f"patients read, who may meet an entry rule{ONLY_THEIRS}"
 
 _SHARE_WORTH_A_WARNING = 0.05
 # A table of at least this many rows, none of them usable, is not dirty but misread.
@@ -45,6 +45,11 @@ _WARNED_OF = {
         "have the note id of another row. A note that comes in several rows is read as several notes, so a denial or a "
         "heading does not carry over. Join each note's rows.",
     ),
+    KEPT[Flag.UNLISTED]: (0.05, "have a value that the map does not list. `phenorm check` shows the commonest."),
+    KEPT[Flag.UNREADABLE_BY_MAP]: (
+        0.05,
+        "have a time of day, or a cell of one of the map's expressions, that is unreadable.",
+    ),
     NOT_UTF_8: (0.05, "are not UTF-8, and were read as Windows-1252."),
 }
 # Each lost entry code may be a lost row of the cohort, so fewer are worth a warning than of other rows.
@@ -58,8 +63,8 @@ class Findings:
         self._tallies, self._design, self._plan = tallies, design, design.plan
         self._warehouse, self._layout, self._site = warehouse, warehouse.layout, warehouse.site
         # These may well describe people who have no encounter.
-        self._person_tables = {self._layout.counted_as(kind) for kind in (Kind.PATIENT, Kind.ENROLLMENT)}
-        others = {*self._person_tables, self._layout.counted_as(Kind.ENCOUNTER)}
+        self._person_tables = {*warehouse.counted_as(Kind.PATIENT), *warehouse.counted_as(Kind.ENROLLMENT)}
+        others = {*self._person_tables, *warehouse.counted_as(Kind.ENCOUNTER), *warehouse.counted_as(Kind.COHORT_ROW)}
         self._record_tables = sorted(self._site.opened.keys() - others)
 
     def of_cohort(self) -> Journal:
@@ -74,7 +79,7 @@ class Findings:
                 lacking = self._tallies.count(Topic.UNMEASURED, label.name)
                 journal.count(f"records of the label {label.name!r} with no {values.lacking}, not measured", lacking)
         if self._plan.utilization == "notes" and Kind.NOTE in self._design.request.kinds:
-            for predicate in self._of_tables([self._layout.TABLES[Kind.NOTE]]):
+            for predicate in self._of_tables(self._warehouse.tables(Kind.NOTE)):
                 journal.warn(f"Utilization {predicate}")
         for (name,), number in self._tallies.of(Topic.OTHER_UNIT).items():
             journal.count(f"rows with a code of the set {name!r} but another unit or none, not matched", number)
@@ -98,12 +103,13 @@ class Findings:
 
     def refuse_unknown_patients(self, row_counts: Mapping[str, int]) -> None:
         """Raise if a table gave the candidates no row because its ids match those of no patient at all."""
-        for name in self._record_tables:
+        kinds = tuple(dict.fromkeys((Kind.ENCOUNTER, self._plan.anchor)))
+        for name in self._record_tables if self._plan.has_encounters else ():
             rows, table = row_counts.get(name, 0), self._site.table(name)
             is_unused = rows >= _ROWS_THAT_SHOW_A_MISREAD and not self._tallies.count(Topic.READ, name)
             if is_unused and self._layout.patient_column(table):
                 theirs = table.select(self._layout.patient_id(self._site, table).alias("patient_id"))
-                known = self._warehouse.rows(Kind.ENCOUNTER, Request((Kind.ENCOUNTER,))).select("patient_id")
+                known = union_all(self._warehouse.rows(kind, Request(kinds)).select("patient_id") for kind in kinds)
                 if theirs.join(known, "patient_id", "left_semi").isEmpty():
                     raise InputError(f"No row of {name} can be used: {plural(rows, 'row')} {UNKNOWN_PATIENT}.")
 
@@ -129,6 +135,13 @@ class Findings:
                 f"{lost:,} of the {plural(lost + usable, 'record')} with an entry code are of patients who have no "
                 "encounter, so the cohort may lack their cases. Check that every table spells patient ids alike, with "
                 "the same leading zeros."
+            )
+        lacking, found = (self._tallies.count(Topic.LISTED, which) for which in ("lacking", "found"))
+        journal.count("patients of the cohort table whom the warehouse lacks, left out", lacking)
+        if lacking:
+            journal.warn(
+                f"The warehouse lacks {lacking:,} of the {plural(lacking + found, 'patient')} of the cohort table, who "
+                "were left out. Check that both spell patient ids alike, with the same leading zeros."
             )
         return journal
 
@@ -179,19 +192,19 @@ class Findings:
             if rows and ((uses_ids and linked < rows / 2) or (source.uses_encounter_ids and not linked)):
                 share = f"{linked:,} of the {plural(rows, 'row')} of {table}"
                 yield f"{share} belong to an encounter; the rest need a window."
-        table = self._layout.counted_as(Kind.ENCOUNTER)
-        unknown = count(Topic.KEPT, table, KEPT[Flag.BAD_SETTING])
-        if source.uses_settings and unknown > _SHARE_WORTH_A_WARNING * count(Topic.READ, table):
-            yield (
-                f"The entry rules name settings, but in {plural(unknown, 'row')} of {table} the setting is none of "
-                f"{', '.join(SETTINGS)}."
-            )
+        for table in self._warehouse.counted_as(Kind.ENCOUNTER) if source.uses_settings else ():
+            unknown = count(Topic.KEPT, table, KEPT[Flag.BAD_SETTING])
+            if unknown > _SHARE_WORTH_A_WARNING * count(Topic.READ, table):
+                yield (
+                    f"The entry rules name settings, but in {plural(unknown, 'row')} of {table} the setting is none of "
+                    f"{', '.join(SETTINGS)}."
+                )
 
     # Each of the rest gives the ends of sentences that start with a label's name, or with "Utilization".
 
     def _of_codes(self, label: MeasuredLabel) -> Iterator[str]:
         count, sets, values = self._tallies.count, sorted(label.code_sets), MEASURES[label.measure].values
-        tables = self._layout.tables_for([code for name in sets for code in self._plan.code_sets[name]])
+        tables = self._layout.tables_for(self._site, [code for name in sets for code in self._plan.code_sets[name]])
         yield from self._of_tables(tables)
         where = " or ".join(name for name in tables if name != "concept")
         if not any(count(Topic.CODE_SET, name) for name in sets):
@@ -205,11 +218,11 @@ class Findings:
         yield from self._of_results(label)
 
     def _of_concepts(self, label: MeasuredLabel) -> Iterator[str]:
-        tallies, notes = self._tallies, self._layout.TABLES[Kind.NOTE]
+        tallies, notes = self._tallies, self._warehouse.tables(Kind.NOTE)
         is_searched = self._plan.finder is not None and any(self._plan.terms[name] for name in label.concepts)
-        tables = [notes] if is_searched else []
+        tables = [*notes] if is_searched else []
         if Kind.MENTION in self._design.request.kinds:
-            tables.append(self._layout.TABLES[Kind.MENTION])
+            tables += self._warehouse.tables(Kind.MENTION)
         empty = list(self._of_tables(tables))
         yield from empty
         if label.reach == "encounter":
@@ -220,8 +233,8 @@ class Findings:
         # The notes of known rows are not searched, so nothing can be said of them.
         is_all_read = tallies.count(Topic.COHORT) and not tallies.count(Topic.KNOWN)
         if is_all_read and len(empty) < len(tables) and not tallies.names(Topic.STATUS) & label.concepts:
-            blank = tallies.count(Topic.KEPT, notes, KEPT[Flag.NO_TEXT]) if is_searched else 0
-            why = f" There is no text in {plural(blank, 'row')} of {notes}." if blank else ""
+            blank = sum(tallies.count(Topic.KEPT, table, KEPT[Flag.NO_TEXT]) for table in notes) if is_searched else 0
+            why = f" There is no text in {plural(blank, 'row')} of {' and '.join(notes)}." if blank else ""
             yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
 
     @staticmethod
@@ -248,7 +261,7 @@ class Findings:
                 yield f"needs the table {name}, which is missing."
             # A build may read only some patients' rows, so a count of 0 is no proof.
             elif not self._tallies.count(Topic.READ, name) and not (
-                site.has_content(name) and site.table(name).stored.has_rows()
+                site.has_content(name) and site.table(name).has_rows()
             ):
                 yield f"is measured from the table {name}, which is empty."
 

@@ -26,7 +26,8 @@ from phenorm_spark.hashing import digest_of_json, key_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms
-from phenorm_spark.layouts.codes import DOMAINS, OMOP, ListedCode, spell, spell_system, spell_unit
+from phenorm_spark.layouts.codes import DOMAINS, ListedCode, spell, spell_system, spell_unit
+from phenorm_spark.layouts.concept_sets import resolve_concepts
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.text import MentionFinder, Rules
@@ -50,7 +51,11 @@ class Design:
 
 def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Design:
     """Load the config's lists, and check that the warehouse has what the config needs."""
-    listed_codes, terms, rules = load_code_sets(config), load_terms(config), load_site_rules(config)
+    listed_codes, terms, rules = (
+        load_code_sets(config, warehouse.site.reader),
+        load_terms(config),
+        load_site_rules(config),
+    )
     kinds, reads_notes = _kinds_needed(config, warehouse, any(terms.values()))
     findable = {concept: listed for concept, listed in terms.items() if listed}
     for name, label in config.labels.items():
@@ -59,10 +64,11 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
                 raise InputError(f"labels.{name}: the concept {concept!r} has no terms.{suggest(concept, findable)}")
             terms.setdefault(concept, [])
     source, by_patient = row_source(config.cohort), config.cohort.unit == "patient"
-    reach = _reach(config.cohort.window, "record" if by_patient else "encounter")
+    own: Reach = "encounter" if source.anchor == Kind.ENCOUNTER else "span"
+    reach = _reach(config.cohort.window, "record" if by_patient else own, own)
     groups = tuple(name for name in config.evaluate.by if name not in BUILT_IN_GROUPS)
     _warn_of_damage(listed_codes, journal)
-    listed_codes = _with_descendants(config, listed_codes, warehouse, journal)
+    listed_codes = resolve_concepts(config, listed_codes, warehouse.site, journal)
     plan = Plan(
         code_sets={
             name: sorted({code for entry in listed for code in entry.patterns}) for name, listed in listed_codes.items()
@@ -74,16 +80,21 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
         by_patient=by_patient,
         reach=reach,
         labels=tuple(
-            _measured(name, label, reach, config.notes) for name, label in config.labels.items() if not label.expr
+            _measured(name, label, _reach(label.window, reach, own), config.notes)
+            for name, label in config.labels.items()
+            if not label.expr
         ),
         utilization=config.input.utilization,
         features=_feature_rules(config, Kind.PATIENT in kinds),
         units={name: frozenset(map(spell_unit, its.unit)) for name, its in config.code_sets.items() if its.unit},
         has_patients=Kind.PATIENT in kinds,
-        groups_of_patients=tuple(_is_of_patients(name, warehouse) for name in groups),
-        origins=warehouse.layout.origins,
+        groups_of_patients=tuple(_is_of_patients(name, warehouse, source.anchor) for name in groups),
+        origins=warehouse.layout.origins(warehouse.site),
         statuses=_statuses(config.notes.statuses),
         words=_word_rules(config, terms),
+        exclusions={name: sorted(its.exclude) for name, its in config.code_sets.items() if its.exclude},
+        anchor=source.anchor,
+        has_encounters=Kind.ENCOUNTER in kinds,
     )
     patterns = [pattern for patterns in plan.code_sets.values() for pattern in patterns]
     request = Request(
@@ -107,7 +118,7 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
 
     def require(kind: Kind, user: str) -> None:
         if not warehouse.has(kind):
-            table = warehouse.layout.TABLES[kind]
+            table = warehouse.tables(kind)[0]
             raise InputError(
                 f"{user} needs the table {table}, which is not in {config.input.source}. "
                 f"If it is elsewhere, set input.tables.{table}.source."
@@ -133,14 +144,18 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
     if config.features.words:
         require(Kind.NOTE, "features.words")
     if reads_notes or config.features.words:
-        warehouse.site.table(warehouse.layout.TABLES[Kind.NOTE], warehouse.layout.TEXT)
+        for name in warehouse.tables(Kind.NOTE):
+            warehouse.site.table(name, warehouse.layout.TEXT)
+    if cohort.table is not None and utilization == "encounters":
+        require(Kind.ENCOUNTER, 'utilization = "encounters"')
     wanted = {
         Kind.EVENT: True,
         Kind.NOTE: reads_notes
         or config.features.words
         or (utilization in ("notes", "days") and warehouse.has(Kind.NOTE)),
         Kind.MENTION: has_mentions,
-        Kind.ENCOUNTER: True,
+        Kind.ENCOUNTER: cohort.table is None or warehouse.has(Kind.ENCOUNTER),
+        Kind.COHORT_ROW: cohort.table is not None,
         Kind.PATIENT: warehouse.has(Kind.PATIENT),
         Kind.ENROLLMENT: asks_enrollment,
     }
@@ -155,34 +170,11 @@ def _warn_of_damage(listed: dict[str, list[ListedCode]], journal: Journal) -> No
             journal.warn(f"The code set {name!r} lists {some_of(damaged)}, and {each} {damage}. Check the list.")
 
 
-def _with_descendants(
-    config: Config, listed: dict[str, list[ListedCode]], warehouse: Warehouse, journal: Journal
-) -> dict[str, list[ListedCode]]:
-    """The entries, with the descendants of each concept id among its patterns if its set asks for them."""
-    expanding = [name for name, code_set in config.code_sets.items() if code_set.descendants]
-    if not expanding:
-        return listed
-    concepts = set()
-    for name in expanding:
-        patterns = {pattern for entry in listed[name] for pattern in entry.patterns}
-        own = {pattern for pattern in patterns if pattern.system == OMOP}
-        if not own:
-            raise InputError(f'code_sets.{name}.descendants needs concept ids, as in condition.OMOP = ["201826"].')
-        if own != patterns:
-            journal.warn(f"code_sets.{name}: only its OMOP concept ids take their descendants.")
-        concepts |= own
-    below = warehouse.layout.descendants(warehouse.site, concepts)
-
-    def expanded(entry: ListedCode) -> ListedCode:
-        return entry._replace(patterns=[code for top in entry.patterns for code in (top, *below.get(top, ()))])
-
-    return listed | {name: list(map(expanded, listed[name])) for name in expanding}
-
-
-def _reach(window: Window | str | None, default: Reach) -> Reach:
+def _reach(window: Window | str | None, default: Reach, own: Reach) -> Reach:
+    """`own` is the reach of a row itself, which the window "encounter" stands for."""
     if isinstance(window, Window):
         return window.before, window.after
-    return default if window is None else "encounter"
+    return default if window is None else own
 
 
 def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> MeasuredLabel:
@@ -192,7 +184,7 @@ def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> MeasuredLa
         frozenset(label.codes),
         frozenset(label.concepts),
         label.measure,
-        _reach(label.window, reach),
+        reach,
         statuses,
         label.kind == "binary",
     )
@@ -260,13 +252,13 @@ def _spell_feature(name: str) -> str:
     return spell(*parts).name if len(parts) == 3 and parts[0].lower() in DOMAINS else name
 
 
-def _is_of_patients(group: str, warehouse: Warehouse) -> bool:
-    if warehouse.has_column(Kind.ENCOUNTER, group):
+def _is_of_patients(group: str, warehouse: Warehouse, anchor: Kind) -> bool:
+    if warehouse.has_column(anchor, group):
         return False
     if warehouse.has_column(Kind.PATIENT, group):
         return True
-    tables = warehouse.layout.TABLES
+    tables = " or ".join(dict.fromkeys([*warehouse.tables(anchor), *warehouse.tables(Kind.PATIENT)]))
     raise InputError(
-        f"evaluate.by: {group!r} is not {', '.join(BUILT_IN_GROUPS)}, or a column of {tables[Kind.ENCOUNTER]} "
-        f"or {tables[Kind.PATIENT]}.{suggest(group, BUILT_IN_GROUPS)}"
+        f"evaluate.by: {group!r} is not {', '.join(BUILT_IN_GROUPS)}, or a column of {tables}."
+        f"{suggest(group, BUILT_IN_GROUPS)}"
     )

@@ -15,6 +15,7 @@ from phenorm_spark.features.dataset import MAX_VOCABULARY, AttritionStep
 from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE
 from phenorm_spark.features.events.kernel.output import OUTPUT, Result, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.session import materialized
 
 Kernel = Callable[[Plan, Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
@@ -82,10 +83,10 @@ class Unread:
 
 
 def attrition_steps(
-    tallies: Tallies, plan: Plan, table: str, unread: Unread | None, warnings: list[str]
+    tallies: Tallies, plan: Plan, tables: list[str], unread: Unread | None, warnings: list[str]
 ) -> list[AttritionStep]:
-    """The attrition table of the encounters in `table`. If none is left, the error quotes the `warnings`."""
-    total = read = tallies.count(Topic.READ, table)
+    """The attrition table of the anchors, which are the rows of `tables`. If none is left, the error quotes the `warnings`."""
+    total = read = sum(tallies.count(Topic.READ, table) for table in tables)
     removed = Counter({rule: number for (rule,), number in tallies.of(Topic.REMOVED).items()})
     removed[UNUSABLE] = read - tallies.count(Topic.USABLE)
     if unread:
@@ -94,13 +95,18 @@ def attrition_steps(
         removed[ENTRY] += total - read - unread.in_cohort - sum(unread.removed.values())
     lines = [("usable, and no repeat of another", removed[UNUSABLE])] if removed[UNUSABLE] else []
     lines += [(rule.description, removed[rule.key]) for rule in plan.rules]
-    steps = [AttritionStep("encounters in the input", 0, total)]
+    noun, first = (
+        ("encounter", "encounters in the input")
+        if plan.anchor == Kind.ENCOUNTER
+        else ("row", "rows of the cohort table")
+    )
+    steps = [AttritionStep(first, 0, total)]
     for description, number in lines:
         steps.append(AttritionStep(description, number, steps[-1].remaining - number))
     if not steps[-1].remaining:
         emptied = next(step for step in steps if not step.remaining)
-        cause = f"the rule {emptied.rule!r} removes the last {plural(emptied.removed, 'encounter')}"
-        cause = cause if total else f"{table} has 0 rows"
+        cause = f"the rule {emptied.rule!r} removes the last {plural(emptied.removed, noun)}"
+        cause = cause if total else f"{' and '.join(tables)} has 0 rows"
         raise InputError("\n".join([f"The cohort is empty: {cause}.", *warnings[:_MOST_WARNINGS_SHOWN]]))
     return steps
 

@@ -1,4 +1,4 @@
-"""Where a cohort's rows come from: every encounter, or those that meet an entry rule.
+"""Where a cohort's rows come from: every encounter, those that meet an entry rule, or a cohort table.
 
 A source gives the kernel the rules that let encounters in. It may also find the candidates: the patients who could be
 in the cohort, so that no one else's records need be read. That search errs towards too many, since the kernel still
@@ -15,7 +15,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.events import Cohort
-from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, MeetsEntry, Rule
+from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, InWarehouse, MeetsEntry, Rule
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts import key_sets
@@ -49,7 +49,7 @@ class Candidates:
     def without_distant_text(self, notes: DataFrame, plan: Plan, *, are_linked_by_date: bool) -> DataFrame:
         """The records of notes, with no text where no row of the cohort can draw on it."""
         reaches = plan.note_reaches
-        if "record" in reaches or ("encounter" in reaches and are_linked_by_date):
+        if reaches & {"record", "span"} or ("encounter" in reaches and are_linked_by_date):
             return notes
         tests: list[tuple[KeySet, Column]] = []
         if windows := [reach for reach in reaches if not isinstance(reach, str)]:
@@ -70,6 +70,8 @@ class Candidates:
 
 
 class RowSource(Protocol):
+    # The kind of record that a row is made from.
+    anchor: Kind
     # The first rules of the cohort, before those on dates, age and the like. One with the key ENTRY, if there is one,
     # is taken to remove every encounter of a patient who is no candidate.
     rules: tuple[Rule, ...]
@@ -77,8 +79,9 @@ class RowSource(Protocol):
     code_sets: frozenset[str]
     uses_settings: bool
     uses_encounter_ids: bool
-    # Whether `find_candidates` can rule anyone out.
+    # Whether `find_candidates` can rule anyone out, and who the candidates are, in words that follow "patients".
     has_candidates: bool
+    who_is_read: str
 
     def find_candidates(
         self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
@@ -90,10 +93,13 @@ class RowSource(Protocol):
 
 
 def row_source(cohort: Cohort) -> RowSource:
+    if cohort.table is not None:
+        return CohortTable()
     return EntryRules(cohort) if cohort.entry else AllEncounters()
 
 
 class AllEncounters:
+    anchor, who_is_read = Kind.ENCOUNTER, ""
     rules: tuple[Rule, ...] = ()
     code_sets: frozenset[str] = frozenset()
     uses_settings = uses_encounter_ids = has_candidates = False
@@ -104,8 +110,28 @@ class AllEncounters:
         return None
 
 
+class CohortTable:
+    """The rows of [cohort.table]."""
+
+    anchor, who_is_read = Kind.COHORT_ROW, "who are in the cohort table"
+    rules: tuple[Rule, ...] = (
+        FirstOfDay("the patient's longest row that starts on its day"),
+        InWarehouse("the patient is in the warehouse"),
+    )
+    code_sets: frozenset[str] = frozenset()
+    uses_settings, uses_encounter_ids, has_candidates = False, False, True
+
+    def find_candidates(
+        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+    ) -> Candidates:
+        """Every row, even one that is unusable or names no patient, so that the kernel counts them all."""
+        return _candidates(_anchors(warehouse, self.anchor, Request((self.anchor,), among)))
+
+
 class EntryRules:
     """The encounters that meet any entry rule: of a patient's on one day, only the earliest."""
+
+    anchor, who_is_read = Kind.ENCOUNTER, "who may meet an entry rule"
 
     def __init__(self, cohort: Cohort) -> None:
         entries = tuple(
@@ -138,11 +164,12 @@ class EntryRules:
                 return None
             found.append(by_code)
         if self._uncoded:
-            progress(f"Finding the patients with an entry rule's setting in {warehouse.layout.TABLES[Kind.ENCOUNTER]}")
-            found.append(_encounters(warehouse, Request((Kind.ENCOUNTER,), among)).where(_may_enter(self._uncoded)))
-        kept = materialized(union_all(found).select("patient_id", "patient", "day", "keys"))
-        count, patients = kept.select(F.count("*"), F.count_distinct("patient")).collect()[0]
-        return None if most_records is not None and count > most_records else Candidates(kept, count, patients)
+            progress(f"Finding the patients with an entry rule's setting in {_names(warehouse)}")
+            found.append(
+                _anchors(warehouse, self.anchor, Request((Kind.ENCOUNTER,), among)).where(_may_enter(self._uncoded))
+            )
+        candidates = _candidates(union_all(found))
+        return None if most_records is not None and candidates.encounter_count > most_records else candidates
 
     def _with_codes(
         self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...], most_records: int | None
@@ -161,10 +188,10 @@ class EntryRules:
         count = events.count()
         if most_records is not None and count > most_records:
             return None
-        encounters = _encounters(
-            warehouse, replace(request, patients=(Patients(events.select("coded_patient"), count),))
+        encounters = _anchors(
+            warehouse, self.anchor, replace(request, patients=(Patients(events.select("coded_patient"), count),))
         )
-        progress(f"Finding those patients' rows in {warehouse.layout.TABLES[Kind.ENCOUNTER]}")
+        progress(f"Finding those patients' rows in {_names(warehouse)}")
         encounters = materialized(encounters, eager=True)
         is_same_patient = F.col("patient_id") == F.col("coded_patient")
         is_its_own = F.array_contains("keys", F.col("coded_encounter"))
@@ -184,9 +211,18 @@ def _needed_sets(entry: Entry) -> frozenset[str]:
     return entry.code_sets or next(iter(entry.same_day), frozenset())
 
 
-def _encounters(warehouse: Warehouse, request: Request) -> DataFrame:
+def _candidates(anchors: DataFrame) -> Candidates:
+    kept = materialized(anchors.select("patient_id", "patient", "day", "keys"))
+    return Candidates(kept, *kept.select(F.count("*"), F.count_distinct("patient")).collect()[0])
+
+
+def _names(warehouse: Warehouse) -> str:
+    return " and ".join(warehouse.tables(Kind.ENCOUNTER))
+
+
+def _anchors(warehouse: Warehouse, kind: Kind, request: Request) -> DataFrame:
     ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
-    return warehouse.rows(Kind.ENCOUNTER, request).select(
+    return warehouse.rows(kind, request).select(
         "patient_id",
         F.xxhash64("patient_id").alias("patient"),
         _day("time").alias("day"),

@@ -10,7 +10,6 @@ from pyspark.sql import functions as F
 from phenorm_spark import InputError
 from phenorm_spark.config import load_config
 from phenorm_spark.features.events import build as building
-from phenorm_spark.features.events.findings import CANDIDATES_READ
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, Kind
@@ -18,7 +17,7 @@ from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
 from tests.features.events.reference import slow_build
 from tests.features.events.test_reference import random_definition
-from tests.features.events.warehouses import build, configure, crowded_warehouse, save
+from tests.features.events.warehouses import CANDIDATES_READ, build, configure, crowded_warehouse, save
 
 CASES = Path(__file__).parents[2] / "layouts" / "cases"
 SLOW = pytest.mark.slow
@@ -79,7 +78,7 @@ def test_only_candidates_records_and_nearby_text_are_shuffled(spark, tmp_path):
         "labels": {"said": {"kind": "count", "concepts": "pain"}},
     }
     config = configure(save(tmp_path, tables), definition)
-    steps = building.EventBuild(config, Warehouse(config.input, Reader(spark, Journal())), Journal())
+    steps = building.EventBuild(config, Warehouse(config, Reader(spark, Journal())), Journal())
     found = steps.shuffled_records(steps.quickest_scope()).toPandas()
     assert found["patient"].nunique() == 1
     assert sorted(found.loc[found["kind"] == Kind.NOTE, "text"].fillna("")) == ["", "", "ill first", "ill last"]
@@ -115,7 +114,7 @@ def test_omop_and_meds_give_the_same_rows_either_way(spark, tmp_path, case):
     def built(everyone):
         journal = Journal()
         try:
-            steps = building.EventBuild(config, Warehouse(config.input, Reader(spark, journal)), journal)
+            steps = building.EventBuild(config, Warehouse(config, Reader(spark, journal)), journal)
             dataset = steps.dataset(everyone=everyone)
         except InputError as fault:
             assert case not in QUICK_CASES

@@ -9,10 +9,13 @@ import pandas as pd
 from phenorm_spark.config import config_from_dict
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.features.events.build import EventBuild
+from phenorm_spark.features.events.findings import ONLY_THEIRS
 from phenorm_spark.incremental.update import update_events
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.readers import Reader
+
+CANDIDATES_READ = f"patients read, who may meet an entry rule{ONLY_THEIRS}"
 
 CODES = [
     ("condition", "ICD10CM", "K85.1"),
@@ -68,7 +71,7 @@ def configure(folder, text, layout="events"):
 
 def build(spark, folder, text, layout="events", previous=None):
     config, journal = configure(folder, text, layout), Journal()
-    building = EventBuild(config, Warehouse(config.input, Reader(spark, journal)), journal)
+    building = EventBuild(config, Warehouse(config, Reader(spark, journal)), journal)
     if previous is None:
         dataset, remark = building.dataset(), None
     else:

@@ -24,8 +24,9 @@ from phenorm_spark.layouts.records import (
 )
 from phenorm_spark.measures.ranges import Ranges, starts_run
 
-# Which records are a row's: those that carry its encounter id, all its patient's, or (days before, days after).
-Reach = Literal["encounter", "record"] | tuple[int, int]
+# Which records are a row's: those that carry its encounter id, all its patient's, those from the start to the end of
+# its row of the cohort table, or (days before, days after).
+Reach = Literal["encounter", "record", "span"] | tuple[int, int]
 
 CHUNK_RECORDS = 100_000
 CHUNK_BYTES = 32 << 20
@@ -88,10 +89,20 @@ class Chunk:
 
     Each array, such as `day`, has an entry for every record. The arrays of places, such as `events`, hold only the
     records that can be used. What was left out or changed is counted in `tally`.
+
+    The `anchors` are the records that may become rows of the cohort, which are those of the kind `anchor`: encounters,
+    or rows of a cohort table. Only beside the second may a warehouse have no table of encounters.
     """
 
-    def __init__(self, table: pa.Table, origins: Sequence[str], tally: Tally) -> None:
-        self.table, self._origins, self._tally = table, origins, tally
+    def __init__(
+        self,
+        table: pa.Table,
+        origins: Sequence[str],
+        tally: Tally,
+        anchor: Kind = Kind.ENCOUNTER,
+        has_encounters: bool = True,
+    ) -> None:
+        self.table, self._origins, self._tally, self._has_encounters = table, origins, tally, has_encounters
         self.kind, self.flags, self.digest = self.numbers("kind"), self.numbers("flags"), self.numbers("digest")
         self._origin = self.numbers("origin")
         self.patient = np.cumsum(starts_run(self.numbers("patient"))) - 1
@@ -107,6 +118,7 @@ class Chunk:
         self._usable = self.kind != Kind.KNOWN_ROW
         self._clean()
         self.encounters = self._ordered_encounters()
+        self.anchors = self.encounters if anchor == Kind.ENCOUNTER else self._ordered_cohort_rows()
         self.events, self.notes, self.mentions = map(self.places, (Kind.EVENT, Kind.NOTE, Kind.MENTION))
         self.records = np.concatenate([self.events, self.notes, self.mentions])
         # A record's position in `encounters`, or -1.
@@ -148,11 +160,11 @@ class Chunk:
         return self._strings(places, 0)
 
     def patient_ids(self, places: np.ndarray) -> pa.Array:
-        """The patient's id of each of these encounters."""
+        """The patient's id of each of these anchors."""
         return self._strings(places, 1)
 
     def group_values(self, places: np.ndarray | pa.Array, group: int) -> pa.Array:
-        """The value that each of these encounters or patients has in one of the config's groups."""
+        """The value that each of these anchors or patients has in one of the config's groups."""
         return self._strings(places, 2 + group)
 
     def count_by_table(self, places: np.ndarray, topic: Topic, *names: str) -> None:
@@ -171,13 +183,16 @@ class Chunk:
         return self.encounter if reach == "encounter" else self.at
 
     def ranges(self, reach: Reach, rows: np.ndarray) -> Ranges:
-        """The records within reach of each of some encounters. `rows` are ascending positions in `encounters`."""
+        """The records within reach of each of some anchors. `rows` are ascending positions in `anchors`."""
         if reach == "encounter":
             return Ranges(rows, 0)
+        places = self.anchors[rows]
         if reach == "record":
-            return Ranges(self.patient[self.encounters[rows]] * STRETCH, STRETCH - 1)
+            return Ranges(self.patient[places] * STRETCH, STRETCH - 1)
+        if reach == "span":
+            return Ranges(self.at[places], (self.last_days(places, -_EPOCH) - self.day[places]).clip(min=0))
         before, after = reach
-        return Ranges(self.at[self.encounters[rows]] - before, before + after)
+        return Ranges(self.at[places] - before, before + after)
 
     def _strings(self, places: np.ndarray | pa.Array, position: int) -> pa.Array:
         return pc.list_element(self.table["strings"].take(places), position).combine_chunks()
@@ -194,7 +209,8 @@ class Chunk:
         is_repeat = np.empty(len(order), dtype=bool)
         is_repeat[order] = ~starts_run(duplicate_key[order])
         self._leave_out(REPEATED, is_repeat & (duplicate_key != 0))
-        is_known = np.bincount(self.patient[self.places(Kind.ENCOUNTER)], minlength=self.patient_count) > 0
+        is_known = np.full(self.patient_count, not self._has_encounters)
+        is_known[self.patient[self._usable & np.isin(self.kind, (Kind.ENCOUNTER, Kind.COHORT_ROW))]] = True
         self.events_of_unknown_patients = np.flatnonzero(
             self._usable & (self.kind == Kind.EVENT) & ~is_known[self.patient]
         )
@@ -219,14 +235,33 @@ class Chunk:
         order = pc.sort_indices(pa.table(columns), [(name, "ascending") for name in columns])
         return places[order.to_numpy()]
 
+    def _ordered_cohort_rows(self) -> np.ndarray:
+        """The places of the cohort table's usable rows, in order of patient and start, and then the longest first."""
+        places = self.places(Kind.COHORT_ROW)
+        return places[np.lexsort((self.digest[places], -self.numbers("end")[places], self.at[places]))]
+
     def _moments(self, places: np.ndarray) -> np.ndarray:
         return self.at[places] * SECONDS_A_DAY + self._clock[places]
 
     def _link(self) -> None:
-        """Find each record's encounter: by its id, and failing that by its date or time if its flags allow."""
+        """Give each record its encounter and that encounter's key, and count those that have none."""
+        records = self.records
+        if len(self.encounters):
+            self._find_encounters()
+        linked, alone = records[self.encounter[records] >= 0], records[self.encounter[records] < 0]
+        self.encounter_key[linked] = self.encounter_key[self.encounters][self.encounter[linked]]
+        self.encounter_key[alone] *= ~self.has_flag(Flag.PLACEHOLDER_ID | Flag.LINK_BY_TIME)[alone]
+        self.count_by_table(linked, Topic.LINKED)
+        if self._has_encounters:
+            has_id = self.encounter_key[alone] != 0
+            self.count_by_table(
+                alone[has_id], Topic.KEPT, "whose encounter id is none of their patient's, kept for windows"
+            )
+            self.count_by_table(alone[~has_id], Topic.KEPT, "that belong to no encounter, kept for windows")
+
+    def _find_encounters(self) -> None:
+        """By each record's id, and failing that by its date or time if its flags allow."""
         keys, records = self.encounter_key[self.encounters], self.records
-        if not len(keys):
-            return
         order = np.argsort(keys)
         if repeats := int(np.count_nonzero(~starts_run(keys[order]))):
             table = self._origins[self._origin[self.encounters[0]]]
@@ -239,16 +274,6 @@ class Chunk:
         if len(by_date := alone[self.has_flag(Flag.LINK_BY_DATE)[alone]]):
             self.encounter[by_date] = self._under_way(by_date)
         self._link_to_stays(alone)
-        found = self.encounter[alone]
-        keeps_id = ~self.has_flag(Flag.PLACEHOLDER_ID | Flag.LINK_BY_TIME)[alone]
-        self.encounter_key[alone] = np.where(found >= 0, keys[found], self.encounter_key[alone] * keeps_id)
-        alone = alone[found < 0]
-        has_id = self.encounter_key[alone] != 0
-        self.count_by_table(records[self.encounter[records] >= 0], Topic.LINKED)
-        self.count_by_table(
-            alone[has_id], Topic.KEPT, "whose encounter id is none of their patient's, kept for windows"
-        )
-        self.count_by_table(alone[~has_id], Topic.KEPT, "that belong to no encounter, kept for windows")
 
     def _link_to_stays(self, records: np.ndarray) -> None:
         """Give these records to MEDS stays: by one of a stay's other ids, or else by their time. See `Stays`."""

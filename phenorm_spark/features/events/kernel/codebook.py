@@ -9,7 +9,7 @@ from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.code_spelling import damage_to, standard_system
-from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, CodeMatcher, EventCode, Unit, spell
+from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code, EventCode, Unit, spell
 from phenorm_spark.measures.ranges import starts_run
 
 NO_COLUMN = -1
@@ -50,7 +50,7 @@ class Codebook:
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
         self._plan, self._rules, self._tally = plan, plan.features, tally
-        self._matcher = CodeMatcher(plan.code_sets, plan.units)
+        self._matcher = plan.code_matcher()
         self._label_sets = frozenset().union(*(label.code_sets for label in plan.labels))
         self._label_concepts = frozenset().union(*(label.concepts for label in plan.labels))
         self._columns: dict[tuple[str, bool], int] = {}

@@ -1,4 +1,4 @@
-"""The rules that decide which encounters are in the cohort. Each also says how the attrition table words it."""
+"""The rules that decide which anchors are in the cohort. Each also says how the attrition table words it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -24,38 +24,40 @@ _LAST_DAY_OF_1900 = int(np.datetime64("1900-12-31").astype(int))
 
 
 class People:
-    """What the patients table says of each encounter's patient. Each array has an entry for every encounter."""
+    """What the patients table says of each anchor's patient. Each array has an entry for every anchor."""
 
     def __init__(self, chunk: Chunk, has_table: bool) -> None:
-        rows, encounters = chunk.places(Kind.PATIENT), chunk.encounters
+        rows, anchors = chunk.places(Kind.PATIENT), chunk.anchors
+        # Several tables may each have the same row.
+        rows = rows[np.unique(chunk.digest[rows], return_index=True)[1]]
         is_sole = np.bincount(chunk.patient[rows], minlength=chunk.patient_count)[chunk.patient[rows]] == 1
         chunk.count_by_table(rows[~is_sole], Topic.LEFT_OUT, "that disagree with another of the same patient")
         by_patient = np.full(chunk.patient_count, -1)
         by_patient[chunk.patient[rows[is_sole]]] = rows[is_sole]
         # The place of the patient's own record, or -1.
-        self.place = by_patient[chunk.patient[encounters]]
+        self.place = by_patient[chunk.patient[anchors]]
         self.is_known = self.place >= 0
         self.digest = np.where(self.is_known, chunk.digest[self.place], 0)
         self.sex = np.array(as_texts(chunk.table["code"].take(pa.array(self.place, mask=~self.is_known)))[0], object)
-        years = (_as_digits(chunk.day[encounters]) - _as_digits(chunk.day[self.place])) // 10_000
+        years = (_as_digits(chunk.day[anchors]) - _as_digits(chunk.day[self.place])) // 10_000
         # An assumed birthday may fall after an infant's first visits.
-        is_birth_year = _as_digits(chunk.day[encounters]) // 10_000 == _as_digits(chunk.day[self.place]) // 10_000
+        is_birth_year = _as_digits(chunk.day[anchors]) // 10_000 == _as_digits(chunk.day[self.place]) // 10_000
         years[is_birth_year & chunk.has_flag(Flag.YEAR_OF_BIRTH_ONLY)[self.place]] = 0
         has_birth = self.is_known & ~chunk.has_flag(Flag.NO_BIRTH)[self.place]
         is_too_old = years > np.where(chunk.day[self.place] <= _LAST_DAY_OF_1900, _OLDEST_IF_BORN_BY_1900, _OLDEST)
         self.age = np.where(has_birth & (years >= 0) & ~is_too_old, years, np.nan)
-        chunk.count_by_table(encounters[has_birth & is_too_old], Topic.KEPT, IMPOSSIBLE_AGE)
+        chunk.count_by_table(anchors[has_birth & is_too_old], Topic.KEPT, IMPOSSIBLE_AGE)
         chunk.count_by_table(
-            encounters[has_birth & (years < 0)], Topic.KEPT, "before their patient's birth, kept with no age"
+            anchors[has_birth & (years < 0)], Topic.KEPT, "before their patient's birth, kept with no age"
         )
         if has_table:
             which = "of patients that the patients table lacks, kept with no age or sex"
-            chunk.count_by_table(encounters[~self.is_known], Topic.KEPT, which)
+            chunk.count_by_table(anchors[~self.is_known], Topic.KEPT, which)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a rule can look at. Wherever `rows` is passed, it holds ascending positions in `chunk.encounters`."""
+    """What a rule can look at. Wherever `rows` is passed, it holds ascending positions in `chunk.anchors`."""
 
     chunk: Chunk
     people: People
@@ -76,7 +78,7 @@ class Rule(ABC):
 
     @abstractmethod
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        """Whether each of the encounters that the earlier rules left stays in the cohort."""
+        """Whether each of the anchors that the earlier rules left stays in the cohort."""
 
 
 class Entry(NamedTuple):
@@ -109,18 +111,32 @@ class MeetsEntry(Rule):
         return holds
 
 
+class InWarehouse(Rule):
+    """The patient has some record besides those of the cohort table. One who has none could only get a wrong score."""
+
+    key = "warehouse"
+
+    def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+        chunk = evidence.chunk
+        patients = chunk.patient[chunk.anchors[rows]]
+        holds = np.isin(patients, chunk.patient[~np.isin(chunk.kind, (Kind.COHORT_ROW, Kind.KNOWN_ROW))])
+        evidence.tally[Topic.LISTED, "lacking"] += len(np.unique(patients[~holds]))
+        evidence.tally[Topic.LISTED, "found"] += len(np.unique(patients[holds]))
+        return holds
+
+
 class FirstOfDay(Rule):
     key = "day"
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        return starts_run(evidence.chunk.at[evidence.chunk.encounters[rows]])
+        return starts_run(evidence.chunk.at[evidence.chunk.anchors[rows]])
 
 
 class FirstOfPatient(Rule):
     key = "patient"
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        return starts_run(evidence.chunk.patient[evidence.chunk.encounters[rows]])
+        return starts_run(evidence.chunk.patient[evidence.chunk.anchors[rows]])
 
 
 @dataclass(frozen=True)
@@ -131,7 +147,7 @@ class WithinDates(Rule):
     last: int
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        days = evidence.chunk.day[evidence.chunk.encounters[rows]]
+        days = evidence.chunk.day[evidence.chunk.anchors[rows]]
         return (days >= self.first) & (days <= self.last)
 
 
@@ -158,7 +174,7 @@ class Enrolled(Rule):
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
         chunk = evidence.chunk
-        spans, at = chunk.places(Kind.ENROLLMENT), chunk.at[chunk.encounters[rows]]
+        spans, at = chunk.places(Kind.ENROLLMENT), chunk.at[chunk.anchors[rows]]
         if not len(spans):
             return np.zeros(len(at), dtype=bool)
         spans = spans[np.argsort(chunk.at[spans])]
@@ -182,12 +198,12 @@ class Washout(Rule):
 
 
 def select_cohort(evidence: Evidence, rules: Iterable[Rule]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The cohort, as ascending positions in `chunk.encounters`; and the places that each rule removed."""
-    encounters = evidence.chunk.encounters
-    rows, removed = np.arange(len(encounters)), {}
+    """The cohort, as ascending positions in `chunk.anchors`; and the places that each rule removed."""
+    anchors = evidence.chunk.anchors
+    rows, removed = np.arange(len(anchors)), {}
     for rule in rules:
         stays = rule.holds(evidence, rows)
-        rows, removed[rule.key] = rows[stays], encounters[rows[~stays]]
+        rows, removed[rule.key] = rows[stays], anchors[rows[~stays]]
     return rows, removed
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, as_texts, whole_patients
+from phenorm_spark.features.events.kernel.chunk import as_texts, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import MentionReader
@@ -16,7 +16,7 @@ from phenorm_spark.features.events.kernel.output import Tally, Topic, batch_of_t
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.code_spelling import standard_system
-from phenorm_spark.layouts.codes import CodeMatcher, EventCode, spell
+from phenorm_spark.layouts.codes import EventCode, spell
 
 # Characters of the note on each side of a term.
 MARGIN = 150
@@ -38,13 +38,13 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
     unwanted: Tally = Counter()
     codebook, rows = Codebook(plan, unwanted), Counter[EventCode]()
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan.origins, tally)
+        chunk = plan.chunk_of(table, tally)
         events = CodedEvents(chunk, codebook, unwanted)
         for name in plan.code_sets:
             chunk.count_by_table(events.in_sets(frozenset([name]), once=True), Topic.MATCHED, name)
         distinct = chunk.distinct_codes(chunk.events)
         rows.update(dict(zip(chunk.codes_at(distinct.examples), np.bincount(distinct.numbers).tolist(), strict=True)))
-    matcher = CodeMatcher(plan.code_sets, plan.units)
+    matcher = plan.code_matcher()
     for event, number in rows.items():
         held_by = set()
         for code, domains in event.names().items():
@@ -54,7 +54,7 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
                 held_by.add(name)
         for miss in matcher.misses(event, held_by):
             tally[Topic.MISS, miss.code_set, *miss.pattern, miss.reason, miss.found] += number
-        for name in matcher.sets_in_other_units(event.unit) & held_by:
+        for name in matcher.sets_in_other_units(event.unit) & held_by - matcher.excluded(event, held_by):
             tally[Topic.UNIT, name, *event.unit] += number
     yield batch_of_tally(tally)
 
@@ -66,16 +66,16 @@ def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordB
     codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     drawn: dict[tuple[str, str], dict[int, tuple[Any, ...]]] = defaultdict(dict)
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan.origins, tally)
-        if not len(chunk.encounters):
+        chunk = plan.chunk_of(table, tally)
+        if not len(chunk.anchors):
             continue
         evidence = Evidence(chunk, People(chunk, plan.has_patients), CodedEvents(chunk, codebook, tally).in_sets, tally)
         rows, _ = select_cohort(evidence, plan.rules)
         if not len(rows):
             continue
         encounter_ids = as_texts(chunk.encounter_ids(chunk.encounters))[0]
-        owners = chunk.patient[chunk.encounters].tolist()
-        patient_ids = dict(zip(owners, as_texts(chunk.patient_ids(chunk.encounters))[0], strict=True))
+        owners = chunk.patient[chunk.anchors].tolist()
+        patient_ids = dict(zip(owners, as_texts(chunk.patient_ids(chunk.anchors))[0], strict=True))
         for place, note, written in reader.notes(chunk, rows):
             encounter = chunk.encounter[place]
             source = patient_ids[chunk.patient[place]], encounter_ids[encounter] if encounter >= 0 else None

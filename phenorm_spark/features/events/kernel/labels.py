@@ -1,4 +1,4 @@
-"""The measured labels and the utilization of a chunk's rows. `rows` holds ascending positions in its encounters."""
+"""The measured labels and the utilization of a chunk's rows. `rows` holds ascending positions in its anchors."""
 
 import re
 

@@ -27,6 +27,7 @@ class Topic(StrEnum):
     DAMAGE = "damage"  # system, how its code was damaged: rows
     ENTERED = "entered"  # an entry rule's name: encounters that meet it
     ENTRY_CODE = "entry code"  # "usable" or "lost": events that have an entry rule's code
+    LISTED = "listed"  # "found" or "lacking" in the warehouse: patients of the cohort table
     RESULT = "result"  # label, a kind of result: records that it counts
     UNLINKED = "unlinked"  # a label with no window: its records that belong to no encounter
     OF_LABEL = "of label"  # the same label: all its records

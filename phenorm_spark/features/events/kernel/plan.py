@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from phenorm_spark.features.events.kernel.chunk import Reach
+import pyarrow as pa
+
+from phenorm_spark.features.events.kernel.chunk import Chunk, Reach
 from phenorm_spark.features.events.kernel.cohort import Rule
-from phenorm_spark.layouts.codes import Code
+from phenorm_spark.features.events.kernel.output import Tally
+from phenorm_spark.layouts.codes import Code, CodeMatcher
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.text import MentionFinder
 
 # The groups that every row has, before those that the config names.
@@ -56,7 +60,7 @@ class Plan:
     terms: dict[str, list[str]]
     # None where no note is to be searched for terms.
     finder: MentionFinder | None
-    # An encounter is in the cohort if it passes each of these in turn.
+    # An anchor is in the cohort if it passes each of these in turn.
     rules: tuple[Rule, ...]
     # Whether a row stands for a patient, and has the patient's id.
     by_patient: bool
@@ -65,7 +69,7 @@ class Plan:
     utilization: str | None
     features: FeatureRules
     has_patients: bool
-    # For each of the config's groups, whether it is a column of patients and not of encounters.
+    # For each of the config's groups, whether it is a column of patients and not of anchors.
     groups_of_patients: tuple[bool, ...]
     # The name of each record's `origin`.
     origins: tuple[str, ...]
@@ -75,8 +79,19 @@ class Plan:
     words: WordRules | None = None
     # For each code set that is limited to one unit, the spellings of that unit.
     units: dict[str, frozenset[str]] = field(default_factory=dict)
+    # For each code set that has any, the sets whose records it leaves out.
+    exclusions: dict[str, list[str]] = field(default_factory=dict)
+    # See `Chunk`.
+    anchor: Kind = Kind.ENCOUNTER
+    has_encounters: bool = True
     # A hash of all the above and of the release. Every row's fingerprint starts from it.
     definition_hash: int = 0
+
+    def chunk_of(self, table: pa.Table, tally: Tally) -> Chunk:
+        return Chunk(table, self.origins, tally, self.anchor, self.has_encounters)
+
+    def code_matcher(self) -> CodeMatcher:
+        return CodeMatcher(self.code_sets, self.units, self.exclusions)
 
     @property
     def reads_text(self) -> bool:

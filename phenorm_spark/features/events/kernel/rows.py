@@ -28,13 +28,13 @@ def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
     tally: Tally = Counter()
     codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     for table in whole_patients(batches):
-        chunk = Chunk(table, plan.origins, tally)
-        read = np.flatnonzero((chunk.kind == Kind.ENCOUNTER) & ~chunk.has_flag(Flag.STATIC))
-        yield from _exclusions(chunk, UNUSABLE, np.setdiff1d(read, chunk.encounters, assume_unique=True), tally)
+        chunk = plan.chunk_of(table, tally)
+        read = np.flatnonzero((chunk.kind == plan.anchor) & ~chunk.has_flag(Flag.STATIC))
+        yield from _exclusions(chunk, UNUSABLE, np.setdiff1d(read, chunk.anchors, assume_unique=True), tally)
         if plan.entry_sets:
             lost = codebook.count_in_sets(chunk, chunk.events_of_unknown_patients, plan.entry_sets)
             tally[Topic.ENTRY_CODE, "lost"] += lost
-        if len(chunk.encounters):
+        if len(chunk.anchors):
             yield from _ChunkRows(chunk, plan, codebook, reader, tally).batches()
     yield batch_of_tally(tally)
 
@@ -49,7 +49,7 @@ def _exclusions(chunk: Chunk, rule: str, places: np.ndarray, tally: Tally) -> It
 
 
 class _ChunkRows:
-    """Makes one chunk's rows of the cohort. Here `rows` always holds ascending positions in its encounters."""
+    """Makes one chunk's rows of the cohort. Here `rows` always holds ascending positions in its anchors."""
 
     def __init__(self, chunk: Chunk, plan: Plan, codebook: Codebook, reader: MentionReader, tally: Tally) -> None:
         self.chunk, self.plan, self.codebook, self.reader, self.tally = chunk, plan, codebook, reader, tally
@@ -59,7 +59,7 @@ class _ChunkRows:
     def batches(self) -> Iterator[pa.RecordBatch]:
         chunk, plan, tally, outside = self.chunk, self.plan, self.tally, self.reader.outside(self.chunk)
         rows, removed = select_cohort(Evidence(chunk, self.people, self.events.in_sets, tally), plan.rules)
-        tally[Topic.USABLE,] += len(chunk.encounters)
+        tally[Topic.USABLE,] += len(chunk.anchors)
         tally[Topic.COHORT,] += len(rows)
         for rule, places in removed.items():
             tally[Topic.REMOVED, rule] += len(places)
@@ -91,9 +91,9 @@ class _ChunkRows:
         measures = [pa.array(values, pa.float64(), from_pandas=True) for values in self._labels(rows, mentions)]
         columns = {
             "encounter_id": self._ids(rows),
-            "patient_id": chunk.patient_ids(chunk.encounters[rows]),
+            "patient_id": chunk.patient_ids(chunk.anchors[rows]),
             "fingerprint": fingerprints,
-            "day": chunk.day[chunk.encounters[rows]],
+            "day": chunk.day[chunk.anchors[rows]],
             "utilization": pa.array(utilization, from_pandas=True),
             "measures": _lists_of_rows(measures),
             "groups": _lists_of_rows(self._groups(rows)),
@@ -103,11 +103,11 @@ class _ChunkRows:
             yield batch_of(Result.ROW, **of_block, **self._feature_columns(table, words))
 
     def _ids(self, rows: np.ndarray) -> pa.Array:
-        places = self.chunk.encounters[rows]
+        places = self.chunk.anchors[rows]
         return self.chunk.patient_ids(places) if self.plan.by_patient else self.chunk.encounter_ids(places)
 
     def _fingerprints(self, rows: np.ndarray, utilization: np.ndarray) -> np.ndarray:
-        """For each row, a hash of the definitions, of its encounter and patient, and of every record in its reach."""
+        """For each row, a hash of the definitions, of its anchor and patient, and of every record in its reach."""
         chunk, plan = self.chunk, self.plan
         written = np.concatenate([chunk.notes, chunk.mentions])
         drawn_on: list[tuple[Reach, np.ndarray]] = [(plan.reach, chunk.records)]
@@ -116,7 +116,7 @@ class _ChunkRows:
                 drawn_on.append((label.reach, written if label.concepts else self.events.in_sets(label.code_sets)))
         # A record that is linked by date changes when its encounter does.
         digests = mix_bits(chunk.digest.view(np.uint64) ^ mix_bits(chunk.encounter_key.astype(np.uint64)))
-        parts = [chunk.digest[chunk.encounters[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
+        parts = [chunk.digest[chunk.anchors[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
         for reach, places in drawn_on:
             parts.append(chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]))
         result = np.full(len(rows), plan.definition_hash, dtype=np.int64).view(np.uint64)
@@ -134,11 +134,12 @@ class _ChunkRows:
 
     def _groups(self, rows: np.ndarray) -> list[pa.Array]:
         """The rows' values in each of BUILT_IN_GROUPS, and then in each of the config's groups."""
-        chunk, people, places = self.chunk, self.people, self.chunk.encounters[rows]
+        chunk, people, places = self.chunk, self.people, self.chunk.anchors[rows]
+        has_settings = self.plan.anchor == Kind.ENCOUNTER
         groups = [
             pa.array(people.sex[rows], pa.string(), mask=people.sex[rows] == ""),
             pa.array(people.age[rows], from_pandas=True).cast(pa.int64()).cast(pa.string()),
-            pa.array(SETTINGS).take(chunk.settings[rows]),
+            pa.array(SETTINGS).take(chunk.settings[rows]) if has_settings else pa.nulls(len(rows), pa.string()),
         ]
         patients = pa.array(people.place[rows], mask=~people.is_known[rows])
         for group, is_of_patients in enumerate(self.plan.groups_of_patients):

@@ -1,0 +1,65 @@
+"""A form of a user's condition that Spark can hand to a scan or a database.
+
+The condition itself is tested on cells that have been trimmed and parsed, which no scan can do. Its prefilter tests the
+stored cells, and also keeps every row whose cells parsing would change.
+"""
+
+import operator
+from functools import reduce
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from phenorm_spark.readers import spellings
+from phenorm_spark.readers.dates import is_time
+from phenorm_spark.readers.expressions import Token, tokenize
+from phenorm_spark.readers.table import Table
+from phenorm_spark.readers.typed_columns import Use, uses_in
+
+_ORDER = {"<", ">", "<=", ">=", "between"}
+_SYNTAX = {*_ORDER, "=", "==", "!=", "<>", "(", ")", ",", "and", "or", "not", "in", "is", "null", "true", "false"}
+_SYNTAX |= {"like", "date"}
+# A database may have no way to write the rarer spaces.
+_DATABASE_SPACES = " \t\r\n\u00a0"
+
+
+def prefilter(table: Table, condition: str) -> Column | None:
+    """True for every row in which the condition is true or null; or None unless it only compares columns as stored."""
+    tokens = tokenize(condition, table.columns)
+    words = [token.sql.lower() if token.kind in ("word", "symbol") else "" for token in tokens]
+    is_plain = all(token.kind in ("name", "string", "number") or token.sql.lower() in _SYNTAX for token in tokens)
+    if not is_plain or any(word == "date" and after == "(" for word, after in zip(words, words[1:], strict=False)):
+        return None
+    stored = {
+        place: _as_stored(table, tokens[place], use, words[max(place - 1, 0) : place + 3])
+        for place, use in uses_in(tokens).items()
+    }
+    if not stored or None in stored.values():
+        return None
+    as_stored = F.expr(" ".join(stored.get(place) or token.sql for place, token in enumerate(tokens)))
+    names = dict.fromkeys(tokens[place].text for place in stored)
+    return reduce(operator.or_, (_is_unusual(table, name) for name in names), as_stored)
+
+
+def _as_stored(table: Table, name: Token, use: Use | None, beside: list[str]) -> str | None:
+    """The SQL of a stored column, if comparing that gives what comparing its parsed cells would."""
+    column, kind = table.sql(name.text), table.type(name.text)
+    if isinstance(kind, T.StringType):
+        # A database orders text by its own alphabet.
+        return column if use == "text" and not _ORDER & set(beside) else None
+    if is_time(kind):
+        return f"CAST({column} AS timestamp_ntz)" if use == "time" or "null" in beside else None
+    if isinstance(kind, T.IntegralType | T.DecimalType):
+        return column if use == "number" or "null" in beside else None
+    return column if isinstance(kind, T.BooleanType) and use == "flag" else None
+
+
+def _is_unusual(table: Table, name: str) -> Column:
+    """Whether a cell is missing, or is text that reading would trim."""
+    cell = table.raw(name)
+    if not isinstance(table.type(name), T.StringType):
+        return cell.isNull()
+    spaces = _DATABASE_SPACES if table.is_in_database else spellings.SPACES
+    padded = (test(space) for space in spaces for test in (cell.startswith, cell.endswith))
+    return reduce(operator.or_, padded, cell.isNull() | cell.isin(*spellings.MISSING))
