@@ -15,20 +15,26 @@ _DAMAGE = re.compile(
 )
 _FULL_DISK = re.compile("No space left on device|Disk quota exceeded|DSQuotaExceededException|not enough space on the")
 _IN_LOCAL_FOLDER = re.compile(r"DiskBlockObjectWriter|DiskStore|spark\.shuffle\.|[sS]pill|blockmgr-")
-# What drivers say, and the cause in our words. The first that fits is taken.
+# A cause in our words, and what drivers say of it. The first that fits is taken.
 _DATABASE_FAULTS = {
-    r"No suitable driver|ClassNotFoundException": (
-        "Spark has no JDBC driver for it. Give Spark the driver's jar, as with --jars, and check input.jdbc.driver"
+    "Spark has no JDBC driver for it. Give Spark the driver's jar, as with --jars, and check input.jdbc.driver": (
+        r"No suitable driver|ClassNotFoundException"
     ),
-    r"(?i)authentication|no password was provided|login failed|access denied for user|invalid username|"
-    r"role \S+ does not exist|pg_hba": "it refused the login. Check input.jdbc.user and the password in input.jdbc.password_env",
-    r"(?i)database \S+ (does not exist|not found)|unknown database|cannot open database": "the server has no such database",
-    r"(?i)permission (was )?denied|command denied|insufficient privileges": "this user has no permission to read it",
-    r"(?i)too many (clients|connections)|remaining connection slots": "the server allows no more connections",
-    r"(?i)ConnectException|Connection to \S+ refused|UnknownHostException|NoRouteToHost|connect timed out|"
-    r"connection attempt failed|system is (starting up|shutting down)": "no connection could be made. Check the host and the port",
-    r"(?i)terminating connection|I/O error|connection (has been closed|is closed|reset)|link failure|broken pipe": (
-        "the connection was dropped. Run the command again"
+    "it refused the login. Check input.jdbc.user and the password in input.jdbc.password_env": (
+        r"(?i)authentication|no password was provided|login failed|access denied for user|invalid username|"
+        r"role \S+ does not exist|pg_hba"
+    ),
+    "the server has no such database": (
+        r"(?i)database \S+ (does not exist|not found)|unknown database|cannot open database"
+    ),
+    "this user has no permission to read it": r"(?i)permission (was )?denied|command denied|insufficient privileges",
+    "the server allows no more connections": r"(?i)too many (clients|connections)|remaining connection slots",
+    "no connection could be made. Check the host and the port": (
+        r"(?i)ConnectException|Connection to \S+ refused|UnknownHostException|NoRouteToHost|connect timed out|"
+        r"connection attempt failed|system is (starting up|shutting down)"
+    ),
+    "the connection was dropped. Run the command again": (
+        r"(?i)terminating connection|I/O error|connection (has been closed|is closed|reset)|link failure|broken pipe"
     ),
 }
 # The keys of partition folders whose values identify nobody.
@@ -81,7 +87,7 @@ def database_fault(error: Exception) -> str | None:
     """Why a database could not be reached or read, if the driver's message shows it."""
     # The frames of a stack trace have names such as doAuthentication.
     text = re.sub(r"(?m)^\s+at .*$", "", message_of(error))
-    return next((cause for sign, cause in _DATABASE_FAULTS.items() if re.search(sign, text)), None)
+    return next((cause for cause, sign in _DATABASE_FAULTS.items() if re.search(sign, text)), None)
 
 
 def shows_damage(error: Exception) -> bool:

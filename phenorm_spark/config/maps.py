@@ -76,6 +76,12 @@ class LocatedTable(TableMap):
     # Its name in the folder, schema or database, where that is not the name of its section.
     name: str | None = Field(default=None, min_length=1)
 
+    @property
+    def only_renames(self) -> bool:
+        """Whether its map does no more than give our columns the site's names."""
+        is_plain = all(isinstance(source, str) for source in self.columns.values())
+        return is_plain and not self.model_fields_set & {"into", "name", "constants", "values", "where"}
+
 
 class TableSource(LocatedTable):
     """[input.tables.NAME]."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import functions as F
 
@@ -80,12 +81,8 @@ def load_site_rules(config: Config) -> Rules:
 
 class _CodeSetLoader:
     def __init__(self, config: Config, name: str, reader: Reader | None) -> None:
-        self.config, self.code_set, self.where, self.reader = (
-            config,
-            config.code_sets[name],
-            f"code_sets.{name}",
-            reader,
-        )
+        self.config, self.reader = config, reader
+        self.code_set, self.where = config.code_sets[name], f"code_sets.{name}"
         self.journal = reader.journal if reader else Journal()
         self.map = Map.of(self.where, self.code_set)
         self.map.check_names(Code._fields, {"domain": DOMAINS})
@@ -114,11 +111,11 @@ class _CodeSetLoader:
         document = read_json(file, key)
         if document is not None:
             return self._of_json(document)
-        if options.name:
-            raise InputError(f"{self.where}.name chooses a set of a JSON file. To choose rows of a list, set where.")
-        if vsac := vsac_options(file, options, key):
+        if vsac := vsac_options(file, options, key, options.name):
             self.map = replace(self.map, columns={"system": ["Code System"], **self.map.columns})
             return self._of_table(file, vsac, needs_domain=False)
+        if options.name:
+            raise InputError(f"{self.where}.name does not apply to a plain list. To choose its rows, set where.")
         if self.map != Map(self.where):
             return self._of_table(file, options, needs_domain=True)
         return (_listed_code(self.where, *row) for row in _rows(file, options, key, Code._fields))
@@ -151,35 +148,26 @@ class _CodeSetLoader:
 
     def _of_table(self, file: str, options: ReadOptions, *, needs_domain: bool) -> Iterator[ListedCode]:
         """The rows of a list that its map keeps."""
-        assert self.reader
         key = f"{self.where}.file"
         code_columns = [given for given in self.map.columns.get("code", ["code"]) if isinstance(given, str)]
         cells = read_list(file, options, key, code_columns)
-        columns = {name: pa.array(cells[name], pa.string()) for name in cells} | {
-            _LINE: pa.array(cells.index.map(str), pa.string())
-        }
-        table = SiteTable(
-            MappedTable(
-                Table(name_of(file), file, "", InMemory(self.reader.spark, pa.table(columns)), options), self.map
-            )
-        )
+        table = self._mapped(cells, file, options)
         if needs_domain and not table.has("domain"):
             raise InputError(
-                f"{key} has no column 'domain'. Map one, or give one for all rows, as in {self.where}.constants.domain = \"condition\"."
+                f"{key} has no column 'domain'. Map one, or give one for all rows, as in "
+                f'{self.where}.constants.domain = "condition".'
             )
         table.require("system", "code")
         parts = [table.code(name) if name == "code" else table.text(name) for name in Code._fields]
         unlisted = [F.when(table.is_unlisted(name), table.unmapped(name)) for name in self.map.values]
         rows = table.select(table.text(_LINE), F.coalesce(F.lit(None), *unlisted), *parts).collect()
         if left_out := Counter(row[1] for row in rows if row[1] is not None):
-            self.journal.count(
-                f"rows of the list of {self.where} with a value that its map does not list, left out", left_out.total()
-            )
             self.journal.warn(
-                f"{self.where} leaves out {plural(left_out.total(), 'row')} of its list, whose value its map does not list: {some_of(sorted(left_out))}."
+                f"{self.where} leaves out {plural(left_out.total(), 'row')} of its list, with a value that its map "
+                f"does not list: {some_of(sorted(left_out))}."
             )
         for line, unknown, domain, system, code in rows:
-            if unknown is not None or (not code and cells.loc[int(line)].isna().all()):
+            if unknown is not None:
                 continue
             needed = {"code": code, "system": system, "domain": domain or not table.has("domain")}
             if lacking := [name for name, cell in needed.items() if not cell]:
@@ -188,6 +176,19 @@ class _CodeSetLoader:
             is_short = len(code) < _FULL_DIGITS.get(standard_system(system), 0)
             is_doubtful = is_short and int(line) in cells.attrs[NUMERIC_LINES]
             yield entry._replace(damage=entry.damage or _STORED_AS_NUMBER) if is_doubtful else entry
+
+    def _mapped(self, cells: pd.DataFrame, file: str, options: ReadOptions) -> SiteTable:
+        """A list's rows as a table in Spark, where its map means just what a warehouse's does."""
+        assert self.reader
+        cells = cells.dropna(how="all")
+        columns = {name: pa.array(cells[name], pa.string()) for name in cells}
+        columns[_LINE] = pa.array(cells.index.map(str), pa.string())
+        stored = Table(name_of(file), file, "", InMemory(self.reader.spark, pa.table(columns)), options)
+        mapped = MappedTable(stored, self.map)
+        if mapped.verdicts is not None:
+            for warning in mapped.filter_findings(*mapped.filter_counts().collect()[0]).warnings:
+                self.journal.warn(warning)
+        return SiteTable(mapped)
 
     def _coded(self, domain: str | None, system: str, code: str) -> ListedCode:
         """An entry. With no domain it matches in any, but for ICD-9, whose diagnoses and procedures look alike."""

@@ -15,6 +15,7 @@ NO_CONCEPT = "0"
 DESCENDANTS, MAPPED, EXCLUDED = "descendants", "mapped", "excluded"
 # OMOP files ICD-9-CM's procedures under a vocabulary of their own; here the domain tells them apart.
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
+_ICD9_PROCEDURE_SYSTEMS = ("ICD9PROC", "ICD9PCS", "2.16.840.1.113883.6.104")
 _ICD9_PROCEDURE = re.compile(r"[0-9]{2}[.]")
 # UCUM writes U/L as [U]/L, and mmHg as mm[Hg].
 _UNIT_LETTERS = str.maketrans("\N{GREEK SMALL LETTER MU}", "u", " []")
@@ -126,7 +127,7 @@ class EventCode(NamedTuple):
 
 def is_icd9_procedure(system: str, code: str) -> bool:
     """Whether an ICD-9 code is a procedure's, going by its system as written and by the place of its dot."""
-    return system.upper() in _SAME_SYSTEM or bool(_ICD9_PROCEDURE.match(code))
+    return system.upper().endswith(_ICD9_PROCEDURE_SYSTEMS) or bool(_ICD9_PROCEDURE.match(code))
 
 
 def _omop_domains(table: str, vocabulary: str, code: str) -> tuple[str, ...]:
@@ -166,7 +167,7 @@ class CodeMatcher:
         units: Mapping[str, Collection[str]] | None = None,
         exclusions: Mapping[str, Collection[str]] | None = None,
     ) -> None:
-        """`units` has the spellings of the unit that a set is limited to, and `exclusions` the sets that it excludes."""
+        """`units` has the spellings of the unit that a set is limited to, and `exclusions` the sets it excludes."""
         self._units, self._exclusions = units or {}, exclusions or {}
         # By a pattern's code alone, in upper case: each pattern with that code, and its set.
         self._patterns: dict[str, list[tuple[Code, str]]] = {}

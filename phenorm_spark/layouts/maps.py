@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.config.maps import Derived, TableMap
-from phenorm_spark.errors import InputError, suggest
+from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.journal import Journal
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.expressions import referenced_names, with_null_for_absent
 from phenorm_spark.readers.prefilters import prefilter
@@ -36,6 +37,8 @@ class Map:
     # A shipped map suits many sites, so any column that it names may be absent, and then reads as empty.
     shipped_where: str | None = None
     shipped_columns: frozenset[str] = frozenset()
+    # A section that only renames columns has always been allowed to name an optional one that the table lacks.
+    may_name_absent_columns: bool = False
 
     @classmethod
     def of(cls, key: str, given: TableMap, shipped: TableMap | None = None) -> "Map":
@@ -140,8 +143,9 @@ class MappedTable:
         # The table to ask about a stored column. Without a filter it is the stored one, which may know the answer.
         self._unchanged = self.whole if conditions else self.stored
         self._computed = self.whole
-        for column in map_.columns.keys() - map_.shipped_columns:
-            self._require_all(column)
+        self.findings = Journal()
+        for column in sorted(map_.columns.keys() - map_.shipped_columns):
+            self._check_sources(column)
         if listed := [column for column in map_.values if self.unmapped_sources(column)]:
             added = {f"values.{column}": (self._our_value(column), ()) for column in listed}
             self.whole = self.whole.extended(self.whole.frame, added)
@@ -178,18 +182,39 @@ class MappedTable:
     def require(self, column: str) -> None:
         if not self.sources(column):
             first = self.map.columns.get(column, [column])[0]
-            raise self._no_column(column, first if isinstance(first, str) else first.date or column)
+            raise InputError(self._no_column(column, first if isinstance(first, str) else first.date or column))
 
-    def _require_all(self, column: str) -> None:
+    def filter_counts(self) -> DataFrame:
+        """For a table with a filter, one row with the arguments of `filter_findings`."""
+        assert self.verdicts is not None
+        return self.verdicts.selectExpr("count(*) AS rows", "count_if(is_kept) AS kept", "count(is_kept) AS decided")
+
+    def filter_findings(self, rows: int, kept: int, decided: int) -> Journal:
+        """What to say of a filter that was true in `kept` of the stored rows, and true or false in `decided`."""
+        journal, key, name = Journal(), self.map.key, self.stored.name
+        if not self.is_prefiltered:
+            journal.count(f"rows of {name} that its filter leaves out", rows - kept)
+        if rows > decided:
+            journal.warn(
+                f"{key}.where is neither true nor false in {plural(rows - decided, 'row')}, where a cell "
+                "is empty or unreadable. They were left out. To keep them, add OR and a test such as x IS NULL."
+            )
+        if not kept and (rows or self.is_prefiltered) and self.map.where:
+            journal.warn(f"{key}.where leaves no row of {name}.")
+        return journal
+
+    def _check_sources(self, column: str) -> None:
         for given in self.map.columns[column]:
-            for name in [given] if isinstance(given, str) else filter(None, (given.date, given.time)):
-                if not self.stored.has(name):
-                    raise self._no_column(column, name)
+            names = [given] if isinstance(given, str) else filter(None, (given.date, given.time))
+            for absent in (name for name in names if not self.stored.has(name)):
+                if not self.map.may_name_absent_columns:
+                    raise InputError(self._no_column(column, absent))
+                self.findings.warn(f"{self._no_column(column, absent)} It was read as empty.")
 
-    def _no_column(self, ours: str, theirs: str) -> InputError:
+    def _no_column(self, ours: str, theirs: str) -> str:
         # In a file with no header, a name with digits may be an id.
         names = [name for name in self.stored.columns if not any(map(str.isdigit, name))]
-        return InputError(
+        return (
             f"The table {self.stored.name} has no column {theirs!r}.{suggest(theirs, names)} "
             f"If it has another name, set {self.map.key}.columns.{ours}."
         )
@@ -206,14 +231,17 @@ class MappedTable:
     def _with_expressions(self, conditions: dict[str, str], coarse: Column | None) -> Table:
         """The rows that meet the conditions, with a column for each constant and expression."""
         stored, section = self.stored, f"{self.map.key}."
-        expressions = {
-            section + self._expression_name(column, place): with_null_for_absent(given.expr, stored.columns)
-            if column in self.map.shipped_columns
-            else given.expr
-            for column, alternatives in self.map.columns.items()
-            for place, given in enumerate(alternatives)
-            if isinstance(given, Derived) and given.expr is not None
-        }
+        own: dict[str, str] = {}
+        shipped: dict[str, str] = {}
+        for column, alternatives in self.map.columns.items():
+            for place, given in enumerate(alternatives):
+                if isinstance(given, Derived) and given.expr is not None:
+                    key = section + self._expression_name(column, place)
+                    if column in self.map.shipped_columns:
+                        shipped[key] = with_null_for_absent(given.expr, stored.columns)
+                    else:
+                        own[key] = given.expr
+        expressions = shipped | own
         if not (conditions or expressions or self.map.constants):
             return stored
         typed = TypedColumns(stored, conditions | expressions, set())
@@ -224,7 +252,8 @@ class MappedTable:
             value, kind = typed.compile(key, any_type=True)
             value = value.cast("string") if isinstance(kind, T.NullType) else value
             added[key.removeprefix(section)] = value, referenced_names(text, stored.columns)
-        if faults := [rows for key in expressions for rows in typed.unreadable(key).values()]:
+        # A data model lets some columns hold words or numbers, so its expressions expect cells that they cannot read.
+        if faults := [rows for key in own for rows in typed.unreadable(key).values()]:
             added[_UNREADABLE] = reduce(operator.or_, faults), ()
         rows = typed.frame
         if conditions:

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config.maps import LocatedTable, TableMap, TableSource
 from phenorm_spark.config.schema import Input
-from phenorm_spark.errors import InputError, plural, suggest
+from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.maps import Map, MappedTable
 from phenorm_spark.layouts.records import union_all
 from phenorm_spark.layouts.site_table import SiteTable
@@ -82,6 +82,7 @@ class Site:
         self.settings, self.reader, self.schema, self.cohort = settings, reader, schema, cohort
         self.views = views or {}
         self.opened: dict[str, SiteTable] = {}
+        self._row_counts: dict[str, int] = {}
         self._sources, self._is_folder, self._results = sources or {}, is_folder, {} if results is None else results
         given = {name.lower(): table for name, table in settings.tables.items()}
         self._given: dict[str, LocatedTable] = {**given, **({} if cohort is None else {COHORT_TABLE: cohort})}
@@ -135,7 +136,9 @@ class Site:
             return replace(its, columns={**its.columns, **renamed})
         if name == COHORT_TABLE:
             return Map.of(name, self._settings_of(name), _COHORT_MAP)
-        return Map.of(f"input.tables.{name}", self._settings_of(name), self.schema.shipped.get(name))
+        given, shipped = self._settings_of(name), self.schema.shipped.get(name)
+        map_ = Map.of(f"input.tables.{name}", given, shipped)
+        return replace(map_, may_name_absent_columns=shipped is None and given.only_renames)
 
     def table(self, name: str, *required: str) -> SiteTable:
         """All rows that a table's map keeps. It must have the `required` columns."""
@@ -151,32 +154,23 @@ class Site:
             stored.may_have_sas_dates = name in self.schema.shipped
             split_by = None if name in self.schema.reference_tables else _SPLIT_BY
             self.opened[name] = SiteTable(MappedTable(stored, map_, split_by))
+            self.reader.journal.include(self.opened[name].mapped.findings)
         self.opened[name].require(*required)
         return self.opened[name]
 
     def count_rows(self, names: Collection[str]) -> dict[str, int]:
         """How many rows each table's map keeps. The reader's journal is told of those that a filter leaves out."""
-        tables = {name: self.table(name).mapped for name in names}
-        counts = count_rows({name: table.stored for name, table in tables.items() if table.verdicts is None})
-        totals = [
-            table.verdicts.selectExpr(
-                "count(*) AS rows", "count_if(is_kept) AS kept", "count(is_kept) AS decided"
-            ).withColumn("name", F.lit(name))
+        counts = self._row_counts
+        tables = {name: self.table(name).mapped for name in names if name not in counts}
+        counts |= count_rows({name: table.stored for name, table in tables.items() if table.verdicts is None})
+        filtered = [
+            table.filter_counts().withColumn("name", F.lit(name))
             for name, table in tables.items()
             if table.verdicts is not None
         ]
-        journal = self.reader.journal
-        for rows, kept, decided, name in union_all(totals).collect() if totals else ():
-            counts[name], table = kept, tables[name]
-            if rows > kept and not table.is_prefiltered:
-                journal.counts[f"rows of {name} that its filter leaves out"] = rows - kept
-            if rows > decided:
-                journal.warn(
-                    f"{table.map.key}.where is neither true nor false in {plural(rows - decided, 'row')}, where a cell "
-                    "is empty or unreadable. They were left out. To keep them, add OR and a test such as x IS NULL."
-                )
-            if not kept and (rows or table.is_prefiltered) and table.map.where:
-                journal.warn(f"{table.map.key}.where leaves no row of {name}.")
+        for rows, kept, decided, name in union_all(filtered).collect() if filtered else ():
+            counts[name] = kept
+            self.reader.journal.include(tables[name].filter_findings(rows, kept, decided))
         return {name: counts[name] for name in names}
 
     def unmatched_values(self) -> Iterator[Unmatched]:

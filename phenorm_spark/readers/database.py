@@ -9,17 +9,19 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from phenorm_spark.errors import InputError, database_fault, message_of, some_of, suggest
 from phenorm_spark.journal import progress
-from phenorm_spark.read_options import Jdbc
 from phenorm_spark.readers.content import Content, InSpark
 from phenorm_spark.session import SPARK_ERRORS, analyzed, parallelism, snapshot
 from phenorm_spark.session.jars import add_jar, fetched_jars
+
+if TYPE_CHECKING:
+    from phenorm_spark.read_options import Jdbc
 
 POSTGRESQL_DRIVER, POSTGRESQL_COORDINATE = "org.postgresql.Driver", "org.postgresql:postgresql:42.7.8"
 # A warehouse is shared with other users, however many cores the cluster has.
@@ -42,7 +44,7 @@ WHERE UPPER(TABLE_SCHEMA) <> 'INFORMATION_SCHEMA'
 class Database:
     """One database. The location of a table is the URL, a # and the table's name in SQL."""
 
-    def __init__(self, spark: SparkSession, url: str, settings: Jdbc) -> None:
+    def __init__(self, spark: SparkSession, url: str, settings: "Jdbc") -> None:
         self.spark, self.url, self._settings = spark, url, settings
         self._dialect = url.split(":")[1].lower()
         self._has_fetched_driver = False
@@ -83,7 +85,7 @@ class Database:
         return mark + name.replace(mark, 2 * mark) + mark
 
     def scan(self, table: str, key: T.StructField | None = None) -> DataFrame:
-        """A table's rows, fetched anew at each use. With a `key`, several connections each fetch a share of its values."""
+        """A table's rows, fetched anew at each use. With a `key`, several connections each fetch a share."""
         tasks = min(max(parallelism(self.spark), 2), MOST_CONNECTIONS)
         split: dict[str, Any] = {}
         if key and isinstance(key.dataType, T.StringType):

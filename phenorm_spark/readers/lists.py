@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
 
 MAX_LIST_BYTES = 50_000_000
-_VSAC_SHEET = "Expansion List"
+_VSAC_ABOUT, _VSAC_CODES = "Value Set Info", "Expansion List"
 # The key in a list's `attrs` of the lines whose code a workbook stores as a number.
 NUMERIC_LINES = "numeric lines"
 
@@ -68,16 +68,22 @@ def read_json(source: str, name: str) -> Any:
         raise InputError(f"{name}: {file.name} is not valid JSON: {error}.") from None
 
 
-def vsac_options(source: str, options: "ReadOptions", name: str) -> "ReadOptions | None":
-    """The options that read the codes of a workbook from VSAC, or None for any other file."""
+def vsac_options(source: str, options: "ReadOptions", name: str, set_name: str | None) -> "ReadOptions | None":
+    """The options that read the codes of a workbook from VSAC, or None for any other file.
+
+    Such a workbook holds one value set. With `set_name`, that must be its name or its OID.
+    """
     file = _list_file(source, name)[0]
-    is_open = format_of(file) == "workbook" and column_key(options.sheet or _VSAC_SHEET) == column_key(_VSAC_SHEET)
-    row = workbooks.row_starting_with(file, _VSAC_SHEET, "Code") if is_open else None
-    return (
-        None
-        if row is None
-        else options.model_copy(update={"sheet": _VSAC_SHEET, "header_row": options.header_row or row})
-    )
+    if format_of(file) != "workbook" or column_key(options.sheet or _VSAC_CODES) != column_key(_VSAC_CODES):
+        return None
+    rows = [list(map(column_key, filter(None, row))) for row in workbooks.sheet_texts(file, _VSAC_CODES)]
+    header = next((line for line, row in enumerate(rows, 1) if row[:1] == ["code"]), None)
+    if header is None:
+        return None
+    about = [*rows[:header], *workbooks.sheet_texts(file, _VSAC_ABOUT)]
+    if set_name and column_key(set_name) not in (column_key(cell) for row in about for cell in row):
+        raise InputError(f"{name}: the value set in {file.name} is not named {set_name!r}.")
+    return options.model_copy(update={"sheet": _VSAC_CODES, "header_row": options.header_row or header})
 
 
 def _list_file(source: str, name: str) -> tuple[Entry, bytes]:

@@ -6,6 +6,7 @@ stored cells, and also keeps every row whose cells parsing would change.
 
 import operator
 from functools import reduce
+from itertools import pairwise
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -29,7 +30,7 @@ def prefilter(table: Table, condition: str) -> Column | None:
     tokens = tokenize(condition, table.columns)
     words = [token.sql.lower() if token.kind in ("word", "symbol") else "" for token in tokens]
     is_plain = all(token.kind in ("name", "string", "number") or token.sql.lower() in _SYNTAX for token in tokens)
-    if not is_plain or any(word == "date" and after == "(" for word, after in zip(words, words[1:], strict=False)):
+    if not is_plain or ("date", "(") in pairwise(words):
         return None
     stored = {
         place: _as_stored(table, tokens[place], use, words[max(place - 1, 0) : place + 3])

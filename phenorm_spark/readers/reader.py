@@ -3,14 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pyspark.sql import SparkSession
 
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.locations import CATALOG, FRAME, is_database, is_in_files
-from phenorm_spark.read_options import Jdbc, ReadOptions
 from phenorm_spark.readers import sas, spark_tables, storage, table_formats, workbooks
 from phenorm_spark.readers.content import Content, InMemory, InSpark
 from phenorm_spark.readers.database import Database, InDatabase
@@ -23,6 +22,9 @@ from phenorm_spark.readers.storage import Entry, format_of, split_name
 from phenorm_spark.readers.table import Table
 from phenorm_spark.readers.versions import Version, describe_files, version_of
 from phenorm_spark.session import is_one_machine
+
+if TYPE_CHECKING:
+    from phenorm_spark.read_options import Jdbc, ReadOptions
 
 _SHAPE_THE_CONTENT = ("encoding", "delimiter", "quotes", "header_row", "sheet", "decimal")
 
@@ -44,7 +46,7 @@ class SourceCache:
     versions: dict[str, Version] = field(default_factory=dict)
     # A folder -> "Delta" or "Hudi" if it is such a table, and else None.
     folder_formats: dict[str, str | None] = field(default_factory=dict)
-    databases: dict[tuple[str, Jdbc], Database] = field(default_factory=dict)
+    databases: dict[tuple[str, "Jdbc"], Database] = field(default_factory=dict)
 
 
 class Reader:
@@ -56,9 +58,9 @@ class Reader:
         journal: Journal,
         frames: Frames | None = None,
         cache: SourceCache | None = None,
-        jdbc: Jdbc | None = None,
+        jdbc: "Jdbc | None" = None,
     ) -> None:
-        self._jdbc = jdbc or Jdbc()
+        self._jdbc = jdbc
         self.spark, self.journal, self.frames = spark, journal, frames or Frames()
         self._cache = cache or SourceCache()
         self._own: dict[tuple[object, ...], _Opened] = {}
@@ -66,7 +68,7 @@ class Reader:
         self.lookups: dict[tuple[str, str], str | None] = {}
         self.empty_files: set[str] = set()
 
-    def table(self, source: str, options: ReadOptions, name: str) -> Table:
+    def table(self, source: str, options: "ReadOptions", name: str) -> Table:
         """The table at a location. `name` is what messages call it."""
         key = (source, *(getattr(options, option) for option in _SHAPE_THE_CONTENT))
         key += (self._jdbc,) * is_database(source)
@@ -86,7 +88,7 @@ class Reader:
             self._cache.versions[source] = version_of(self.spark, source)
         return self._cache.versions[source]
 
-    def files_as_table(self, source: str, files: Sequence[Entry], options: ReadOptions, name: str) -> Table:
+    def files_as_table(self, source: str, files: Sequence[Entry], options: "ReadOptions", name: str) -> Table:
         """Some of a folder's Parquet or text files, without the columns that subfolders' names give."""
         content: Content
         if format_of(files[0]) == "parquet":
@@ -115,9 +117,9 @@ class Reader:
             self._cache.listings[folder] = self._list(folder)
         return self._cache.listings[folder]
 
-    def column_names(self, source: str, name: str) -> list[str]:
+    def column_names(self, source: str, options: "ReadOptions", name: str) -> list[str]:
         """A table's columns, for which as little of it is read as can be. None is given that may really be a cell."""
-        options, root = ReadOptions(), existing(source, name) if is_in_files(source) else None
+        root = existing(source, name) if is_in_files(source) else None
         first = None if root is None or is_delta(root) else _data_files(root, name)[0][0]
         if first and format_of(first) == "sas":
             return sas.column_names(first, options)
@@ -150,6 +152,7 @@ class Reader:
                 raise InputError(f"{source} changed while it was being read. Run the command again.")
 
     def _database(self, url: str) -> Database:
+        assert self._jdbc, "only a reader that was given input.jdbc can open a database"
         return self._cache.databases.setdefault((url, self._jdbc), Database(self.spark, url, self._jdbc))
 
     def _list(self, folder: str) -> list[tuple[str, str]]:
@@ -166,7 +169,7 @@ class Reader:
             if child.is_folder or split_name(child.name)[1]
         ]
 
-    def _open(self, source: str, options: ReadOptions, name: str) -> _Opened:
+    def _open(self, source: str, options: "ReadOptions", name: str) -> _Opened:
         if source.startswith(FRAME):
             return _Opened(self.frames.open(self.spark, source), self.frames.version)
         # Taken first: if files change meanwhile, the next run then sees a change and not a match.
@@ -188,7 +191,7 @@ class Reader:
             content, describe_files(files), () if isinstance(content, InMemory) or content.has_sas_dates else files
         )
 
-    def _read_files(self, root: Entry, files: Sequence[Entry], options: ReadOptions, name: str) -> Content:
+    def _read_files(self, root: Entry, files: Sequence[Entry], options: "ReadOptions", name: str) -> Content:
         kind = format_of(next((file for file in files if file.size), files[0]))
         if kind == "parquet":
             table_formats.check_in_no_table(root, files, name, self._cache.folder_formats)

@@ -88,7 +88,9 @@ def _parts_of_all(files: Sequence[Entry], options: "ReadOptions", name: str) -> 
 def _in_spark(spark: SparkSession, parts: Iterable[pa.Table], width: int) -> DataFrame:
     """Send the parts compressed, each as one cell, for the executors to keep and unpack."""
     packed_schema, schema = T.StructType([T.StructField("part", T.BinaryType())]), text_schema(width)
-    shipments, held, count = [], [], 0
+    shipments: list[DataFrame] = []
+    held: list[bytes] = []
+    count = 0
 
     def ship() -> None:
         shipments.append(snapshot(to_spark(spark, pa.table({"part": pa.array(held, pa.binary())}), packed_schema)))

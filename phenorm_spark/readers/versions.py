@@ -28,8 +28,8 @@ class Version:
     source: str
     # As `runs.input_versions` shows it.
     label: str = "not versioned"
-    # A digest of a Delta table's newest commit, or of the files. None for a DataFrame, a database, a table of the catalog
-    # that is not Delta, and a source that does not exist.
+    # A digest of a Delta table's newest commit, or of the files. None for a DataFrame, a database, a table of the
+    # catalog that is not Delta, and a source that does not exist.
     mark: str | None = None
     # Like the mark, but it stays the same if files only get another owner or are put back from a backup.
     stamp: str | None = None

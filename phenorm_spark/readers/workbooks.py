@@ -60,13 +60,12 @@ def read_workbook(file: Entry, options: "ReadOptions", code_columns: Collection[
     return Sheet(pa.table(columns), [row.first_line for row in body], numeric)
 
 
-def row_starting_with(file: Entry, sheet: str, word: str) -> int | None:
-    """The number of the first row of a sheet whose first filled cell is this word; None if there is no such sheet."""
+def sheet_texts(file: Entry, sheet: str) -> list[list[str]]:
+    """Every row of a sheet from the first on, as text. There is none if the workbook has no such sheet."""
     with _opened(file) as (workbook, _):
         has_sheet = column_key(sheet) in map(column_key, workbook.sheet_names)
         rows = _sheet(workbook, sheet, file.name)[1] if has_sheet else []
-    firsts = (column_key(next((str(cell) for cell in row if cell != ""), "")) for row in rows)
-    return next((line for line, first in enumerate(firsts, 1) if first == column_key(word)), None)
+    return [[str(cell) for cell in row] for row in rows]
 
 
 @contextmanager

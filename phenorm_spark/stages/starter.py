@@ -15,6 +15,7 @@ from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.canonical import COLUMNS
 from phenorm_spark.layouts.recognition import Recognised, recognise
 from phenorm_spark.locations import FileLocation, folder_of, is_database, is_in_files, is_url, local_path
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.session import open_session
 from phenorm_spark.session.file_systems import using_files_of
@@ -23,7 +24,7 @@ _MOST_TABLES = 200
 _MEDS = """[input.meds]                     # MEDS has no encounters of its own, so say which codes open one
 encounter_codes.inpatient = ["HOSPITAL_ADMISSION*"]
 end_codes.inpatient = ["HOSPITAL_DISCHARGE*"]"""
-_HOW_TO_MAP = """# These tables are in no known layout. Each that is needed is mapped into one of ours, as in this example:
+_HOW_TO_MAP = """# These tables are in no known layout. Map each one that you need into one of ours, like this:
 #
 # [input.tables.dx]
 # into = "events"
@@ -78,7 +79,7 @@ def _look(reader: Reader, source: str) -> tuple[dict[str, list[str]], list[str]]
     progress(f"Looking at {plural(len(listed), 'table')}")
     for name, location in sorted(listed):
         try:
-            tables[name] = reader.column_names(location, name)
+            tables[name] = reader.column_names(location, ReadOptions(), name)
         except InputError as fault:
             faults.append(f"{_quoted(name)} cannot be read: {_quoted(str(fault))}")
     if not tables:
@@ -87,7 +88,7 @@ def _look(reader: Reader, source: str) -> tuple[dict[str, list[str]], list[str]]
 
 
 def _sections(found: Recognised, settings: Input, config: FileLocation) -> list[str]:
-    """The paragraphs of the starter config, with its [input] filled in, and without what needs notes if there are none."""
+    """The paragraphs of the starter config with [input] filled in. Those on notes go if the site has none."""
     starter = resources.files("phenorm_spark.config").joinpath("starter_events.toml").read_text("utf-8")
     title, _, *rest = starter.split("\n\n")
     of_notes = re.compile(r"(# )?\[(concepts|notes|features|labels\.mentions)\]")

@@ -41,7 +41,7 @@ def test_spark_is_the_settings_and_an_entry_point(tmp_path, monkeypatch):
         ("phenorm_job.py --example spark", "another file named"),
         ("new.toml --example pancreatis", "Did you mean 'pancreatitis'"),
         ("new.toml --example acute_event_rules", "must be one of"),
-        ("new.toml --example spark --layout wide", "not both"),
+        ("new.toml --example spark --layout wide", "only one of"),
     ],
 )
 def test_a_refusal_writes_nothing(tmp_path, monkeypatch, words, message):

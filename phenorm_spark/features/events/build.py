@@ -97,10 +97,10 @@ class EventBuild:
             return self.scope_of(source.find_candidates(warehouse, self.design.plan))
         row_counts = warehouse.site.count_rows(warehouse.tables(Kind.ENCOUNTER))
         if sum(row_counts.values()) < FEWEST_ENCOUNTERS:
-            return self.scope_of(row_counts=row_counts)
+            return self.scope_of()
         encounters = self._count_anchors(row_counts)
         candidates = source.find_candidates(warehouse, self.design.plan, (), int(MOST_CODED_SHARE * encounters))
-        return self.scope_of(candidates if candidates and candidates.patient_count else None, row_counts=row_counts)
+        return self.scope_of(candidates if candidates and candidates.patient_count else None)
 
     def scope_of(
         self,

@@ -51,11 +51,8 @@ class Design:
 
 def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Design:
     """Load the config's lists, and check that the warehouse has what the config needs."""
-    listed_codes, terms, rules = (
-        load_code_sets(config, warehouse.site.reader),
-        load_terms(config),
-        load_site_rules(config),
-    )
+    listed_codes = load_code_sets(config, warehouse.site.reader)
+    terms, rules = load_terms(config), load_site_rules(config)
     kinds, reads_notes = _kinds_needed(config, warehouse, any(terms.values()))
     findable = {concept: listed for concept, listed in terms.items() if listed}
     for name, label in config.labels.items():

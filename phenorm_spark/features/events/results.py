@@ -85,7 +85,7 @@ class Unread:
 def attrition_steps(
     tallies: Tallies, plan: Plan, tables: list[str], unread: Unread | None, warnings: list[str]
 ) -> list[AttritionStep]:
-    """The attrition table of the anchors, which are the rows of `tables`. If none is left, the error quotes the `warnings`."""
+    """The attrition table of the rows of `tables`. If none is left, the error quotes the `warnings`."""
     total = read = sum(tallies.count(Topic.READ, table) for table in tables)
     removed = Counter({rule: number for (rule,), number in tallies.of(Topic.REMOVED).items()})
     removed[UNUSABLE] = read - tallies.count(Topic.USABLE)

@@ -71,7 +71,7 @@ def configure(folder, text, layout="events"):
 
 def build(spark, folder, text, layout="events", previous=None):
     config, journal = configure(folder, text, layout), Journal()
-    building = EventBuild(config, Warehouse(config, Reader(spark, journal)), journal)
+    building = EventBuild(config, Warehouse(config, Reader(spark, journal, jdbc=config.input.jdbc)), journal)
     if previous is None:
         dataset, remark = building.dataset(), None
     else:
