@@ -85,8 +85,10 @@ def input_error_within(error: Exception) -> InputError | None:
 
 def database_fault(error: Exception) -> str | None:
     """Why a database could not be reached or read, if the driver's message shows it."""
-    # The frames of a stack trace have names such as doAuthentication.
-    text = re.sub(r"(?m)^\s+at .*$", "", message_of(error))
+    # Spark words its own message, and keeps the driver's in a trace whose attribute differs among its clients.
+    traces = (getattr(error, name, None) or "" for name in ("_stackTrace", "stackTrace", "_stacktrace"))
+    # The frames of a trace have names such as doAuthentication.
+    text = re.sub(r"(?m)^\s+at .*$", "", "\n".join([message_of(error), *traces]))
     return next((cause for cause, sign in _DATABASE_FAULTS.items() if re.search(sign, text)), None)
 
 

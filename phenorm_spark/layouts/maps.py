@@ -1,6 +1,7 @@
 """Applying a declared map to one table: its filter, and the columns that each of ours is read from."""
 
 import operator
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -21,6 +22,8 @@ from phenorm_spark.readers.typed_columns import TypedColumns
 
 # SAS has 27 more ways to say that a number is missing, such as .S for a stay that has not ended.
 _SAS_MISSING = "^[.][A-Z_]$"
+# The columns of any layout that hold a number or a time.
+_NUMBER_OR_TIME = re.compile("value|upper_limit|value_as_number|range_high|numeric_value|start|end|.*(date|time)")
 _UNREADABLE = "unreadable by the map"
 
 
@@ -233,10 +236,13 @@ class MappedTable:
         stored, section = self.stored, f"{self.map.key}."
         own: dict[str, str] = {}
         shipped: dict[str, str] = {}
+        give_text: set[str] = set()
         for column, alternatives in self.map.columns.items():
             for place, given in enumerate(alternatives):
                 if isinstance(given, Derived) and given.expr is not None:
                     key = section + self._expression_name(column, place)
+                    if not _NUMBER_OR_TIME.fullmatch(column):
+                        give_text.add(key)
                     if column in self.map.shipped_columns:
                         shipped[key] = with_null_for_absent(given.expr, stored.columns)
                     else:
@@ -244,7 +250,7 @@ class MappedTable:
         expressions = shipped | own
         if not (conditions or expressions or self.map.constants):
             return stored
-        typed = TypedColumns(stored, conditions | expressions, set())
+        typed = TypedColumns(stored, conditions | expressions, set(), give_text)
         added: dict[str, tuple[Column, Collection[str]]] = {
             f"constants.{column}": (F.lit(cell), ()) for column, cell in self.map.constants.items()
         }

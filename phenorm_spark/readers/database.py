@@ -18,7 +18,6 @@ from phenorm_spark.errors import InputError, database_fault, message_of, some_of
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.content import Content, InSpark
 from phenorm_spark.session import SPARK_ERRORS, analyzed, parallelism, snapshot
-from phenorm_spark.session.jars import add_jar, fetched_jars
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import Jdbc
@@ -131,6 +130,9 @@ class Database:
             is_ours = self._options().get("driver") == POSTGRESQL_DRIVER and not self._has_fetched_driver
             if not (is_ours and re.search(f"ClassNotFoundException.*{POSTGRESQL_DRIVER}", message_of(error))):
                 raise
+        # Executors import this module, and lack what fetching needs.
+        from phenorm_spark.session.jars import add_jar, fetched_jars
+
         self._has_fetched_driver = True
         for jar in fetched_jars(POSTGRESQL_COORDINATE, ["org.postgresql"], ["postgresql"]):
             add_jar(self.spark, jar)

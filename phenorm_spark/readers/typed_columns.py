@@ -1,6 +1,7 @@
 """Inferring the type of each column in an SQL expression from how it is used, since a CSV file has no types."""
 
 import re
+from collections.abc import Collection
 from typing import Literal
 
 from pyspark.sql import Column, DataFrame
@@ -40,6 +41,15 @@ def uses_in(tokens: list[Token]) -> dict[int, Use | None]:
         or _use_by_function(words, position)
         for position, token in enumerate(tokens)
         if token.kind == "name"
+    }
+
+
+def _uses_for_text(tokens: list[Token]) -> dict[int, Use | None]:
+    """Like `uses_in`, but a name whose type nothing shows is text, unless its size is compared with another's."""
+    return {
+        position: use
+        or (None if _ORDER & {near.sql for near in tokens[max(position - 1, 0) : position + 2]} else "text")
+        for position, use in uses_in(tokens).items()
     }
 
 
@@ -93,13 +103,16 @@ def _use_by_function(words: list[str], position: int) -> Use | None:
 class TypedColumns:
     """Compiles expressions, by config key, over `frame`: the table plus a column for each name and type they need."""
 
-    def __init__(self, table: Table, expressions: dict[str, str], numeric: set[str]) -> None:
+    def __init__(
+        self, table: Table, expressions: dict[str, str], numeric: set[str], give_text: Collection[str] = ()
+    ) -> None:
+        """`give_text` has the keys of the expressions that make a code or an id, in which 09 must not turn into 9.0."""
         self._table = table
         self._tokens = {key: tokenize(expr, table.columns) for key, expr in expressions.items()}
         found = {
             (key, position): (tokens[position].text, self._use_by_type(tokens[position].text, use, numeric))
             for key, tokens in self._tokens.items()
-            for position, use in uses_in(tokens).items()
+            for position, use in (_uses_for_text(tokens) if key in give_text else uses_in(tokens)).items()
         }
         by_content = self._use_by_content(sorted({name for name, use in found.values() if use is None}))
         self._reads: dict[tuple[str, int], tuple[str, Use]] = {
