@@ -21,7 +21,7 @@ test-all: lint
 	$(PYTEST) --full-planning
 	$(MAKE) test-slow test-clusters SLOW=slow
 
-# What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, and the install.
+# What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, databases, the install.
 test-slow: install
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(SLOW)" --ignore tests/clusters $(ARGS)
 

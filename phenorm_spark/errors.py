@@ -36,6 +36,10 @@ _DATABASE_FAULTS = {
     "the connection was dropped. Run the command again": (
         r"(?i)terminating connection|I/O error|connection (has been closed|is closed|reset)|link failure|broken pipe"
     ),
+    # Spark says only this of a task that fails with the exception of a driver that was added to a running session.
+    "the connection was dropped, or the database ended the query part of the way through. Run the command again": (
+        r"Lost task .*: UnknownReason"
+    ),
 }
 # The keys of partition folders whose values identify nobody.
 _HARMLESS_KEY = re.compile(r"(.*_)?(year|quarter|month|day|date|dt|site|batch|load|part|split|domain|system|setting)")

@@ -48,3 +48,19 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the reference data folder, ../shared/data, is absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def postgresql_server():
+    from tests.postgresql import postgresql
+
+    with postgresql() as server:
+        yield server
+
+
+@pytest.fixture
+def database(postgresql_server, monkeypatch):
+    from tests.postgresql import PASSWORD, PASSWORD_VARIABLE
+
+    monkeypatch.setenv(PASSWORD_VARIABLE, PASSWORD)
+    return postgresql_server

@@ -14,6 +14,7 @@ import phenorm_spark.text
 from phenorm_spark.cli.commands import app
 from phenorm_spark.config import Config, load_config
 from phenorm_spark.config.load import keys_of
+from phenorm_spark.config.maps import MAP_KEYS
 from phenorm_spark.method.options import FitOptions, TopicOptions
 from phenorm_spark.outcome import Outcome
 from phenorm_spark.read_options import ReadOptions
@@ -39,6 +40,8 @@ def blocks(page, language):
 
 
 def all_keys(annotation, path=()):
+    if path[-1:] and path[-1] in MAP_KEYS and path != ("input", "where"):
+        return {path[-1]}
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin in (dict, list) and keys_of(arguments[-1]):
         return all_keys(arguments[-1], (*path, "NAME") if origin is dict else path)

@@ -1,4 +1,4 @@
-"""The shipped definitions find the same cohort and labels in a warehouse, its OMOP form and its MEDS form."""
+"""The shipped definitions find the same cohort and labels in a warehouse, whichever layout it is in."""
 
 import functools
 import tomllib
@@ -12,7 +12,7 @@ from phenorm_spark.config import load_config
 from phenorm_spark.layouts.code_lists import load_code_sets
 from phenorm_spark.layouts.records import SETTINGS
 from tests.features.events.warehouses import build, save
-from tests.layouts.forms import as_meds, as_omop
+from tests.layouts.forms import as_meds, as_omop, as_pcornet, as_sentinel, as_vdw, save_as_transport_files
 
 CONF = Path(__file__).resolve().parents[2] / "conf"
 NAMES = ("anaphylaxis", "pancreatitis")
@@ -64,6 +64,7 @@ def warehouse(patients=250):
 def built(spark, tmp_path_factory):
     tables = warehouse()
     forms = {"events": tables, "omop": as_omop(tables, seed=2), "meds": as_meds(tables)}
+    forms |= {"sentinel": as_sentinel(tables), "pcornet": as_pcornet(tables)}
 
     @functools.cache
     def outcome(name, layout):
@@ -78,7 +79,9 @@ def built(spark, tmp_path_factory):
     return outcome, tables["encounters"]
 
 
-@pytest.mark.parametrize("layout", ["omop", pytest.param("meds", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "layout", ["omop", "sentinel", *(pytest.param(name, marks=pytest.mark.slow) for name in ("meds", "pcornet"))]
+)
 @pytest.mark.parametrize("name", NAMES)
 def test_another_form_of_a_warehouse_gives_its_cohort_and_labels(built, name, layout):
     outcome, encounters = built
@@ -99,3 +102,12 @@ def test_another_form_of_a_warehouse_gives_its_cohort_and_labels(built, name, la
     assert other.dataset.attrition == plain.dataset.attrition
     assert len(plain.rows) > 30
     assert all(len(set(plain.label(label).values())) > 1 for label in next(iter(plain.rows.values()))["labels"])
+
+
+def test_the_example_for_the_vdw_finds_the_cohort_and_the_labels_that_need_no_notes(built, spark, tmp_path):
+    plain, config = built[0]("pancreatitis", "events"), tomllib.loads((CONF / "vdw.toml").read_text())
+    del config["input"]["source"]
+    other = build(spark, save_as_transport_files(tmp_path, as_vdw(warehouse())), config)
+    assert set(config["labels"]) == {"dx_days", "lipase_uln", "lipase_3x"}
+    for label in config["labels"]:
+        assert other.label(label) == plain.label(label)

@@ -11,6 +11,8 @@ from pyspark.sql import functions as F
 from phenorm_spark.layouts.codes import spell
 from phenorm_spark.readers import spellings
 from phenorm_spark.readers.cells import may_start_with
+from phenorm_spark.readers.prefilters import prefilter
+from phenorm_spark.readers.typed_columns import TypedColumns
 
 
 def test_every_spelling_of_a_wanted_code_passes_and_few_others_do(spark):
@@ -58,3 +60,25 @@ def test_questions_of_a_whole_column(read, tmp_path, odd):
     table = read(tmp_path / "t.parquet")
     assert [table.has_fraction(name) for name in ids] == [False, True, False]
     assert [table.has_other_than(name, "^0$") for name in ids] == [True, True, False]
+
+
+def test_a_conditions_prefilter_keeps_every_row_that_it_does_not_rule_out(read, tmp_path):
+    random, size = np.random.default_rng(0), 400
+    days = np.datetime64("2022-01-01") + random.integers(4, size=size)
+    columns = {
+        "status": random.choice(["F", "f", " F", "F\u00a0", "P", "", "NA", ".", None], size).tolist(),
+        "qc": pa.array(random.integers(3, size=size), mask=random.random(size) < 0.2),
+        "day": pa.array(days, mask=random.random(size) < 0.2),
+    }
+    pq.write_table(pa.table(columns), tmp_path / "t.parquet")
+    table = read(tmp_path / "t.parquet")
+    tests = ["status = 'F'", "status <> 'P'", "status NOT IN ('F', 'P')", "status IS NULL", "status LIKE 'F%'"]
+    tests += ["qc = 0", "qc BETWEEN 1 AND 2", "qc IS NOT NULL", "day >= '2022-01-03'", "day < DATE '2022-01-02'"]
+    shapes = ["{} AND {}", "{} OR {}", "NOT ({} AND {})", "NOT {} AND {}", "{} AND abs(qc) = 1 AND {}"]
+    shapes += ["CASE WHEN {} AND qc = 1 THEN false ELSE true END AND {}"]
+    conditions = {str(n): random.choice(shapes).format(*random.choice(tests, 2)) for n in range(30)}
+    typed = TypedColumns(table, conditions, set())
+    pairs = [F.array(typed.compile(key, any_type=True)[0], prefilter(table, text)) for key, text in conditions.items()]
+    verdicts = {tuple(pair) for row in typed.frame.select(*pairs).collect() for pair in row}
+    assert verdicts == {(True, True), (None, True), (False, True), (False, False)}
+    assert [prefilter(table, text) for text in ("upper(status) = 'F'", "status > 'F'", "status = 1")] == [None] * 3
