@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
-NAMES = ("notes", "words", "panel", "intervals", "refine", "phecap", "sparse", "warehouse", "rare", "nightly", "topics")
+NAMES = (
+    *("notes", "words", "panel", "intervals", "refine", "phecap"),
+    *("sparse", "warehouse", "rare", "sas", "nightly", "topics"),
+)
 
 
 def main() -> int:

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measuring import ColdRun, cold_run, show, show_ratio
-from benchmarks.rare_forms import as_meds, as_omop
+from benchmarks.rare_forms import as_meds, as_omop, as_site_tables
 from benchmarks.rare_warehouse import CONFIG, generate, settings
 
 MILLION = 1_000_000
@@ -59,13 +59,27 @@ def other_layouts(warehouse: Path, theirs: ColdRun) -> None:
         shutil.rmtree(folder)
 
 
+def through_a_map(warehouse: Path, like: ColdRun) -> None:
+    """The same data in canonical tables and in a site's own, which take turns."""
+    folder = warehouse.with_name("form")
+    flags = as_site_tables(warehouse, folder)
+    pairs = [(build(warehouse, like=like).seconds, build(folder, *flags, like=like).seconds) for _ in range(REPEATS)]
+    plain, mapped = map(statistics.median, zip(*pairs, strict=True))
+    show("canonical tables", plain)
+    show("through a map", mapped)
+    show_ratio("through a map, over canonical tables", mapped / plain, at_most=1.2)
+    shutil.rmtree(folder)
+
+
 def main(folder: Path, small: int = MILLION, large: int = 4 * MILLION) -> None:
     times = []
     for encounters in (small, large):
         generate(folder, encounters)
         times.append(side_by_side(folder, encounters))
         if encounters == small:
-            other_layouts(folder, by_hand(folder))
+            theirs = by_hand(folder)
+            other_layouts(folder, theirs)
+            through_a_map(folder, theirs)
         shutil.rmtree(folder)
     show_ratio(f"build over SQL at {small:,} encounters", times[0][0] / times[0][1], at_most=1.5)
     ours, theirs = ((more - fewer) * MILLION / (large - small) for fewer, more in zip(*times, strict=True))

@@ -1,5 +1,6 @@
-"""The warehouse of `rare_warehouse`, written again in OMOP and MEDS. Each function returns the flags that read it."""
+"""The warehouse of `rare_warehouse`, in other layouts. Each function returns the flags that read it."""
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -88,6 +89,37 @@ def as_meds(source: Path, folder: Path) -> list[str]:
             save(folder, table, part, dict(zip(rows.column_names, rows.columns, strict=True)) | ids)
     visits = ", ".join(f'{setting} = "Visit/{setting}"' for setting in _VISITS)
     return ["--set", "input.layout=meds", "--set", f"input.meds.encounter_codes={{{visits}}}"]
+
+
+def as_site_tables(source: Path, folder: Path) -> list[str]:
+    """A table for each domain, whose map has all that costs time: values, a filter, a second choice, a time of day."""
+    types = {"ICD10CM": "10", "CPT4": "C4", "RXNORM": "RN", "LOINC": "LC"}
+    for part, events in _parts(source, "events"):
+        for domain, system in zip(*KINDS.to_pydict().values(), strict=True):
+            rows = events.filter(pc.equal(events["domain"], domain))
+            day = rows["time"].cast(pa.date32())
+            seconds = pc.seconds_between(day.cast(rows["time"].type), rows["time"])
+            columns = {"mrn": rows["patient_id"], "csn": rows["encounter_id"], "day": day, "clock": seconds}
+            columns |= {"filed": day, "cd": rows["code"], "cd_type": pa.repeat(types[system], len(rows))}
+            values = {"result": rows["value"], "high": rows["upper_limit"]} if domain == "measurement" else {}
+            save(folder, domain, part, columns | values | {"status": pa.repeat("F", len(rows))})
+    for table in ("encounters", "notes", "patients", "enrollment"):
+        shutil.copytree(source / table, folder / table)
+    columns = (
+        'patient_id="mrn", encounter_id="csn", code="cd", system="cd_type", time=[{date="day", time="clock"}, "filed"]'
+    )
+    settings = [
+        f"input.tables.{domain}.{key}"
+        for domain, system in zip(*KINDS.to_pydict().values(), strict=True)
+        for key in (
+            "into=events",
+            f"columns={{{columns}" + (', value="result", upper_limit="high"}' if domain == "measurement" else "}"),
+            f"constants.domain={domain}",
+            f'values.system.{system}=["{types[system]}"]',
+            "where=status = 'F'",
+        )
+    ]
+    return [word for setting in settings for word in ("--set", setting)]
 
 
 def _parts(source: Path, table: str) -> Iterator[tuple[str, pa.Table]]:
