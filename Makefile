@@ -18,8 +18,8 @@ test: install
 	$(PYTEST) $(ARGS)
 
 test-all: lint
+	$(MAKE) test-clusters test-slow SLOW=slow
 	$(PYTEST) --full-planning
-	$(MAKE) test-slow test-clusters SLOW=slow
 
 # What guards users' data: sequences of incremental runs, kills in mid-write, racing processes, databases, the install.
 test-slow: install

@@ -9,6 +9,10 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 
 from phenorm_spark.locations import CATALOG, is_database, is_url, within
 
+_NATIVE_URL = re.compile(r"(?i)(postgres|postgresql|mysql|mariadb|mssql|sqlserver|oracle|redshift)(\+\w+)?://")
+# A password as a property, between the user and the host (digits alone are a port), or in Oracle's user/password@.
+_PASSWORD = re.compile(r"(?i)(password|pwd|secret|token)\s*=|//[^/?;:]*:(?!\d+[/?;,]).*@|^jdbc:oracle:\w+:[^@]+/.*@")
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -26,10 +30,15 @@ def _resolve(location: str, info: ValidationInfo) -> str:
 
 
 def _resolve_source(location: str, info: ValidationInfo) -> str:
+    if _NATIVE_URL.match(location):
+        raise ValueError(
+            'must name a database by its JDBC URL, as in "jdbc:postgresql://host/db", with its login in '
+            "input.jdbc.user and input.jdbc.password_env"
+        )
     if not is_database(location):
         return _resolve(location, info)
     # The config is stored in `runs`, and locations are shown in messages.
-    if re.search(r"(?i)(password|pwd|secret|token)\s*=|//[^/?;]*:[^/?;]*@|:[^:/]+/[^/]+@", location):
+    if _PASSWORD.search(location):
         raise ValueError("must hold no password. Put it in an environment variable, named in input.jdbc.password_env")
     if "#" in location:
         raise ValueError("must hold no #. A table of a database is chosen by the key name")

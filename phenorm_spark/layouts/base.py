@@ -20,6 +20,7 @@ from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, ma
 from phenorm_spark.layouts.site import COHORT_TABLE, Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import Reader
+from phenorm_spark.readers.expressions import referenced_names
 
 _PLACEHOLDER_ID = f"^({'|'.join(PLACEHOLDER_IDS)})([.,]0*)?$"
 # What systems write as the number of a result that is text.
@@ -211,7 +212,8 @@ class Layout(ABC):
 
 
 def _refuse_mixed_cohorts(table: SiteTable, column: str = "cohort_definition_id") -> None:
-    if table.has(column) and not table.mapped.map.where:
+    # A filter that names the column may choose several on purpose.
+    if table.has(column) and not referenced_names(table.mapped.map.where or "", [column]):
         ids = table.select(table.identifier(column).alias("id")).dropna().distinct().orderBy("id").limit(100)
         if len(found := [row.id for row in ids.collect()]) > 1:
             raise InputError(

@@ -15,10 +15,10 @@ from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.hashing import digest_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.code_spelling import USUAL_DOMAINS, is_known_system, read_entry, standard_system
-from phenorm_spark.layouts.codes import DOMAINS, OMOP, Code, ListedCode, is_icd9_procedure, spell
+from phenorm_spark.layouts.codes import ANY_DOMAIN, DOMAINS, OMOP, Code, ListedCode, is_icd9_procedure, spell
 from phenorm_spark.layouts.maps import Map, MappedTable
 from phenorm_spark.layouts.site_table import SiteTable
-from phenorm_spark.layouts.value_sets import read_value_set
+from phenorm_spark.layouts.value_sets import Member, read_value_set
 from phenorm_spark.locations import local_path, name_of
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, Table, read_list
@@ -132,19 +132,23 @@ class _CodeSetLoader:
             )
         for member in members:
             if member.concept_id is None:
-                yield self._coded(domain, member.system, member.code)._replace(marks=member.marks)
-                continue
-            entry = _listed_code(self.where, domain or member.domain or "", OMOP, member.concept_id)
-            # Outside OMOP, records go by a concept's own code.
-            if self.config.input.layout != "omop":
-                if not (member.system and member.code):
-                    raise InputError(
-                        f"{self.where}.file: the concept {member.concept_id} has no VOCABULARY_ID or CONCEPT_CODE, "
-                        'which it needs unless layout = "omop".'
-                    )
-                coded = self._coded(domain, member.system, member.code)
-                entry = coded._replace(patterns=[*coded.patterns, *entry.patterns])
-            yield entry._replace(marks=member.marks)
+                entry = self._coded(domain, member.system, member.code)
+            else:
+                entry = self._of_concept(domain, member.concept_id, member)
+            yield entry._replace(marks=(*member.marks, *entry.marks))
+
+    def _of_concept(self, domain: str | None, concept_id: str, member: Member) -> ListedCode:
+        """An item of ATLAS. Outside OMOP, records go by its own code too."""
+        by_id = _listed_code(self.where, domain or member.domain or "", OMOP, concept_id)
+        if self.config.input.layout == "omop":
+            return by_id
+        if not (member.system and member.code):
+            raise InputError(
+                f"{self.where}.file: the concept {concept_id} has no VOCABULARY_ID or CONCEPT_CODE, "
+                'which it needs unless layout = "omop".'
+            )
+        by_code = self._coded(domain, member.system, member.code)
+        return by_code._replace(patterns=[*by_code.patterns, *by_id.patterns])
 
     def _of_table(self, file: str, options: ReadOptions, *, needs_domain: bool) -> Iterator[ListedCode]:
         """The rows of a list that its map keeps."""
@@ -201,10 +205,11 @@ class _CodeSetLoader:
             )
         entry = _listed_code(self.where, USUAL_DOMAINS.get(standard, "condition"), system, code)
         # OMOP's codes match in every table as it is.
-        others = [] if self.config.input.layout == "omop" else [its for its in DOMAINS if its != entry.written.domain]
-        return entry._replace(
-            patterns=[*entry.patterns, *(code._replace(domain=its) for its in others for code in entry.patterns)]
-        )
+        if self.config.input.layout == "omop":
+            return entry
+        others = [its for its in DOMAINS if its != entry.written.domain]
+        patterns = [*entry.patterns, *(code._replace(domain=its) for its in others for code in entry.patterns)]
+        return entry._replace(patterns=patterns, marks=(ANY_DOMAIN,))
 
 
 def _listed_code(where: str, domain: str, system: str, code: str) -> ListedCode:

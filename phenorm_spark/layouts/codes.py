@@ -13,6 +13,8 @@ OMOP, SOURCE = "OMOP", "SOURCE"
 NO_CONCEPT = "0"
 # The marks of an entry: it takes its descendants, it takes the concepts that map to it, and the set leaves it out.
 DESCENDANTS, MAPPED, EXCLUDED = "descendants", "mapped", "excluded"
+# The mark of an entry whose list gave it no domain, so that it matches in all.
+ANY_DOMAIN = "any domain"
 # OMOP files ICD-9-CM's procedures under a vocabulary of their own; here the domain tells them apart.
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
 _ICD9_PROCEDURE_SYSTEMS = ("ICD9PROC", "ICD9PCS", "2.16.840.1.113883.6.104")
@@ -53,7 +55,7 @@ class ListedCode(NamedTuple):
     patterns: list[Code]
     # How it was damaged, if it was, in words that follow "it".
     damage: str | None = None
-    # What ATLAS says of a concept: any of DESCENDANTS, MAPPED and EXCLUDED.
+    # What else defines it: any of DESCENDANTS, MAPPED, EXCLUDED and ANY_DOMAIN.
     marks: tuple[str, ...] = ()
 
 

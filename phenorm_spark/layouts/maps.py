@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
@@ -40,6 +40,8 @@ class Map:
     # A shipped map suits many sites, so any column that it names may be absent, and then reads as empty.
     shipped_where: str | None = None
     shipped_columns: frozenset[str] = frozenset()
+    # The columns that the shipped map reads for those of ours that the config gives anew.
+    replaced_names: frozenset[str] = frozenset()
     # A section that only renames columns has always been allowed to name an optional one that the table lacks.
     may_name_absent_columns: bool = False
 
@@ -57,7 +59,8 @@ class Map:
             }
         kept = {ours: its for ours, its in shipped.alternatives().items() if ours not in {*columns, *constants}}
         constants |= {ours: cell for ours, cell in shipped.constants.items() if ours not in {*columns, *constants}}
-        return cls(key, kept | columns, constants, values, given.where, shipped.where, frozenset(kept))
+        replaced = frozenset(name for ours in columns for name in _names_in(shipped.alternatives().get(ours, ())))
+        return cls(key, kept | columns, constants, values, given.where, shipped.where, frozenset(kept), replaced)
 
     def possible_values(self, column: str) -> set[str] | None:
         """The only values that one of our columns can have, or None if the map does not limit them."""
@@ -89,6 +92,17 @@ class Map:
                         f"{self.key}: the {column} {value!r} is none of {', '.join(allowed)}. "
                         f"Our value goes on the left, and the site's on the right.{suggest(value, allowed)}"
                     )
+
+
+def _names_in(sources: Iterable[str | Derived]) -> set[str]:
+    """The site's columns that some of a shipped map's sources read. Its SQL has each in backticks."""
+    names: set[str] = set()
+    for source in sources:
+        if isinstance(source, str):
+            names.add(source)
+        else:
+            names.update(filter(None, (source.date, source.time)), re.findall("`(.+?)`", source.expr or ""))
+    return names
 
 
 class Source(NamedTuple):
@@ -149,6 +163,7 @@ class MappedTable:
         self.findings = Journal()
         for column in sorted(map_.columns.keys() - map_.shipped_columns):
             self._check_sources(column)
+        self._check_shipped_sql()
         if listed := [column for column in map_.values if self.unmapped_sources(column)]:
             added = {f"values.{column}": (self._our_value(column), ()) for column in listed}
             self.whole = self.whole.extended(self.whole.frame, added)
@@ -213,6 +228,23 @@ class MappedTable:
                 if not self.map.may_name_absent_columns:
                     raise InputError(self._no_column(column, absent))
                 self.findings.warn(f"{self._no_column(column, absent)} It was read as empty.")
+
+    def _check_shipped_sql(self) -> None:
+        """Warn where a shipped map reads as empty a column that the site more likely has under another name."""
+        map_, lacks = self.map, f"The table {self.stored.name} has no column"
+        for name in sorted(_names_in([Derived(expr=map_.shipped_where)])):
+            if not self.stored.has(name):
+                self.findings.warn(
+                    f"{lacks} {name!r}, so the layout's own filter keeps every row. If it has another name, "
+                    f"filter by it in {map_.key}.where."
+                )
+        for column in sorted(map_.shipped_columns):
+            for name in sorted(_names_in(map_.columns[column]) & map_.replaced_names):
+                if not self.stored.has(name):
+                    self.findings.warn(
+                        f"{lacks} {name!r}, which the layout also reads for {column}. If it has another name, "
+                        f"set {map_.key}.columns.{column} too."
+                    )
 
     def _no_column(self, ours: str, theirs: str) -> str:
         # In a file with no header, a name with digits may be an id.

@@ -151,7 +151,7 @@ class Site:
                     f"Check input.source and input.layout, or set {map_.key}.source or {map_.key}.name."
                 )
             stored = self.reader.table(source, self.options(name), name)
-            stored.may_have_sas_dates = name in self.schema.shipped
+            stored.may_have_sas_dates = bool(self.schema.shipped)
             split_by = None if name in self.schema.reference_tables else _SPLIT_BY
             self.opened[name] = SiteTable(MappedTable(stored, map_, split_by))
             self.reader.journal.include(self.opened[name].mapped.findings)

@@ -66,7 +66,8 @@ def _sets_in(node: Any, names: tuple[str, ...] = (), *, is_of_cohort: bool = Fal
     if keys.get("resourcetype") == "ValueSet":
         yield _Found([*names, *(keys[key] for key in ("id", "url") if key in keys)], node)
     elif keys.get("resourcetype") == "Bundle":
-        yield from _sets_in([entry.get("resource", {}) for entry in keys.get("entry", [])])
+        for entry in keys.get("entry", []):
+            yield from _sets_in(entry.get("resource", {}))
     elif "conceptsets" in keys:
         yield from _sets_in(keys["conceptsets"], is_of_cohort=True)
     elif "items" in keys:

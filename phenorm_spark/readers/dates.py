@@ -46,6 +46,8 @@ FORMAT_PATTERNS = {
     "year_one": _YEAR_ONE,
     "year": f"^(19|20)[0-9]{{2}}{_FRACTION}",
     "before_1960": f"^-[0-9]{{1,5}}{_FRACTION}",
+    # SAS's special missing values, such as .S, which an export may write without the dot.
+    "special": "^[.]?[A-Za-z_]$",
     "seconds": f"^-?[1-9][0-9]{{8,9}}{_FRACTION}",
 }
 
@@ -128,7 +130,7 @@ def _sas_unit(found: Counter[str], sas: Sas) -> Literal["days", "seconds"] | Non
     days = found["serial"] + found["before_1960"]
     if sas == "yes" and found["seconds"] > days:
         return "seconds"
-    is_sas = sas != "no" and 2 * days > found["cells"] - found["open_end"] and found["year"] < days
+    is_sas = sas != "no" and 2 * days > found["cells"] - found["open_end"] - found["special"] and found["year"] < days
     return "days" if is_sas and not _is_from_spreadsheet(found) else None
 
 

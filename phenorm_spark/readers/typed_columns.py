@@ -25,6 +25,7 @@ _TEXT_FUNCTIONS = re.compile(
 _TIME_FUNCTIONS = re.compile(
     "year|quarter|month|day|hour|weekday|dayof.*|date|date_?(diff|add|sub)|add_months|months_between|to_date"
 )
+_FILLING = [[function, "("] for function in ("coalesce", "nvl", "ifnull")]
 _BEFORE_TRUTH = {"", "and", "or", "not", "when", "!"}
 _AFTER_TRUTH = {"", "and", "or", "then"}
 _DATE_LIKE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d|^\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{4}"
@@ -89,6 +90,10 @@ def _use_by_operand(operand: str, *, is_ordered: bool) -> Use | None:
 def _use_by_function(words: list[str], position: int) -> Use | None:
     """Infer a name's type from the function that it is passed to: `year(x)` needs a time, and `lower(x)` text."""
     if words[position + 1 : position + 3] == ["as", "string"]:
+        return "text"
+    before, after = words[max(position - 2, 0) : position], [*words[position + 1 : position + 3], "", ""]
+    # What takes the place of an empty cell shows the column's type, unless it could be a number or a date.
+    if before in _FILLING and after[0] == "," and re.match(r"""['"](?![-+.]?\d)""", after[1]):
         return "text"
     depth = 0
     for place in range(position - 1, 0, -1):

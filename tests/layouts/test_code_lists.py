@@ -104,13 +104,21 @@ def test_a_fhir_value_set_by_its_listed_codes_or_its_expansion(from_json):
     group = {"system": ICD10, "code": "K85.20", "abstract": True, "contains": [codes[0], *codes[2:]]}
     by_filter = {"include": [{"system": ICD10, "filter": [{"property": "concept", "op": "is-a", "value": "K85"}]}]}
     expanded = value_set(compose=by_filter, expansion={"total": 5, "contains": [group]})
-    bundle = {"resourceType": "Bundle", "entry": [{"resource": expanded}, {"resource": value_set(name="Other")}]}
+    resources = [{"resourceType": "CodeSystem", "concept": []}, expanded, value_set(name="Other")]
+    bundle = {"resourceType": "Bundle", "entry": [{"resource": resource} for resource in resources]}
     assert from_json(bundle, name="Pancreatitis").patterns == composed.patterns
     held = [("condition", "ICD10CM", "K8590"), ("condition", "ICD9CM", "5770"), ("procedure", "ICD9CM", "5123")]
     held += [("drug", "RXNORM", "3992"), ("observation", "ICD10CM", "K85.90")]
     others = [("condition", "ICD10CM", "K8520"), ("procedure", "ICD9CM", "5770"), ("condition", "ICD9CM", "5123")]
     assert all(composed.holds(*code) for code in held)
     assert not any(composed.holds(*code) for code in others)
+
+
+def test_keeping_a_set_to_one_domain_changes_what_it_matches_and_its_definition(from_json):
+    document = value_set(compose={"include": [listing(ICD10, "K85.90")]})
+    anywhere, kept = from_json(document), from_json(document, constants={"domain": "condition"})
+    assert [its.holds("observation", "ICD10CM", "K8590") for its in (anywhere, kept)] == [True, False]
+    assert anywhere.entries[0].marks != kept.entries[0].marks
 
 
 FILTER = {"system": "http://snomed.info/sct", "filter": [{"property": "concept", "op": "is-a", "value": "75694006"}]}

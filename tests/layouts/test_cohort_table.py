@@ -77,6 +77,7 @@ def test_the_other_rules_apply_after_it_and_every_lost_row_is_counted(spark, tmp
     ("config", "message"),
     [
         (with_cohort(), "holds several cohorts, whose cohort_definition_id is '7'.* '8'"),
+        (with_cohort({"where": "cohort_start_date >= '2022-01-01'"}), "holds several cohorts"),
         (with_cohort({"columns": {"start": "index_date"}}), "cohort.table has no column 'index_date'"),
         (with_cohort(entry=[{"codes": "dx"}]), "entry rules or a table, not both"),
     ],
@@ -88,7 +89,9 @@ def test_a_table_that_does_not_say_which_cohort_is_refused(spark, tmp_path, conf
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", ["omop", "meds", "sentinel", "pcornet"])
+@pytest.mark.parametrize(
+    "layout", ["omop", "meds", *(pytest.param(name, marks=pytest.mark.extended) for name in ("sentinel", "pcornet"))]
+)
 def test_every_layout_gives_each_row_the_records_of_its_days(spark, tmp_path, layout):
     tables = warehouse()
     forms = {"omop": lambda its: as_omop(its, 1), "meds": as_meds, "sentinel": as_sentinel, "pcornet": as_pcornet}

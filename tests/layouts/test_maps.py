@@ -138,6 +138,31 @@ def test_a_config_amends_a_shipped_map(spark, tmp_path):
     }
 
 
+def test_a_renamed_column_that_a_shipped_expression_or_filter_reads_is_warned_of(spark, tmp_path):
+    tables = {"procedures": "PATID,PX_DATE,PROC,PX_TYPE\n1,2022-03-01,J0171,CH", "enrollment": "PATID,ENR_BASI\n1,D"}
+    site = warehouse_of(spark, save(tmp_path, tables), 'input.tables.procedures.columns.code = "PROC"', "pcornet").site
+    site.table("procedures"), site.table("enrollment")
+    first, second = site.reader.journal.warnings
+    assert "no column 'PX', which the layout also reads for system" in first
+    assert "no column 'ENR_BASIS', so the layout's own filter keeps every row" in second
+
+
+def test_sas_days_are_read_among_stays_that_have_not_ended(spark, tmp_path):
+    tables = {"encounter": "PatID,DDate\n1,22705\n2,.S\n3,S\n4,"}
+    table = warehouse_of(spark, save(tmp_path, tables), "", "sentinel").site.table("encounter")
+    assert [row[0] for row in table.select(table.times("end")[0].cast("string")).collect()] == [
+        "2022-03-01 00:00:00",
+        *[None] * 3,
+    ]
+
+
+def test_a_filter_that_fills_a_cell_with_text_compares_text(spark, tmp_path, any_mode):
+    where = "input.tables.events.where = \"coalesce(type, '') <> 'OT' AND nvl(status, 'F') = 'F'\""
+    tables = {"events": "code,type,status\na,09,\nb,10,\nc,10,\nd,OT,\ne,,"}
+    table = warehouse_of(spark, save(tmp_path, tables), where).site.table("events")
+    assert [row[0] for row in table.select(table.text("code")).collect()] == list("abce")
+
+
 def test_an_expression_keeps_the_digits_of_codes_and_ids_and_compares_numbers_by_size(spark, tmp_path):
     tables = {"events": "site,mrn,new,old,a,b\n01,007,,995.60,9,10\n02,008,041.10,1,10,9"}
     columns = """

@@ -39,7 +39,9 @@ def test_a_case(spark, name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("write", [save_as_transport_files, save], ids=["xpt", "parquet"])
+@pytest.mark.parametrize(
+    "write", [save_as_transport_files, pytest.param(save, marks=pytest.mark.extended)], ids=["xpt", "parquet"]
+)
 def test_sentinel_7_as_sas_keeps_it(spark, tmp_path, write):
     """Its dispensings have the column NDC and no type. Ids are text, and dates and times are bare numbers."""
     tables = tables_of("sentinel_labs_drugs")

@@ -44,15 +44,18 @@ def project_of(spark, folder, database, schema):
     [
         "jdbc:postgresql://127.0.0.1/db?user=me&password=hunter2",
         "jdbc:sqlserver://127.0.0.1;user=me;PWD=hunter2",
+        "postgresql://me:hunter2@127.0.0.1/db",
+        "jdbc:postgresql://me:hunter2?;@127.0.0.1/db",
         "jdbc:mysql://me:hunter2@127.0.0.1/db",
         "jdbc:oracle:thin:me/hunter2@127.0.0.1:1521/db",
     ],
 )
 def test_a_password_in_the_config_is_refused_and_not_repeated(tmp_path, url):
-    for keys in ({"source": url}, {"source": url[:16], "jdbc": {"password": "hunter2"}}):
+    for keys in ({"source": url}, {"source": "jdbc:postgresql://127.0.0.1/db", "jdbc": {"password": "hunter2"}}):
         with pytest.raises(InputError, match="password_env") as refusal:
             configure(tmp_path, LABEL | {"input": keys})
         assert "hunter2" not in str(refusal.value)
+    configure(tmp_path, LABEL | {"input": {"source": "jdbc:postgresql://127.0.0.1:5432/db?user=me@site"}})
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ def assert_scored(project, labels):
     assert auc["score"] > max(0.7, auc["raw:dx_nlp"])
 
 
+@pytest.mark.extended
 def test_as_sentinel_in_sas_transport_files(demo):
     project, tables, labels = demo
     save_as_transport_files(project.folder / "scdm", as_sentinel(tables))
