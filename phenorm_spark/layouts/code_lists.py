@@ -1,6 +1,7 @@
 """Code sets and terms, from the config and from the lists that it names."""
 
 import tempfile
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -23,6 +24,7 @@ from phenorm_spark.locations import local_path, name_of
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, Table, read_list
 from phenorm_spark.readers.content import InMemory
+from phenorm_spark.readers.expressions import tokenize
 from phenorm_spark.readers.lists import NUMERIC_LINES, read_json, vsac_options
 from phenorm_spark.readers.spellings import SPACES
 from phenorm_spark.readers.storage import read_start
@@ -186,12 +188,17 @@ class _CodeSetLoader:
         assert self.reader
         cells = cells.dropna(how="all")
         columns = {name: pa.array(cells[name], pa.string()) for name in cells}
-        columns[_LINE] = pa.array(cells.index.map(str), pa.string())
+        columns[_LINE] = pa.array(list(map(str, cells.index)), pa.string())
         stored = Table(name_of(file), file, "", InMemory(self.reader.spark, pa.table(columns)), options)
         mapped = MappedTable(stored, self.map)
         if mapped.verdicts is not None:
             for warning in mapped.filter_findings(*mapped.filter_counts().collect()[0]).warnings:
                 self.journal.warn(warning)
+        if near := _near_misses(cells, self.map.where or ""):
+            self.journal.warn(
+                f"{self.where}.where compares text exactly, but the list also has {some_of(near)}, which it does not "
+                "name. If those mean the same, mend the list."
+            )
         return SiteTable(mapped)
 
     def _coded(self, domain: str | None, system: str, code: str) -> ListedCode:
@@ -210,6 +217,20 @@ class _CodeSetLoader:
         others = [its for its in DOMAINS if its != entry.written.domain]
         patterns = [*entry.patterns, *(code._replace(domain=its) for its in others for code in entry.patterns)]
         return entry._replace(patterns=patterns, marks=(ANY_DOMAIN,))
+
+
+def _near_misses(cells: pd.DataFrame, condition: str) -> list[str]:
+    """The cells that differ from a text of the condition only in letter case or punctuation, as typed ones often do."""
+
+    def bare(text: str) -> str:
+        return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text).casefold()))
+
+    tokens = tokenize(condition, cells.columns)
+    if any(token.sql.lower() in ("lower", "upper", "ilike") for token in tokens):
+        return []
+    named = {token.text[1:-1] for token in tokens if token.kind == "string"}
+    found = {cell for token in tokens if token.kind == "name" for cell in cells[token.text].dropna()}
+    return sorted(cell for cell in found - named if bare(cell) in set(map(bare, named)) - {""})
 
 
 def _listed_code(where: str, domain: str, system: str, code: str) -> ListedCode:

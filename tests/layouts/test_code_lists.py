@@ -178,14 +178,18 @@ def test_a_vsac_workbook(spark, tmp_path):
 
 
 def test_a_mapped_list_says_which_rows_it_left_out_unasked(spark, tmp_path):
-    save(tmp_path, {"list": "Code,Type,Retired\nK85.9,10,N\n577.0,9,N\nK85.2,10,\n123,LO,N\nK86.1,10,Y"})
+    save(tmp_path, {"list": "Code,Type,Retired\nK85.9,10,N\n577.0,9,N\nK85.2,10,\n123,LO,N\nK86.1,10,Y\n577.0,9,y."})
     keys = {"file": "list.csv", "columns": {"system": "Type"}, "values": {"system": {"ICD9CM": "09", "ICD10CM": "10"}}}
     with pytest.raises(InputError, match=r"has no column 'domain'.*constants\.domain"):
         Loaded(spark, tmp_path, keys)
     loaded = Loaded(spark, tmp_path, keys | {"constants": {"domain": "condition"}, "where": "Retired <> 'Y'"})
     assert loaded.patterns == {("condition", "ICD10CM", "K859"), ("condition", "ICD9CM", "5770")}
     assert "code_sets.s.where is neither true nor false in 1 row" in loaded.warnings[0]
-    assert "leaves out 1 row of its list, with a value that its map does not list: 'LO'" in loaded.warnings[1]
+    assert "compares text exactly, but the list also has 'y.'" in loaded.warnings[1]
+    assert "leaves out 1 row of its list, with a value that its map does not list: 'LO'" in loaded.warnings[2]
+    save(tmp_path, {"list": "Code,Type,Retired"})
+    with pytest.raises(InputError, match="has no codes"):
+        Loaded(spark, tmp_path, keys | {"constants": {"domain": "condition"}, "where": "Retired <> 'Y'"})
 
 
 def test_sets_that_exclude_each_other_are_refused(tmp_path):
