@@ -5,6 +5,7 @@ set, and straight from their fixed places for a transport file.
 """
 
 import codecs
+import gc
 import itertools
 import os
 import re
@@ -95,6 +96,8 @@ def _in_spark(spark: SparkSession, parts: Iterable[pa.Table], width: int) -> Dat
     def ship() -> None:
         shipments.append(snapshot(to_spark(spark, pa.table({"part": pa.array(held, pa.binary())}), packed_schema)))
         held.clear()
+        # The JVM has further copies of a shipment, which it keeps for as long as PySpark's discarded objects live.
+        gc.collect()
 
     for part in parts:
         sink, named = pa.BufferOutputStream(), part.rename_columns(schema.names)
