@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
@@ -70,11 +70,14 @@ class Map:
 
     def only(self, columns: Collection[str]) -> "Map":
         """The map of some columns alone, for all rows."""
-        parts = {
-            part: {ours: its for ours, its in getattr(self, part).items() if ours in columns}
-            for part in ("columns", "constants", "values")
-        }
-        return replace(self, where=None, shipped_where=None, **parts)  # type: ignore[arg-type]
+        return Map(
+            self.key,
+            {ours: its for ours, its in self.columns.items() if ours in columns},
+            {ours: its for ours, its in self.constants.items() if ours in columns},
+            {ours: its for ours, its in self.values.items() if ours in columns},
+            shipped_columns=self.shipped_columns.intersection(columns),
+            may_name_absent_columns=self.may_name_absent_columns,
+        )
 
     def check_names(self, known: Collection[str] | None, choices: Mapping[str, Collection[str]]) -> None:
         """Refuse a column that is not among the `known`, or a value that is not among its column's `choices`."""

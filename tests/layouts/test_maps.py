@@ -8,6 +8,8 @@ from pyspark.sql import functions as F
 
 from phenorm_spark import InputError
 from phenorm_spark.features.events import build as building
+from phenorm_spark.features.provenance import Provenance
+from phenorm_spark.incremental.touched import touched_patients
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.codes import Code
@@ -272,3 +274,18 @@ def test_a_random_warehouse_gives_the_same_rows_through_a_map_and_after_a_load(s
             key: row[part] for key, row in plain.rows.items()
         }
     assert after.dataset.attrition == plain.dataset.attrition
+
+
+def test_a_new_file_of_a_shipped_table_touches_only_its_patients(spark, tmp_path):
+    def state():
+        warehouse = warehouse_of(spark, tmp_path, "", "pcornet")
+        tables = {name: warehouse.site.table(name).stored for name in ("encounter", "procedures")}
+        return warehouse, Provenance.of_input(warehouse.site.reader, str(tmp_path), tables)
+
+    header = "PATID,PX_DATE,PX,PX_TYPE\n"
+    save(tmp_path, {"encounter": "PATID,ENCOUNTERID\n1,a"})
+    save(tmp_path / "procedures", {"first": header + "1,2022-03-01,J0171,CH"})
+    before = state()[1]
+    save(tmp_path / "procedures", {"second": header + "2,2022-03-01,92950,CH"})
+    touched = touched_patients(state()[0], before)
+    assert [row.id for row in touched.patients.keep(spark.range(5), F.col("id").cast("string")).collect()] == [2]
