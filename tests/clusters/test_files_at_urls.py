@@ -4,6 +4,7 @@ import gzip
 import os
 import random
 
+import pandas as pd
 import pytest
 
 from phenorm_spark.config import load_config
@@ -12,6 +13,7 @@ from phenorm_spark.features.provenance import _list_digests
 from phenorm_spark.journal import Journal
 from phenorm_spark.locations import folder_of, local_path, within
 from phenorm_spark.method.model_json import to_json
+from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader, reader
 from phenorm_spark.session import file_systems
 from phenorm_spark.session.file_systems import SparkReaderFileSystem, file_system
@@ -19,6 +21,7 @@ from phenorm_spark.stages.models import choose_model
 from phenorm_spark.writers.files import write_csv
 from tests.cohorts import fit_table, wide_cohort
 from tests.features.events.warehouses import build, configure, save
+from tests.layouts.forms import save_as_transport_files
 from tests.projects import CONFIG
 
 
@@ -69,6 +72,15 @@ def test_a_model_is_read_from_a_url(url, tmp_path):
         assert choose_model(None, f"{folder}/model.json") == model
     with pytest.raises(InputError, match="does not exist"):
         choose_model(None, f"{url}/absent.json")
+
+
+def test_a_sas_file_at_a_url_is_copied_and_read(spark, url, tmp_path):
+    save_as_transport_files(tmp_path, {"t": pd.DataFrame({"code": ["007", "K85"]})})
+    table = Reader(spark, Journal()).table(f"{url}/t.xpt", ReadOptions(), "t")
+    assert [row[0] for row in table.frame.collect()] == ["007", "K85"]
+    through_connect = SparkReaderFileSystem(spark)
+    through_connect.download(through_connect.stat(f"{url}/t.xpt"), tmp_path / "copy")
+    assert (tmp_path / "copy").read_bytes() == (tmp_path / "t.xpt").read_bytes()
 
 
 def test_a_rules_file_at_a_url_is_read_and_a_change_to_it_is_noticed(spark, url, tmp_path):

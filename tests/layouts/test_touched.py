@@ -85,8 +85,6 @@ def test_a_name_that_comes_to_stand_for_other_values_is_not_taken_for_no_change(
     if spark.version.startswith("3."):
         # Delta 3.3 cannot replace a table by a query on the later releases of Spark 3.5.
         del changes["CREATE OR REPLACE TABLE AS SELECT"]
-        columns = "(patient_id string, domain string, code string)"
-        changes["CREATE OR REPLACE TABLE"] = [f"CREATE OR REPLACE TABLE {table} {columns} USING delta {MAPPED}"]
     for operation, statements in changes.items():
         before = state_of(spark, folder)
         for statement in statements:

@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
+from phenorm_spark.method import regression
 from phenorm_spark.method.cohort import LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import set_up_regressions
@@ -197,3 +198,11 @@ def test_features_are_found_by_name():
         unseen_features(model, vocabulary[1:])
     with pytest.raises(InputError, match="another kind"):
         unseen_features(model, [Feature("c0", "numeric", "c0"), *vocabulary[1:]])
+
+
+@pytest.mark.parametrize("lasso_share", [1.0, 0.5])
+def test_coordinate_descent_takes_over_where_the_exact_solver_gives_up(monkeypatch, lasso_share):
+    options = {"corruption": "expected", "reg_param": 0.01, "elastic_net_param": lasso_share}
+    exact = score(fit_table(TABLE, **options))
+    monkeypatch.setattr(regression, "solve_by_active_set", lambda *_: None)
+    np.testing.assert_allclose(score(fit_table(TABLE, **options))[0], exact[0], atol=1e-4)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import pytest
 
 from phenorm_spark.errors import SetupError
 from phenorm_spark.session.jars import check_java, delta_jars
-from tests.projects import CONFIG
+from tests.projects import CONFIG, phenorm
 
 
 def executable(path, script):
@@ -71,3 +72,10 @@ for module in pkgutil.iter_modules(phenorm_spark.method.__path__, "phenorm_spark
 sys.exit("pyspark" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_folder_that_jars_prints_serves_a_machine_that_is_offline(tmp_path, monkeypatch):
+    copy = shutil.copytree(phenorm("jars").out.strip(), tmp_path / "copy")
+    names = [jar.name for jar in delta_jars()]
+    monkeypatch.setenv("PHENORM_DELTA_JARS", str(copy))
+    assert delta_jars() == [copy / name for name in names]

@@ -41,6 +41,10 @@ def test_topics_are_fitted_stored_and_reused_for_new_records(two):
     for prefix in ("", "twin "):
         assert again.loc[prefix + first.index, SCORES].to_numpy().tolist() == first[SCORES].to_numpy().tolist()
 
+    topics = project.table("models").query("origin == 'surelda'")["model_id"].item()
+    assert "exactly these phenotypes" in project("surelda", "--model", topics, expect=2).err
+    assert "is no topic model" in project("surelda", other, "--model", "m0", expect=2).err
+
     assert "topic_count" in project("evaluate", "--set", "gold.label=truth").out
     assert OUTDATED in project("fit").out
     after_a_refit = project("evaluate", "--set", "gold.label=truth").out
