@@ -230,7 +230,8 @@ def _near_misses(cells: pd.DataFrame, condition: str) -> list[str]:
         return []
     named = {token.text[1:-1] for token in tokens if token.kind == "string"}
     found = {cell for token in tokens if token.kind == "name" for cell in cells[token.text].dropna()}
-    return sorted(cell for cell in found - named if bare(cell) in set(map(bare, named)) - {""})
+    meant = set(map(bare, named)) - {""}
+    return sorted(cell for cell in found - named if bare(cell) in meant)
 
 
 def _listed_code(where: str, domain: str, system: str, code: str) -> ListedCode:
