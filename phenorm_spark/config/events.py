@@ -6,15 +6,25 @@ from typing import Annotated, Literal, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
-from phenorm_spark.config.maps import MAP_KEYS, LocatedTable, TableMap
-from phenorm_spark.measures import check_measure
+from phenorm_spark.config.maps import MAP_KEYS, Cells, LocatedTable, TableMap
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.text.mention import Status
 
+
+def _check_filled(words: list[str]) -> list[str]:
+    if not words or not all(map(str.strip, words)):
+        raise ValueError("must list one or more values, none of them empty")
+    return words
+
+
 Domain = Literal["condition", "procedure", "drug", "measurement", "observation"]
 Setting = Literal["inpatient", "emergency", "outpatient", "other"]
-MeasureName = Annotated[str, AfterValidator(check_measure)]
+Settings = Annotated[list[Setting], BeforeValidator(as_list), Field(min_length=1)]
+Position = Literal["principal"]
 Days = Annotated[int, Field(ge=0, le=100_000)]
+Offset = Annotated[int, Field(ge=-100_000, le=100_000)]
+# Values to compare a column with: words, or ids such as OMOP's concepts.
+Words = Annotated[Cells, AfterValidator(_check_filled)]
 Statuses = Annotated[list[Status], BeforeValidator(as_list), Field(min_length=1)]
 ConceptIds = Annotated[list[int], BeforeValidator(lambda ids: ids if isinstance(ids, list) else [ids])]
 CodesBySystem = dict[str, Names]
@@ -89,13 +99,36 @@ class Notes(ReadOptions):
     match_case: Names = Field(default_factory=list)
     # Concept -> the phrases beside which its terms are no mentions.
     exclude: dict[str, Names] = Field(default_factory=dict)
+    # Notes of these types are left out.
+    skip_types: Words | None = None
 
 
 class Window(Section):
-    """Whole calendar days either side of the encounter's start, both ends included."""
+    """Whole calendar days around the encounter, both ends included. A negative number counts the other way."""
 
-    before: Days = 0
-    after: Days = 0
+    before: Offset = 0
+    after: Offset = 0
+    # In place of either: the days are counted from the encounter's end, and not from its start.
+    before_end: Offset | None = None
+    after_end: Offset | None = None
+
+    @model_validator(mode="after")
+    def _holds_a_day(self) -> "Window":
+        for side in ("before", "after"):
+            if side in self.model_fields_set and getattr(self, f"{side}_end") is not None:
+                raise ValueError(f"give {side} or {side}_end, not both")
+        first, last = ("before" if self.before_end is None else "before_end"), "after"
+        if self.after_end is not None:
+            if self.before_end is None:
+                # A long enough stay has a day in it.
+                return self
+            last = "after_end"
+        if getattr(self, first) + getattr(self, last) < 0:
+            raise ValueError(
+                f"it is empty, since it starts on day {-getattr(self, first)} ({first}) and ends on day "
+                f"{getattr(self, last)} ({last}). Days 1 to 7, for example, are before = -1 and after = 7"
+            )
+        return self
 
 
 class EntryRule(Section):
@@ -105,11 +138,24 @@ class EntryRule(Section):
     codes: Names = Field(default_factory=list)
     # Each item needs a code on the encounter's day; an item that is a list takes any of its sets.
     same_day: list[Names] = Field(default_factory=list)
+    # The code of `codes` has this position.
+    position: Position | None = None
+
+    @model_validator(mode="after")
+    def _has_code_for_position(self) -> "EntryRule":
+        if self.position and not self.codes:
+            raise ValueError("position applies only to codes")
+        return self
 
 
 class Washout(Section):
     codes: Names = Field(min_length=1)
     days: Days
+
+
+class Exclusion(Section):
+    codes: Names = Field(min_length=1)
+    window: Window | Literal["encounter"] | None = None
 
 
 class Cohort(Section):
@@ -124,13 +170,31 @@ class Cohort(Section):
     end: date | None = None
     enrolled_days_before: Days | None = None
     enrolled_days_after: Days | None = None
+    # The longest run of uncovered days between two spans of enrollment that still counts as enrolled.
+    enrollment_gap_days: Days | None = None
     washout: Washout | None = None
+    exclude: list[Exclusion] = Field(default_factory=list)
+    # A Spark SQL condition on a row's labels and variables.
+    where: str | None = Field(default=None, min_length=1)
     window: Window | None = None
+    # Encounters in these settings are one row, if each starts within this many days of the end of those before it.
+    episode_gap_days: Days | None = None
+    episode_settings: Settings = Field(default=["inpatient", "emergency"])
+
+    @property
+    def asks_enrollment(self) -> bool:
+        return self.enrolled_days_before is not None or self.enrolled_days_after is not None
 
     @model_validator(mode="after")
     def _is_coherent(self) -> "Cohort":
         if self.table is not None and self.entry:
             raise ValueError("give entry rules or a table, not both")
+        if self.table is not None and self.episode_gap_days is not None:
+            raise ValueError("episode_gap_days joins encounters, so it does not apply to the rows of a table")
+        if "episode_settings" in self.model_fields_set and self.episode_gap_days is None:
+            raise ValueError("episode_settings applies only with episode_gap_days")
+        if self.enrollment_gap_days is not None and not self.asks_enrollment:
+            raise ValueError("enrollment_gap_days applies only with enrolled_days_before or enrolled_days_after")
         if self.start and self.end and self.start > self.end:
             raise ValueError("start is after end")
         if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:
@@ -151,3 +215,16 @@ class Features(Section):
     max_words: int = Field(default=10_000, ge=1, le=200_000)
     # Features to keep, by name, although a label is made from them.
     include: Names = Field(default_factory=list)
+    # More covariates: columns of encounters or patients, variables, the setting or the entry rule.
+    numeric: Names = Field(default_factory=list)
+    categorical: Names = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _names_each_covariate_once(self) -> "Features":
+        names = [name.lower() for name in (*self.numeric, *self.categorical)]
+        for name in names:
+            if name in ("age", "sex"):
+                raise ValueError(f"{name} is a covariate by the key features.{name}, so it cannot be listed too")
+            if names.count(name) > 1:
+                raise ValueError(f"numeric and categorical name {name!r} more than once")
+        return self

@@ -6,23 +6,13 @@ from typing import Any, Literal
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, SourceLocation
-from phenorm_spark.config.events import (
-    CodeSet,
-    Cohort,
-    Features,
-    MeasureName,
-    Meds,
-    Notes,
-    Omop,
-    Statuses,
-    Window,
-)
+from phenorm_spark.config.events import CodeSet, Cohort, Features, Meds, Notes, Omop
+from phenorm_spark.config.labels import Label, Quantity, Variable
 from phenorm_spark.config.maps import TableMap, TableSource
 from phenorm_spark.config.review import Evaluate, Gold, Report
 from phenorm_spark.errors import some_of, suggest
 from phenorm_spark.locations import CATALOG, is_database
-from phenorm_spark.measures import MEASURES
-from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelKind, LabelSpec, TopicOptions
+from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelSpec, TopicOptions
 from phenorm_spark.read_options import Jdbc, ReadOptions
 
 # Percent-encoded, a name must still fit a 255-byte folder name.
@@ -31,7 +21,10 @@ UTILIZATION_MEASURES = ("notes", "encounters", "days")
 _WIDE_KEYS = ("id", "patient_id", "counts", "numeric", "categorical", "log_scale", "where")
 # The sections of [input] that belong to the layout of the same name.
 _LAYOUT_SECTIONS = ("meds", "omop")
-_EVENT_SECTIONS = ("code_sets", "concepts", "notes", "cohort", "features")
+# What every row of a warehouse's cohort has, beside its labels and variables.
+ROW_FACTS = ("sex", "age", "setting", "entry_rule")
+_MAX_VARIABLES = 100
+_EVENT_SECTIONS = ("variables", "code_sets", "concepts", "notes", "cohort", "features")
 
 
 class Input(ReadOptions):
@@ -66,40 +59,6 @@ class Input(ReadOptions):
         return self
 
 
-class Label(Section):
-    kind: LabelKind
-    column: str | None = None
-    expr: str | None = None
-    codes: Names = Field(default_factory=list)
-    concepts: Names = Field(default_factory=list)
-    statuses: Statuses | None = None
-    measure: MeasureName = "count"
-    above: float | None = None
-    window: Window | Literal["encounter"] | None = None
-    fill: float | None = Field(default=None, ge=0)
-    alpha: float | None = Field(default=None, ge=0)
-
-    @model_validator(mode="after")
-    def _is_coherent(self) -> "Label":
-        if sum(map(bool, (self.column, self.expr, self.codes, self.concepts))) != 1:
-            raise ValueError("give exactly one of column, expr, codes and concepts")
-        if (self.column or self.expr) and (self.measure != "count" or self.window is not None):
-            raise ValueError("measure and window apply only to codes and concepts")
-        if self.concepts and MEASURES[self.measure].values:
-            raise ValueError(f'measure = "{self.measure}" needs codes: a mention has no value')
-        if self.statuses and not self.concepts:
-            raise ValueError("statuses applies only to concepts")
-        if self.codes and MEASURES[self.measure].needs_concepts:
-            raise ValueError(f'measure = "{self.measure}" needs concepts')
-        if self.above is not None and self.kind != "binary":
-            raise ValueError('above makes a 0/1 label, so it needs kind = "binary"')
-        if self.kind == "binary" and self.alpha is not None:
-            raise ValueError("a binary label is not normalized, so it takes no alpha")
-        if self.kind == "binary" and self.above is None and self.fill not in (None, 0, 1):
-            raise ValueError("a binary label's fill must be 0 or 1")
-        return self
-
-
 class Output(Section):
     root: Location | None = None
     catalog_schema: str | None = Field(default=None, alias="schema", min_length=1)
@@ -127,6 +86,7 @@ class Config(Section):
     seed: int = Field(default=1, ge=0, lt=2**63)
     input: Input
     labels: dict[str, Label] = Field(min_length=1, max_length=MAX_LABELS)
+    variables: dict[str, Variable] = Field(default_factory=dict, max_length=_MAX_VARIABLES)
     code_sets: dict[str, CodeSet] = Field(default_factory=dict)
     concepts: dict[str, Names] = Field(default_factory=dict)
     notes: Notes = Notes()
@@ -160,6 +120,15 @@ class Config(Section):
         return [LabelSpec(name, label.kind, label.alpha) for name, label in self.labels.items()]
 
     @property
+    def quantities(self) -> dict[str, Quantity]:
+        """The labels, and then the variables."""
+        return {**self.labels, **self.variables}
+
+    def key_of(self, quantity: str) -> str:
+        """A label's or a variable's section, for messages."""
+        return f"{'labels' if quantity in self.labels else 'variables'}.{quantity}"
+
+    @property
     def list_files(self) -> dict[str, str]:
         """The files of codes, terms and rules that shape a build, each under the key that names it."""
         files = {f"code_sets.{name}.file": code_set.file for name, code_set in self.code_sets.items()}
@@ -168,8 +137,8 @@ class Config(Section):
 
     @property
     def expression_keys(self) -> list[str]:
-        """The keys that hold SQL for the labels, or for a wide table's rows."""
-        keys = [f"labels.{name}.expr" for name, label in self.labels.items() if label.expr]
+        """The keys that hold SQL for the labels and variables, or for a wide table's rows."""
+        keys = [f"{self.key_of(name)}.expr" for name, quantity in self.quantities.items() if quantity.expr]
         return [*keys, "input.where"] if self.input.where else keys
 
     def as_json(self) -> str:
@@ -213,6 +182,7 @@ class Config(Section):
                 raise ValueError(f"labels.{name}: a wide table's labels take column or expr")
             if not wide and label.column:
                 raise ValueError(f"labels.{name}: in this layout labels take codes, concepts or expr")
+        self._check_variables_names()
         for section in _EVENT_SECTIONS if wide else ():
             if getattr(self, section) != Config.model_fields[section].get_default(call_default_factory=True):
                 raise ValueError(f'[{section}] does not apply to layout = "wide"')
@@ -234,8 +204,20 @@ class Config(Section):
             raise ValueError("model.weights must give every label a weight")
         return self
 
+    def _check_variables_names(self) -> None:
+        """SQL ignores letter case, so each name must differ by more than that."""
+        taken = {name.lower(): f"the label {name!r}" for name in self.labels}
+        taken |= {name: f"each row's own {name}" for name in ROW_FACTS}
+        for name in self.variables:
+            if not name.strip():
+                raise ValueError("a variable's name is empty")
+            if name.lower() in taken:
+                raise ValueError(f"variables.{name} has the name of {taken[name.lower()]}")
+            taken[name.lower()] = f"the variable {name!r}"
+
     def _code_sets_named(self) -> dict[str, list[str]]:
-        named = {f"labels.{name}.codes": label.codes for name, label in self.labels.items()}
+        named = {f"{self.key_of(name)}.codes": quantity.codes for name, quantity in self.quantities.items()}
+        named["cohort.exclude"] = [name for exclusion in self.cohort.exclude for name in exclusion.codes]
         named |= {f"code_sets.{name}.exclude": code_set.exclude for name, code_set in self.code_sets.items()}
         named["cohort.washout.codes"] = self.cohort.washout.codes if self.cohort.washout else []
         named["cohort.entry"] = [

@@ -4,27 +4,34 @@ They are the cohort's rules, and the terms of other concepts that can take a men
 """
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.maps import MAP_KEYS
 from phenorm_spark.features.dataset import ADVISORY
+from phenorm_spark.features.events.labels import evaluation_order, used_by_condition
 from phenorm_spark.hashing import digest_of, digest_of_json
 from phenorm_spark.layouts.code_lists import exclusions_of
 from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
+from phenorm_spark.readers.expressions import canonical_text
 from phenorm_spark.text.folding import fold_phrase
 from phenorm_spark.text.terms import plural_of
 
 # What the names of the two kinds of definition start with.
 COHORT = f"{ADVISORY}cohort."
 RIVALS = f"{ADVISORY}rivals."
+# These have a definition only where they are set, so one that a model lacks was not set in its fit.
+_WHEN_SET = ("enrollment_gap_days", "exclude", "where")
 
 
 def advisory_definitions(
-    config: Config, codes: dict[str, list[ListedCode]], terms: dict[str, list[str]]
+    config: Config, codes: dict[str, list[ListedCode]], terms: dict[str, list[str]], quantities: Mapping[str, str]
 ) -> dict[str, str]:
-    """A digest of each rule of the cohort, and of each label's `rival_terms`, given the loaded code sets and terms."""
+    """A digest of each rule of the cohort, and of each label's `rival_terms`.
+
+    It is given the loaded code sets and terms, and the definition of each label and variable.
+    """
     cohort = config.cohort
 
     def listed(names: Iterable[str]) -> list[tuple[object, ...]]:
@@ -37,12 +44,22 @@ def advisory_definitions(
             {(*spell(*entry.written), *options[name], *entry.marks) for name in sets for entry in codes[name]}
         )
 
+    # The window and the episodes shape the labels, whose definitions a model must match.
+    others = {"window", "table", "episode_gap_days", "episode_settings"}
     rules: dict[str, object] = {
-        f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude={"window", "table"}).items()
+        f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude=others).items()
     }
     rules["cohort.entry"] = sorted(
-        repr([sorted(rule.settings), *map(listed, [rule.codes, *rule.same_day])]) for rule in cohort.entry
+        repr([sorted(rule.settings), *map(listed, [rule.codes, *rule.same_day]), *filter(None, [rule.position])])
+        for rule in cohort.entry
     )
+    rules["cohort.exclude"] = sorted(repr([listed(rule.codes), rule.model_dump()["window"]]) for rule in cohort.exclude)
+    if cohort.where:
+        used = sorted(quantities[name] for name in used_by_condition(config))
+        rules["cohort.where"] = canonical_text(cohort.where, config.quantities), used
+    for key in _WHEN_SET:
+        if not rules[f"cohort.{key}"]:
+            del rules[f"cohort.{key}"]
     rules["cohort.washout"] = cohort.washout and (cohort.washout.days, listed(cohort.washout.codes))
     rules["input.where"] = config.input.where and " ".join(config.input.where.split())
     # Where a table lies may change from night to night, but not what is taken from it.
@@ -54,10 +71,17 @@ def advisory_definitions(
     for layout in LAYOUTS.values():
         rules |= layout.cohort_settings(config.input)
     definitions = {COHORT + key: digest_of([value]) for key, value in rules.items()}
-    for name, label in config.labels.items():
-        if label.concepts:
-            definitions[RIVALS + name] = digest_of(rival_terms(terms, label.concepts))
+    for name in evaluation_order(config, config.labels):
+        if concepts := config.quantities[name].concepts:
+            definitions[RIVALS + name] = digest_of(rival_terms(terms, concepts))
     return definitions
+
+
+def changed_advisory(fitted: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """The names of the definitions that differ from a model's. Most are compared only if both sides have them."""
+    optional = [f"{COHORT}cohort.{key}" for key in _WHEN_SET]
+    changed = [name for name, was in fitted.items() if now.get(name, was) != was]
+    return changed + [name for name in optional if (name in fitted) != (name in now)]
 
 
 def rival_terms(terms: dict[str, list[str]], concepts: Collection[str]) -> list[str]:

@@ -21,7 +21,7 @@ from phenorm_spark.version import __version__
 if TYPE_CHECKING:
     from phenorm_spark.config import Config
 
-_BUILD_SECTIONS = ("input", "labels", "code_sets", "concepts", "notes", "cohort", "features")
+_BUILD_SECTIONS = ("input", "labels", "variables", "code_sets", "concepts", "notes", "cohort", "features")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import Dataset
-from phenorm_spark.features.events.build import EventBuild, Scope, vocabulary_of
+from phenorm_spark.features.events.build import EventBuild, Scope
 from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
 from phenorm_spark.features.events.results import Results, Tallies, exclusions_by_patient
@@ -131,7 +131,7 @@ def _rebuild(build: EventBuild, previous: Dataset, scope: Scope, touched: Touche
     row_count, reused = attrition[-1].remaining, tallies.count(Topic.KNOWN)
     new_count = tallies.count(Topic.COHORT) - reused
     # New features go last, so that the reused rows keep their indices.
-    added = vocabulary_of(tallies.names(Topic.FEATURE) - {feature.name for feature in previous.vocabulary})
+    added = build.new_features(results, tallies, row_count, known={feature.name for feature in previous.vocabulary})
     vocabulary = previous.vocabulary + added
     new = build.finished_rows(results, vocabulary, new_count)
     rows, change = _updated_rows(previous, earlier, results, new, earlier_count - reused)

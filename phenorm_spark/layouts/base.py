@@ -16,7 +16,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS, scan_prefixes
 from phenorm_spark.layouts.codes import Code
 from phenorm_spark.layouts.key_sets import Patients
-from phenorm_spark.layouts.records import PLACEHOLDER_IDS, Flag, Kind, flags, map_flags, standard_rows
+from phenorm_spark.layouts.records import PLACEHOLDER_IDS, UNREADABLE, Flag, Kind, flags, map_flags, standard_rows
 from phenorm_spark.layouts.site import COHORT_TABLE, Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import Reader
@@ -36,10 +36,17 @@ class Request:
     kinds: tuple[Kind, ...]
     # Only the patients who are in every one of these sets. With no set, all patients.
     patients: tuple[Patients, ...] = ()
-    # More columns of encounters or patients, to group by.
+    # More columns of encounters or patients: some to be read as text, and some as numbers.
     groups: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
     # Whether the notes' text is needed, and not only their dates.
     with_text: bool = False
+    # Whether these are needed: when encounters end, which diagnoses are principal, and the column `results`.
+    with_ends: bool = False
+    with_positions: bool = False
+    with_results: bool = False
+    # The types of note to skip, as `plain_words` spells them.
+    skipped_note_types: frozenset[str] = frozenset()
     # If given, only the patient, encounter and time of the events with these codes are needed. A layout should leave
     # out as many other events as it cheaply can. The codes are `ListedCode.patterns`.
     codes: frozenset[Code] | None = None
@@ -64,6 +71,9 @@ class Layout(ABC):
     PATIENT_ID: ClassVar[str] = "patient_id"
     ENCOUNTER_ID: ClassVar[str] = "encounter_id"
     TEXT: ClassVar[str] = "text"
+    # The columns that may say what type a note is, and those that may say whether a diagnosis is principal.
+    NOTE_TYPE: ClassVar[tuple[str, ...]] = ("type",)
+    POSITION: ClassVar[tuple[str, ...]] = ("position",)
     # How the rows of a table with no encounter ids find their encounter.
     LINK_WITHOUT_IDS: ClassVar[Flag] = Flag.LINK_BY_DATE
 
@@ -128,6 +138,10 @@ class Layout(ABC):
         """The columns system, code, description and perhaps domain; or None if the site has no such table."""
         return None
 
+    def ids_named(self, site: Site, words: Collection[str]) -> dict[str, set[str]]:
+        """For some `plain_words`, such as a result or a type of note, the ids that the site may write for each."""
+        return {}
+
     def label_settings(self, settings: Input) -> dict[str, Any]:
         """Its keys of the config that shape labels and features. A model is refused where these have changed."""
         return {}
@@ -174,8 +188,20 @@ class Layout(ABC):
         return 0 if has_ids or not table.has_rows() else int(self.LINK_WITHOUT_IDS)
 
     def tables_without_ids(self, site: Site, kinds: Collection[Kind]) -> list[str]:
-        """Those of the `record_tables` that have no encounter ids. Only these need to know when encounters end."""
+        """Those of the `record_tables` that have no encounter ids."""
         return [name for name in self.record_tables(site, kinds) if self.link_flag(site.table(name))]
+
+    def needs_ends(self, site: Site, request: Request) -> bool:
+        return request.with_ends or bool(self.tables_without_ids(site, request.kinds))
+
+    def skipped_type(self, table: SiteTable, request: Request, columns: Sequence[str] | None = None) -> Column:
+        """A note's type if it is one to skip, and otherwise null. It is sought in NOTE_TYPE, or in these `columns`."""
+        if not request.skipped_note_types:
+            return F.lit(None)
+        types = [
+            F.lower(F.regexp_replace(table.identifier(name), r"(?U)\s+", " ")) for name in columns or self.NOTE_TYPE
+        ]
+        return F.coalesce(*(F.when(its.isin(sorted(request.skipped_note_types)), its) for its in types))
 
     def spans(self, site: Site, table: SiteTable, start_column: str, end_column: str) -> DataFrame:
         """Standard rows of enrollment."""
@@ -202,7 +228,7 @@ class Layout(ABC):
             encounter_id=F.concat(patient, F.lit("@"), start.cast("date").cast("string")),
             time=start.cast("date"),
             end=F.coalesce(end, start).cast("date"),
-            groups=group_values(table, request.groups),
+            groups=group_values(table, request),
             flags=flags({Flag.BAD_SPAN: is_bad_span(table, start, end, "end")}),
             other_columns=F.lit(0),
         )
@@ -242,7 +268,9 @@ def lab_columns(
         written = F.when(number.isNull() | (number == table.bound(as_text)), table.bound(as_text))
         side = F.coalesce(side, F.when(written.isNotNull(), table.bound_side(as_text)))
         number, faults = F.coalesce(number, written), F.when(written.isNotNull(), int(Flag.BOUND)).otherwise(faults)
-    sides = F.when(side == ">", int(Flag.ABOVE)).when(side == "<", int(Flag.AT_MOST)).otherwise(0)
+    sides = flags(
+        {Flag.ABOVE: side.startswith(">"), Flag.BELOW: side.startswith("<"), Flag.OR_EQUAL: side.endswith("=")}
+    )
     return {
         "value": number,
         "upper_limit": F.when(~limit.isin(_PLACEHOLDER_VALUES), limit),
@@ -260,6 +288,20 @@ def _lab_number(table: SiteTable, column: str, unreadable: Flag) -> tuple[Column
 def result_in_words(table: SiteTable, column: str) -> Column:
     """A column's text, in the rows where it is neither a number nor a bound."""
     return F.when(table.number(column).isNull() & table.bound(column).isNull(), table.text(column))
+
+
+def position_flags(table: SiteTable, request: Request) -> Column:
+    """The flags for what the column `position` says, if the request needs them."""
+    if not request.with_positions:
+        return F.lit(0)
+    position = F.lower(table.text("position"))
+    is_principal = position.isin("principal", "primary")
+    return flags({Flag.PRINCIPAL: is_principal, Flag.UNKNOWN_POSITION: ~is_principal & (position != "secondary")})
+
+
+def stated_results(table: SiteTable, request: Request, *columns: str) -> dict[str, Column]:
+    """The standard column `results`, from these columns, if the request needs it."""
+    return {"results": F.array_compact(F.array(*map(table.identifier, columns)))} if request.with_results else {}
 
 
 def prefixes_of(codes: Iterable[Code]) -> set[str]:
@@ -285,8 +327,13 @@ def text_flags(table: SiteTable, column: str) -> Column:
     return flags({Flag.NO_TEXT: table.text(column).isNull()} if table.has(column) else {})
 
 
-def group_values(table: SiteTable, groups: Sequence[str]) -> Column:
-    return F.array(*map(table.text, groups))
+def group_values(table: SiteTable, request: Request) -> Column:
+    """The cells of the request's groups, and then of its numbers. One that is no readable number gives UNREADABLE."""
+    numbers = [
+        F.when(table.is_unreadable(name, table.number(name)), UNREADABLE).otherwise(table.number(name).cast("string"))
+        for name in request.numbers
+    ]
+    return F.array(*map(table.text, request.groups), *numbers)
 
 
 def spell_sex(text: Column) -> Column:

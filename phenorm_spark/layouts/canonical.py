@@ -18,9 +18,11 @@ from phenorm_spark.layouts.base import (
     group_values,
     lab_columns,
     numeric_code_findings,
+    position_flags,
     prefixes_of,
     result_in_words,
     spell_sex,
+    stated_results,
     text_flags,
 )
 from phenorm_spark.layouts.code_spelling import standard_system
@@ -42,13 +44,20 @@ COLUMNS = {
         "comparator",
         "upper_limit",
         "unit",
+        "result",
+        "position",
     ),
-    "notes": ("note_id", "patient_id", "encounter_id", "time", "text"),
+    "notes": ("note_id", "patient_id", "encounter_id", "time", "text", "type", "line"),
     "mentions": ("note_id", "patient_id", "encounter_id", "time", "concept", "negated", "status"),
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
-_COMPARATORS = ("<", "<=", "=", ">=", ">")
+_CHOICES = {
+    "setting": SETTINGS,
+    "domain": DOMAINS,
+    "comparator": ("<", "<=", "=", ">=", ">"),
+    "position": ("principal", "secondary"),
+}
 # The system of an event whose system or code its map does not list.
 _UNLISTED = "UNLISTED"
 _PUBLIC_SYSTEM = "^(ICD|SNOMED|SCT|LOINC|RX|NDC|ATC|CPT|HCPCS|OMOP|HTTP|URN:|2[.]16[.])"
@@ -64,7 +73,7 @@ _STATUS_WORDS = {
 
 
 class Canonical(Layout):
-    SCHEMA = Schema(COLUMNS, {"setting": SETTINGS, "domain": DOMAINS, "comparator": _COMPARATORS}, takes_parts=True)
+    SCHEMA = Schema(COLUMNS, _CHOICES, takes_parts=True)
     TABLES: ClassVar[Mapping[Kind, str]] = {
         Kind.ENCOUNTER: "encounters",
         Kind.EVENT: "events",
@@ -105,7 +114,7 @@ class Canonical(Layout):
             wanted, prefixes = self.tables_for(site, request.codes), prefixes_of(request.codes)
             tables = [table for table in tables if table.name in wanted] or tables[:1]
             tables = [table.where(table.may_start_with("code", prefixes)) for table in tables]
-        return union_all(self._events_of(site, table) for table in tables)
+        return union_all(self._events_of(site, request, table) for table in tables)
 
     def notes(self, site: Site, request: Request) -> DataFrame:
         return union_all(
@@ -115,8 +124,10 @@ class Canonical(Layout):
                 **self._whose_and_when(site, table),
                 note_id=table.identifier("note_id"),
                 text=table.text(self.TEXT),
+                code=self.skipped_type(table, request),
+                value=table.number("line"),
                 flags=text_flags(table, self.TEXT) + self.link_flag(table),
-                other_columns=table.hash_of_others(COLUMNS["notes"]),
+                other_columns=table.hash_of_others(set(COLUMNS["notes"]) - {"type", "line"}),
             )
             for table in self._parts(site, request, Kind.NOTE, "note_id", "patient_id", "time")
         )
@@ -134,7 +145,7 @@ class Canonical(Layout):
                 patient_id=self.patient_id(site, table),
                 time=table.times("birth_date")[0],
                 code=spell_sex(table.text("sex")),
-                groups=group_values(table, request.groups),
+                groups=group_values(table, request),
                 other_columns=F.lit(0),
             )
             for table in self._parts(site, request, Kind.PATIENT, "patient_id", "birth_date")
@@ -151,7 +162,7 @@ class Canonical(Layout):
         setting = F.lower(table.text("setting"))
         is_known = F.coalesce(setting.isin(*SETTINGS), F.lit(False))
         faults = {Flag.BAD_SETTING: ~is_known}
-        if self.tables_without_ids(site, request.kinds):
+        if self.needs_ends(site, request):
             start, end = table.times("start", "end")
             end, faults[Flag.BAD_END] = encounter_end(table, start, end, "end")
         else:
@@ -163,18 +174,20 @@ class Canonical(Layout):
             time=start,
             end=end,
             code=F.when(is_known, setting).otherwise("other"),
-            groups=group_values(table, request.groups),
+            groups=group_values(table, request),
             flags=flags(faults),
             other_columns=F.lit(0),
         )
 
-    def _events_of(self, site: Site, table: SiteTable) -> DataFrame:
+    def _events_of(self, site: Site, request: Request, table: SiteTable) -> DataFrame:
         domain, system, code = F.lower(table.text("domain")), F.upper(table.text("system")), table.code("code")
         side = table.bound_side("comparator") if table.has("comparator") else None
         lab = lab_columns(table, "value", "upper_limit", side=side)
         lab["flags"] += F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN)) + self.link_flag(table)
+        lab["flags"] += position_flags(table, request)
         if table.is_text("value"):
             lab["result"] = result_in_words(table, "value")
+        lab |= stated_results(table, request, "value", "result")
         if {"system", "code"} & table.mapped.map.values.keys():
             system = F.when(table.is_unlisted("system", "code"), _UNLISTED).otherwise(system)
             code = F.coalesce(code, table.unmapped("code"))
@@ -189,7 +202,7 @@ class Canonical(Layout):
             code=F.when(~is_missing, code),
             **({"unit_name": table.text("unit")} if table.has("unit") else {}),
             **lab,
-            other_columns=table.hash_of_others(set(COLUMNS["events"]) - {"comparator"}),
+            other_columns=table.hash_of_others(set(COLUMNS["events"]) - {"comparator", "result", "position"}),
         )
 
     def _mentions_of(self, site: Site, table: SiteTable) -> DataFrame:

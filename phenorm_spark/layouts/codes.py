@@ -59,6 +59,11 @@ class ListedCode(NamedTuple):
     marks: tuple[str, ...] = ()
 
 
+def plain_words(text: str) -> str:
+    """The one spelling under which a result or a type of note is matched."""
+    return " ".join(text.lower().split())
+
+
 def spell_unit(unit: str) -> str:
     """The one spelling under which a unit is matched."""
     return unit.casefold().removeprefix("ucum/").translate(_UNIT_LETTERS)

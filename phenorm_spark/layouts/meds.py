@@ -18,9 +18,11 @@ from phenorm_spark.layouts.base import (
     encounter_end,
     group_values,
     lab_columns,
+    position_flags,
     prefixes_of,
     result_in_words,
     spell_sex,
+    stated_results,
 )
 from phenorm_spark.layouts.canonical import COLUMNS, Canonical
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SETTINGS, Flag, Kind, flags, map_flags, standard_rows
@@ -35,7 +37,7 @@ MOST_LISTED = 1_000
 _DATA_COLUMNS = ("subject_id", "time", "code", "numeric_value", "text_value", "upper_limit")
 # The standard lets an extract add columns. These are the ones that the common ETLs add.
 _STAY_IDS = ("visit_id", "hadm_id")
-_ADDED_COLUMNS = (*_STAY_IDS, "end", "unit")
+_ADDED_COLUMNS = (*_STAY_IDS, "end", "unit", "position")
 _SYSTEMS = {
     "condition": ("ICD10CM", "ICD9CM", "ICD10", "ICD9"),
     "procedure": ("ICD10PCS", "ICD9PROC", "CPT4", "HCPCS"),
@@ -61,7 +63,7 @@ _SPELLED_APART = {
 _SEX = r"(?i)^(?:GENDER|SEX)/+(.+)$"
 _BIRTH = "MEDS_BIRTH"
 # With no table of notes, a text_value is a note if its code says so or it has three words or more.
-_COLUMNS_OF_NOTES = {"patient_id": "subject_id", "text": "text_value"}
+_COLUMNS_OF_NOTES = {"patient_id": "subject_id", "text": "text_value", "type": "code"}
 _NOTE_CODE = "(?i)note|report|summary|document|narrative"
 _SENTENCE = r"\S\s+\S+\s+\S"
 _LONGEST_RESULT = 200
@@ -103,7 +105,7 @@ class Meds(Canonical):
             end.alias("end"),
             bad_end.alias("bad_end"),
             F.array_compact(F.array(*_stay_ids(data))).alias("ids"),
-            group_values(data, request.groups).cast("array<string>").alias("groups"),
+            group_values(data, request).cast("array<string>").alias("groups"),
             F.inline(F.array_compact(F.array(*roles))),
         )
         return standard_rows(
@@ -135,7 +137,8 @@ class Meds(Canonical):
             Flag.SUMS_UP_STAY: _is_listed(code, settings.end_codes),
         }
         columns = lab_columns(data, "numeric_value", "upper_limit", as_text="text_value")
-        columns["flags"] += flags(meaning) + int(Flag.LINK_BY_TIME) + map_flags(data)
+        columns["flags"] += flags(meaning) + int(Flag.LINK_BY_TIME) + map_flags(data) + position_flags(data, request)
+        columns |= stated_results(data, request, "text_value")
         if data.has("text_value"):
             is_result = F.length(data.text("text_value")) <= _LONGEST_RESULT
             columns["result"] = F.when(columns["value"].isNull() & is_result, result_in_words(data, "text_value"))
@@ -167,6 +170,7 @@ class Meds(Canonical):
             "encounter_id": F.coalesce(*_stay_ids(table)),
             "time": _time(table),
             "text": text,
+            "code": self.skipped_type(table, request),
             "flags": F.lit(int(Flag.LINK_BY_TIME)),
             "other_columns": table.hash_of_others(()),
             "origin": self.origin(site, "notes"),
@@ -188,7 +192,7 @@ class Meds(Canonical):
         return standard_rows(
             facts.groupBy("patient_id").agg(*agreed),
             **{name: F.col(name) for name in ("patient_id", "time", "code")},
-            groups=F.array(*(F.lit(None) for _ in request.groups)),
+            groups=F.array(*(F.lit(None) for _ in (*request.groups, *request.numbers))),
             other_columns=F.lit(0),
             origin=self.origin(site, self.COUNTED_AS[Kind.PATIENT]),
         )

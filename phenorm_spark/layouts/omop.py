@@ -20,6 +20,7 @@ from phenorm_spark.layouts.base import (
     prefixes_of,
     result_in_words,
     spell_sex,
+    stated_results,
     text_flags,
 )
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code
@@ -49,7 +50,12 @@ _EVENT_TABLES = {
 }
 _TABLE_OF_DOMAIN = {shape.domain: name for name, shape in _EVENT_TABLES.items() if shape.coded == shape.domain}
 _RESULT_COLUMNS = ("value_as_concept_id", "value_as_string", "value_source_value")
-_GREATER_THAN, _LESS_THAN, _AT_MOST = "4172704", "4171756", "4171754"
+_OPERATORS = {"4172704": ">", "4171755": ">=", "4171756": "<", "4171754": "<="}
+# The concepts that make a diagnosis the principal one. Vocabularies from before 2020 have them among the types.
+_PRINCIPAL = {
+    "condition_status_concept_id": ("32902", "32903"),
+    "condition_type_concept_id": ("44786627", "38000183", "38000199", "38000200", "38000215", "38000230"),
+}
 _FEMALE, _MALE = "8532", "8507"
 
 
@@ -68,13 +74,15 @@ class Omop(Layout):
     PATIENT_ID = "person_id"
     ENCOUNTER_ID = "visit_occurrence_id"
     TEXT = "note_text"
+    NOTE_TYPE = ("note_title", "note_source_value", "note_class_concept_id", "note_type_concept_id")
+    POSITION = tuple(_PRINCIPAL)
 
     def encounters(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "visit_occurrence", "visit_occurrence_id", "person_id", "visit_concept_id")
         start, setting = _time(table, "visit_start"), vocabulary.visit_setting(site, table)
         faults = {Flag.BAD_SETTING: setting.isNull()}
         end: Column = F.lit(None)
-        if self.tables_without_ids(site, request.kinds):
+        if self.needs_ends(site, request):
             end = F.coalesce(*table.times("visit_end_date", "visit_end_datetime"))
             end, faults[Flag.BAD_END] = encounter_end(table, start, end, "visit_end_date")
         return self.rows_of(
@@ -84,7 +92,7 @@ class Omop(Layout):
             time=start,
             end=end,
             code=F.coalesce(setting, F.lit("other")),
-            groups=group_values(table, request.groups),
+            groups=group_values(table, request),
             flags=flags(faults),
             other_columns=F.lit(0),
         )
@@ -97,7 +105,7 @@ class Omop(Layout):
         ]
         if request.codes is not None:
             return self._events_with(site, tables, request.codes)
-        events = union_all(self._events_of(site, table) for table in tables)
+        events = union_all(self._events_of(site, request, table) for table in tables)
         return _with_vocabulary_codes(site, events, tables) if site.has("concept") else events
 
     def notes(self, site: Site, request: Request) -> DataFrame:
@@ -109,6 +117,7 @@ class Omop(Layout):
             note_id=table.identifier("note_id"),
             time=_time(table, "note"),
             text=table.text(self.TEXT),
+            code=self.skipped_type(table, request),
             flags=text_flags(table, self.TEXT) + self.link_flag(table),
             other_columns=F.lit(0),
         )
@@ -159,7 +168,7 @@ class Omop(Layout):
             F.when(day.isNull() | month.isNull(), stated).alias("preferred"),
             stated.alias("stated"),
             sex.otherwise(spell_sex(table.text("gender_source_value"))).alias("code"),
-            group_values(table, request.groups).alias("groups"),
+            group_values(table, request).alias("groups"),
             (flags({Flag.YEAR_OF_BIRTH_ONLY: month.isNull()}) + map_flags(table)).alias("flags"),
         )
         return standard_rows(
@@ -216,19 +225,26 @@ class Omop(Layout):
     def code_descriptions(self, site: Site) -> DataFrame | None:
         return vocabulary.descriptions(site)
 
+    def ids_named(self, site: Site, words: Collection[str]) -> dict[str, set[str]]:
+        return vocabulary.ids_named(site, words)
+
     def cohort_settings(self, settings: Input) -> dict[str, Any]:
         return {"input.omop": settings.omop.model_dump(exclude_defaults=True) or None}
 
-    def _events_of(self, site: Site, table: SiteTable) -> DataFrame:
+    def _events_of(self, site: Site, request: Request, table: SiteTable) -> DataFrame:
         domain, coded, dated = _EVENT_TABLES[table.name]
         operator = table.identifier("operator_concept_id")
-        side = F.when(operator == _GREATER_THAN, ">").when(operator.isin(_LESS_THAN, _AT_MOST), "<")
+        side = F.coalesce(*(F.when(operator == concept, sign) for concept, sign in _OPERATORS.items()))
         lab = lab_columns(table, "value_as_number", "range_high", "value_source_value", side)
         if any(map(table.has, _RESULT_COLUMNS)):
             as_concept, *as_text = _RESULT_COLUMNS
             in_words = [F.when(lab["value"].isNull(), result_in_words(table, column)) for column in as_text]
             lab["result"] = F.coalesce(concept_id(table, as_concept), *in_words)
+            lab |= stated_results(table, request, *_RESULT_COLUMNS)
         lab["flags"] += self.link_flag(table)
+        if request.with_positions:
+            status, type_ = (table.identifier(column).isin(*concepts) for column, concepts in _PRINCIPAL.items())
+            lab["flags"] += flags({Flag.PRINCIPAL: status | type_})
         return self.rows_of(
             site,
             table,

@@ -97,6 +97,18 @@ def descriptions(site: Site) -> DataFrame | None:
     return table.select(F.inline(F.array(*structs)), table.text("concept_name").alias("description"))
 
 
+def ids_named(site: Site, names: Collection[str]) -> dict[str, set[str]]:
+    """The ids of the concepts that have each of these names, which are in lower case."""
+    table = _named_concepts(site) if names else None
+    found: dict[str, set[str]] = {}
+    if table is not None:
+        name = F.lower(table.text("concept_name"))
+        named = table.select(name, table.identifier("concept_id"), where=name.isin(sorted(names))).dropna()
+        for its_name, concept in site.once(("ids named", frozenset(names)), named.collect):
+            found.setdefault(its_name, set()).add(concept)
+    return found
+
+
 def descents(site: Site, ancestors: Collection[str]) -> list[Descent]:
     """Each of these concepts with each of its descendants."""
     table = site.table("concept_ancestor", "ancestor_concept_id", "descendant_concept_id")

@@ -20,6 +20,8 @@ SECONDS_A_DAY = 86_400
 SETTINGS = ("inpatient", "emergency", "outpatient", "other")
 # What ETLs write in place of an encounter id where a record has none.
 PLACEHOLDER_IDS = ("0", "-1")
+# What stands for a cell of a numeric covariate that is no number.
+UNREADABLE = "unreadable"
 # Spark's hash of a missing patient id. Sets of patients hold it for the rows that name none.
 NO_PATIENT_KEY = 42
 
@@ -39,6 +41,8 @@ class Kind(IntEnum):
     KNOWN_ROW = 6
     # A row of [cohort.table].
     COHORT_ROW = 7
+    # What cohort.where says of the anchor that has this `digest`: its `value` is 1 for true, or null for null.
+    VERDICT = 8
 
 
 class Flag(IntFlag):
@@ -72,9 +76,10 @@ class Flag(IntFlag):
     STATIC = 1 << 19
     # The patient's month of birth is unknown.
     YEAR_OF_BIRTH_ONLY = 1 << 20
-    # The true value is above its number, as in >600, or is at most that, as in <5.
+    # The true value is above its number, as in >600, or below it, as in <5. With OR_EQUAL it may also be that number.
     ABOVE = 1 << 21
-    AT_MOST = 1 << 22
+    BELOW = 1 << 22
+    OR_EQUAL = 1 << 30
     # A note that is too far from any candidate encounter for its text to be needed.
     TEXT_DROPPED = 1 << 23
     # What else an outside system says of a mention. It may have several; with none of them it is current.
@@ -88,12 +93,15 @@ class Flag(IntFlag):
     # What its table's map found: a value that `values` does not list, and a cell that it could not read.
     UNLISTED = 1 << 31
     UNREADABLE_BY_MAP = 1 << 32
+    # These two are set only where a build asks for positions.
+    PRINCIPAL = 1 << 33
+    UNKNOWN_POSITION = 1 << 34
 
 
 STATUS_FLAGS = Flag.NEGATED | Flag.FAMILY | Flag.HYPOTHETICAL | Flag.HISTORICAL | Flag.UNCERTAIN | Flag.UNKNOWN_STATUS
 
 # The flags that are part of what a record says, and so of its digest.
-_MEANING = STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY | Flag.ABOVE | Flag.AT_MOST
+_MEANING = STATUS_FLAGS | Flag.YEAR_OF_BIRTH_ONLY | Flag.ABOVE | Flag.BELOW | Flag.OR_EQUAL | Flag.PRINCIPAL
 
 # The faults for which a row is left out, in words. A row that has several is counted under the first.
 LEFT_OUT = {
@@ -117,6 +125,7 @@ KEPT = {
     Flag.BAD_END: "whose end is unreadable, a placeholder or before their start, taken to last one day",
     Flag.NO_BIRTH: "with a missing or unreadable birth date, kept with no age",
     Flag.NO_TEXT: "with no text, kept",
+    Flag.UNKNOWN_POSITION: "whose position is neither principal nor secondary, taken as not principal",
     Flag.UNLISTED: "with a value that the map does not list, which matches nothing",
     Flag.UNREADABLE_BY_MAP: "with a time of day or a cell of an expression that is unreadable, kept without it",
 }
@@ -124,6 +133,8 @@ KEPT = {
 PLACEHOLDER_DATE = "with a placeholder such as 1900-01-01 or 9999-12-31 for a date, kept but in no window"
 IMPOSSIBLE_AGE = "at an age that cannot be true, as from a birth date of 1900-01-01, kept with no age"
 PART_OF_NOTE = "that have the id of another, so that one note is read as several"
+FURTHER_LINE = "that are a further line of a note, joined to its first"
+REPEATED_LINE = "that have the note id and the line of another but differ from it, all joined"
 NOT_UTF_8 = "whose text is not UTF-8, read as Windows-1252"
 
 _COLUMNS = {
@@ -134,8 +145,9 @@ _COLUMNS = {
     "aliases": "array<string>",
     "time": "timestamp_ntz",
     "end": "timestamp_ntz",
-    # An event's code, a mention's concept, an encounter's setting or a patient's sex.
+    # An event's code, a mention's concept, an encounter's setting, a patient's sex, or the type of a note to skip.
     "code": "string",
+    # An event's number, or which line of its note a row is.
     "value": "double",
     "upper_limit": "double",
     "text": "string",
@@ -162,14 +174,16 @@ def map_flags(table: "SiteTable") -> Column:
 def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     """A table's rows under the standard names and types. A standard column that is not given is null.
 
-    The other fields of an `EventCode` may be given too, and so may `result`, an event's result in words. These are
-    columns only where they are given, as each costs time to send.
+    The other fields of an `EventCode` may be given too, and so may `result`, an event's result in words, and
+    `results`, an array of every way in which its row states that. These are columns only where they are given, as
+    each costs time to send.
     """
     columns = [
         given[name].cast(kind).alias(name) if name in given else F.expr(f"CAST(NULL AS {kind}) AS `{name}`")
         for name, kind in _COLUMNS.items()
     ]
-    return table.select(*columns, *(given[name].cast("string").alias(name) for name in given if name not in _COLUMNS))
+    others = {name: "array<string>" if name == "results" else "string" for name in given if name not in _COLUMNS}
+    return table.select(*columns, *(given[name].cast(kind).alias(name) for name, kind in others.items()))
 
 
 def union_all(tables: Iterable[DataFrame]) -> DataFrame:
@@ -195,9 +209,9 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", *texts)]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
     content += ["code_key", "`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
-    # Stored fingerprints hold this as 32 bits.
-    meaning = f"int(coalesce(flags, 0) & {_MEANING:d})"
-    table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content)}) AS digest")
+    results = ["results"] * ("results" in table.columns)
+    meaning = f"coalesce(flags, 0) & {_MEANING:d}"
+    table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content + results)}) AS digest")
     has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT, Kind.COHORT_ROW)
     strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
     aliases = "transform(aliases, other -> xxhash64(patient_id, other))" if kind == Kind.ENCOUNTER else "NULL"
@@ -215,7 +229,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
         f"{_seconds('end')} AS `end`",
         "digest",
         "if(other_columns IS NULL, NULL, xxhash64(digest, other_columns, flags, origin)) AS duplicate_key",
-        *("code_key", *code_columns, "value", "upper_limit", *texts),
+        *("code_key", *code_columns, "value", "upper_limit", *texts, *results),
         f"CAST({strings} AS array<string>) AS strings",
     )
 
@@ -229,10 +243,18 @@ def known_row_records(rows: DataFrame) -> DataFrame:
     )
 
 
+def verdict_records(anchors: DataFrame, verdict: Column) -> DataFrame:
+    """A record for each of some anchors, given by `patient` and `digest`, for which a condition is not false."""
+    kind = F.lit(int(Kind.VERDICT)).cast("tinyint").alias("kind")
+    records = anchors.select("patient", kind, "digest", verdict.cast("double").alias("value"))
+    return records.where("NOT value <=> 0")
+
+
 def by_patient(records: DataFrame) -> DataFrame:
     """The records, with each patient's together in one partition."""
     # Spark 4.2 sizes an Arrow batch after each row, and each time walks back over a whole run of null lists.
-    no_null_lists = {name: F.expr(f"coalesce({name}, array())") for name in ("aliases", "strings")}
+    lists: list[str] = [name for name in ("aliases", "strings", "results") if name in records.columns]
+    no_null_lists = {name: F.expr(f"coalesce({name}, array())") for name in lists}
     return records.repartition("patient").sortWithinPartitions("patient").withColumns(no_null_lists)
 
 

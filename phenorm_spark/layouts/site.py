@@ -30,7 +30,7 @@ _COHORT_MAP = TableMap(
 _SPLIT_BY = ("patient_id", "person_id", "subject_id", "note_id")
 
 # The columns whose values `check` may show, since they identify nobody.
-_COLUMNS_SHOWN = ("setting", "domain", "system", "code", "comparator", "unit", "sex", "status", "negated")
+_COLUMNS_SHOWN = ("setting", "domain", "system", "code", "comparator", "unit", "position", "sex", "status", "negated")
 _MOST_VALUES = 50
 
 Result = TypeVar("Result")

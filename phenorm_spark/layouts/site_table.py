@@ -150,12 +150,16 @@ class SiteTable:
         return self._read(column, "bound", "double", parse)
 
     def bound_side(self, column: str) -> Column:
-        """The sign > for a cell such as >600, and < for <5 or <=5. It is null for any other cell, and for >=600."""
+        """The sign that a cell such as >600 starts with, as one of <, <=, > and >=. It is null for any other cell."""
 
         def parse(source: Source) -> Column:
             start = F.substring(_text(source), 1, 2)
-            is_below = start.startswith("<") | start.startswith("\u2264") | (start == "=<")
-            return F.when(is_below, "<").when(start.startswith(">") & (start != ">="), ">")
+            return (
+                F.when(start.startswith("\u2264") | start.isin("<=", "=<"), "<=")
+                .when(start.startswith("\u2265") | start.isin(">=", "=>"), ">=")
+                .when(start.startswith("<"), "<")
+                .when(start.startswith(">"), ">")
+            )
 
         return self._read(column, "side", "string", parse) if self.is_text(column) else F.lit(None).cast("string")
 

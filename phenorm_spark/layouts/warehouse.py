@@ -1,7 +1,7 @@
 """A phenotype's warehouse, in whichever layout: a request goes in, and records come out with their findings."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -60,8 +60,10 @@ class Warehouse:
         """The names under which the records of a kind are counted."""
         return self.layout.counted_as(self.site, kind)
 
-    def has_column(self, kind: Kind, column: str) -> bool:
-        return self.has(kind) and any(self.site.table(name).has(column) for name in self.tables(kind))
+    def has_column(self, kind: Kind, *columns: str) -> bool:
+        """Whether a table of this kind has any of these columns."""
+        tables = map(self.site.table, self.tables(kind)) if self.has(kind) else ()
+        return any(table.has(column) for table in tables for column in columns)
 
     def rows(self, kind: Kind, request: Request) -> DataFrame:
         """The standard rows of one of the kinds that a request names."""
@@ -97,4 +99,6 @@ class Warehouse:
         records = by_patient(union_all(tables))
         if not self._is_shared or request.patients or Kind.COHORT_ROW in request.kinds:
             return records
-        return self.site.once((request.kinds, request.groups, request.with_text), lambda: materialized(records))
+        # These three bear only on the warnings.
+        reading = replace(request, domains=frozenset(), systems=frozenset(), uses_settings=False)
+        return self.site.once(reading, lambda: materialized(records))

@@ -22,6 +22,8 @@ class Matched(NamedTuple):
     day: np.ndarray
     encounter: np.ndarray
     note: np.ndarray
+    # Seconds, which put a patient's records in order of time.
+    moment: np.ndarray
     # How many events or mentions the record stands for.
     times: np.ndarray
     # As `Values.read` gave it. A record with no value has been left out.
@@ -50,6 +52,10 @@ class Measure:
     needs_concepts: bool = False
     # Whether a record that is there twice would change the result, so that the kernel must first drop one of them.
     counts_records: bool = False
+    # For a measure of values: which one it takes, as in "the highest".
+    takes: str = ""
+    # Whether 0 would be a finding of its own, so that a label cannot be 0 for want of a record.
+    needs_fill: bool = False
 
 
 def _count(rows: Ranges, records: Matched) -> np.ndarray:
@@ -73,6 +79,18 @@ def _highest(rows: Ranges, records: Matched) -> np.ndarray:
     return rows.highest(records.key, records.value)
 
 
+def _lowest(rows: Ranges, records: Matched) -> np.ndarray:
+    return -rows.highest(records.key, -records.value)
+
+
+def _first(rows: Ranges, records: Matched) -> np.ndarray:
+    return rows.outermost(records.key, records.moment, records.value, last=False)
+
+
+def _last(rows: Ranges, records: Matched) -> np.ndarray:
+    return rows.outermost(records.key, records.moment, records.value, last=True)
+
+
 def _over_limit(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     # Rounded, or 180.3 would be a hair over 3 times 60.1.
     return np.round(values / np.where(limits > 0, limits, np.nan), 12)
@@ -86,8 +104,11 @@ MEASURES = {
     "days": Measure(_days),
     "encounters": Measure(_encounters),
     "notes": Measure(_notes, needs_concepts=True),
-    "max": Measure(_highest, _AS_GIVEN),
-    "max_over_limit": Measure(_highest, _OVER_LIMIT),
+    "max": Measure(_highest, _AS_GIVEN, takes="highest"),
+    "max_over_limit": Measure(_highest, _OVER_LIMIT, takes="highest"),
+    "min": Measure(_lowest, _AS_GIVEN, takes="lowest", needs_fill=True),
+    "first": Measure(_first, _AS_GIVEN, takes="first", needs_fill=True),
+    "last": Measure(_last, _AS_GIVEN, takes="last", needs_fill=True),
 }
 
 

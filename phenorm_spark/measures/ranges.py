@@ -1,22 +1,23 @@
-"""Sums, maxima and distinct counts over ranges of keys, with no pair of row and record ever listed."""
+"""Sums, extremes and distinct counts over ranges of keys, with no pair of row and record ever listed."""
 
 import numpy as np
 from scipy import sparse
 
 
 class Ranges:
-    """Row i has the records whose key is from `starts[i]` to `starts[i] + width`. The starts ascend.
+    """Row i has the records whose key is from `starts[i]` to `starts[i] + width`.
 
-    The width is one number for all rows, or one for each.
+    The width is one number for all rows, or one for each. A row whose width is negative has no records.
     """
 
     def __init__(self, starts: np.ndarray, width: int | np.ndarray) -> None:
-        self.starts, self.ends = starts, starts + width
+        self.starts, self.ends = starts, starts + np.maximum(width, -1)
 
     def covers(self, keys: np.ndarray) -> np.ndarray:
         """Whether each record lies in the range of any row."""
-        furthest = np.concatenate([[np.iinfo(np.int64).min], np.maximum.accumulate(self.ends)])
-        return furthest[np.searchsorted(self.starts, keys, "right")] >= keys
+        order = np.argsort(self.starts, kind="stable")
+        furthest = np.concatenate([[np.iinfo(np.int64).min], np.maximum.accumulate(self.ends[order])])
+        return furthest[np.searchsorted(self.starts[order], keys, "right")] >= keys
 
     def count(self, keys: np.ndarray) -> np.ndarray:
         """The number of each row's records."""
@@ -46,6 +47,15 @@ class Ranges:
         first, past = self._bounds(slots)
         return np.where(past > first, np.maximum.reduceat(by_slot, np.column_stack([first, past]).ravel())[::2], np.nan)
 
+    def outermost(self, keys: np.ndarray, times: np.ndarray, values: np.ndarray, *, last: bool) -> np.ndarray:
+        """The value of each row's first or last record, or NaN for a row that has none.
+
+        Records go by key, then by time, and then by value, so that their given order makes no difference.
+        """
+        order = np.lexsort((values, times, keys))
+        first, past = self._bounds(keys[order])
+        return np.where(past > first, np.append(values[order], np.nan)[past - 1 if last else first], np.nan)
+
     def table(self, keys: np.ndarray, columns: np.ndarray, counts: np.ndarray, size: int) -> sparse.csr_array:
         """A matrix of rows by `size` columns, in which each record adds its count to its column."""
         # Records are summed by key first, so that a busy day costs no more than its distinct columns.
@@ -58,7 +68,7 @@ class Ranges:
 
     def _count_pairs(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         """How many pairs of keys lie wholly within each row's range."""
-        counts, left = np.zeros(len(self.starts), dtype=np.int64), np.arange(len(self.starts))
+        counts, left = np.zeros(len(self.starts), dtype=np.int64), np.argsort(self.starts, kind="stable")
         # Each turn takes the ranges that lie within no other. Their ends ascend, so a pair is in a run of them.
         while len(left) and len(lows):
             is_outer = self.ends[left] == np.maximum.accumulate(self.ends[left])

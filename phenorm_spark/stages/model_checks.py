@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from phenorm_spark.compat import format_1
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.features.advisory import COHORT, RIVALS, rival_terms
+from phenorm_spark.features.advisory import COHORT, RIVALS, changed_advisory, rival_terms
 from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES
 from phenorm_spark.journal import Finding, Journal
 from phenorm_spark.method.fitted import FittedModel
@@ -117,7 +117,7 @@ def _new_features(job: Job, model: FittedModel, build: Build, lacking: list[str]
 def _changed_advisory_definitions(job: Job, model: FittedModel, build: Build) -> list[str]:
     now = build.dataset.definitions
     if all(any(name.startswith(ADVISORY) for name in definitions) for definitions in (model.definitions, now)):
-        return [name for name, was in model.definitions.items() if now.get(name, was) != was]
+        return changed_advisory(model.definitions, now)
     # A model of an estimator has no definitions. Format 1 has no advisory ones, but `runs` may have the fit's config.
     before = config_of(job.store, model.build_id) if model.definitions else None
     if before is None:

@@ -112,7 +112,11 @@ def _suits(job: Job, stored: Build, model: FittedModel) -> bool:
 
 def _groups_of(job: Job, build: Build) -> set[str]:
     built_with = Evaluate.model_validate(build.config.get("evaluate", {}))
-    return {*built_with.by, *(() if job.config.input.layout == "wide" else BUILT_IN_GROUPS)}
+    return {
+        *built_with.by,
+        *build.config.get("variables", ()),
+        *(() if job.config.input.layout == "wide" else BUILT_IN_GROUPS),
+    }
 
 
 def _changed_settings(job: Job, stored: Build) -> list[str]:

@@ -15,18 +15,27 @@ BY_LOOP = {
     "notes": lambda records: len(set(records.note)),
     "max": lambda records: max(records.value, default=np.nan),
     "max_over_limit": lambda records: max(records.value, default=np.nan),
+    "min": lambda records: min(records.value, default=np.nan),
+    "first": lambda records: min(in_order(records), default=[np.nan])[-1],
+    "last": lambda records: max(in_order(records), default=[np.nan])[-1],
 }
+
+
+def in_order(records):
+    return zip(records.key, records.moment, records.value, strict=True)
 
 
 @pytest.mark.parametrize("name", MEASURES)
 @pytest.mark.parametrize("seed", range(5))
 def test_a_measure_equals_a_loop(name, seed):
     random = np.random.default_rng(seed)
-    size, width = seed * 15, int(random.integers(6))
-    keys, starts = random.integers(60, size=size), np.sort(random.integers(-5, 60, size=25))
-    records = Matched(keys, keys, *random.integers(5, size=(3, size)), random.normal(size=size))
-    own = [Matched(*(field[(keys >= start) & (keys <= start + width)] for field in records)) for start in starts]
-    np.testing.assert_equal(MEASURES[name].compute(Ranges(starts, width), records), list(map(BY_LOOP[name], own)))
+    size, starts, widths = seed * 15, random.integers(-5, 60, size=25), random.integers(-3, 9, size=25)
+    keys = random.integers(60, size=size)
+    records = Matched(keys, keys, *random.integers(5, size=(4, size)), random.normal(size=size))
+    within = [(keys >= start) & (keys <= start + width) for start, width in zip(starts, widths, strict=True)]
+    own = [Matched(*(field[chosen] for field in records)) for chosen in within]
+    assert np.array_equal(Ranges(starts, widths).covers(keys), np.any(within, axis=0))
+    np.testing.assert_equal(MEASURES[name].compute(Ranges(starts, widths), records), list(map(BY_LOOP[name], own)))
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,15 @@ from pyspark.sql import types as T
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Dataset
+from phenorm_spark.features.events.condition import verdicts
 from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
-from phenorm_spark.features.events.kernel.plan import AGE, BUILT_IN_GROUPS, Plan
+from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.features.events.kernel.rows import build_rows, with_indices
-from phenorm_spark.features.events.labels import Labels, label_order
+from phenorm_spark.features.events.labels import Quantities, evaluation_order
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.features.events.results import Results, Tallies, Unread, attrition_steps, exclusions_by_patient
+from phenorm_spark.features.events.row_columns import RowColumns
 from phenorm_spark.features.events.row_sources import Candidates
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.hashing import digest_of, key_of
@@ -70,7 +72,7 @@ class EventBuild:
         provenance = replace(scope.provenance, warnings=self.report(tallies, scope))
         attrition = self.attrition(tallies, scope)
         chosen = {*self._common_words(results), *words} if self.config.features.words else set()
-        vocabulary = vocabulary_of(tallies.names(Topic.FEATURE) | chosen)
+        vocabulary = self.new_features(results, tallies, attrition[-1].remaining, words=chosen)
         rows = self.finished_rows(results, vocabulary, attrition[-1].remaining)
         has_exclusions = tallies.count(Topic.EXCLUDED) > 0
         exclusions = materialized(exclusions_by_patient(results)) if has_exclusions else None
@@ -128,19 +130,22 @@ class EventBuild:
         )
         return Scope(request, records, provenance, candidates)
 
-    def shuffled_records(self, scope: Scope) -> DataFrame:
-        """A scope's records, as the kernel takes them."""
-        return self.warehouse.shuffle(scope.request, self._tables(scope))
+    def shuffled_records(self, scope: Scope, known_rows: DataFrame | None = None) -> DataFrame:
+        """A scope's records, as the kernel takes them. See `run_kernel` for the `known_rows`."""
+        tables = self._tables(scope)
+        own = [] if known_rows is None else [known_row_records(known_rows)]
+        if self.config.cohort.where:
+            own.append(verdicts(self.config, self.design.plan, tables))
+        if own:
+            return by_patient(union_all([*tables.values(), *own]))
+        return self.warehouse.shuffle(scope.request, tables.values())
 
     def run_kernel(self, scope: Scope, known_rows: DataFrame | None = None) -> Results:
         """A row that has the fingerprint of one of the `known_rows` is only named, and its notes are not searched."""
         whose = plural(scope.candidates.patient_count, "patient") if scope.candidates else "the patients"
         tables = ", ".join(f"{name} ({plural(rows, 'row')})" for name, rows in scope.provenance.row_counts.items())
         progress(f"Reading the records of {whose if scope.request.patients else 'all patients'} from {tables}")
-        if known_rows is None:
-            return Results(build_rows, self.design.plan, self.shuffled_records(scope))
-        records = by_patient(union_all([*self._tables(scope), known_row_records(known_rows)]))
-        return Results(build_rows, self.design.plan, records)
+        return Results(build_rows, self.design.plan, self.shuffled_records(scope, known_rows))
 
     def report(self, tallies: Tallies, scope: Scope) -> list[str]:
         """Tell the journal what the records of the whole cohort showed, and return those warnings."""
@@ -166,13 +171,28 @@ class EventBuild:
         tables = self.warehouse.counted_as(self._anchor)
         return attrition_steps(tallies, self.design.plan, tables, unread, self.journal.warnings)
 
+    def new_features(
+        self,
+        results: Results,
+        tallies: Tallies,
+        row_count: int,
+        known: Collection[str] = (),
+        words: Collection[str] = (),
+    ) -> list[Feature]:
+        """The `words` and the features of the kernel's rows, less the `known` ones, in a cohort of `row_count`."""
+        columns, names = self.design.columns, {*tallies.names(Topic.FEATURE), *words}
+        if self.config.features.numeric or self.config.features.categorical:
+            quantities = Quantities(self.config, self.design.plan, results.of(Result.ROW))
+            names |= columns.covariate_names(quantities, row_count, self.journal)
+        return columns.vocabulary(names.difference(known))
+
     def finished_rows(self, results: Results, vocabulary: list[Feature], count: int) -> DataFrame:
         """The kernel's `count` new rows as those of a `Dataset`, with their ids and labels checked."""
         progress("Counting the cohort's labels and features")
-        labels = Labels(self.config, self.design.plan, _in_order_of_date(results.of(Result.ROW), count))
+        labels = Quantities(self.config, self.design.plan, _in_order_of_date(results.of(Result.ROW), count))
         marks = [F.count_if(F.col("marks")[place]) for place in range(len(labels.faults) + len(labels.fills))]
         with translate_expression_errors(self.config.expression_keys):
-            rows = materialized(_as_dataset_rows(labels, vocabulary, self.design.request.groups))
+            rows = materialized(_as_dataset_rows(labels, vocabulary, self.design.columns))
             total, distinct, *marked = rows.select(F.count("*"), F.count_distinct("encounter_id"), *marks).collect()[0]
         self.refuse_repeated_ids(total - distinct)
         labels.check(marked, self.journal)
@@ -186,13 +206,13 @@ class EventBuild:
     def label_sources(self, tallies: Tallies, known: Mapping[str, list[str]] | None = None) -> dict[str, list[str]]:
         """The counts that each label is made from: those that the records showed, and any that are `known`."""
         sources = {
-            label.name: {*(f"concept:{concept}" for concept in label.concepts), *(known or {}).get(label.name, ())}
-            for label in self.design.plan.labels
+            name: {*(f"concept:{concept}" for concept in quantity.concepts), *(known or {}).get(name, ())}
+            for name, quantity in self.config.quantities.items()
         }
         for name, feature in tallies.of(Topic.SOURCE):
             sources[name].add(feature)
-        for name, uses in label_order(self.config).items():
-            sources.setdefault(name, set()).update(*(sources[used] for used in uses))
+        for name, uses in evaluation_order(self.config).items():
+            sources[name].update(*(sources[used] for used in uses))
         return {name: sorted(sources[name]) for name in self.config.labels}
 
     def inputs(self) -> dict[str, str]:
@@ -205,15 +225,16 @@ class EventBuild:
         rows = sum(row_counts[name] for name in warehouse.tables(self._anchor))
         return warehouse.layout.count_encounters(warehouse.site, rows) if self._anchor == Kind.ENCOUNTER else rows
 
-    def _tables(self, scope: Scope) -> list[DataFrame]:
+    def _tables(self, scope: Scope) -> dict[Kind, DataFrame]:
         by_kind = dict(scope.records.by_kind)
-        if scope.candidates and scope.request.with_text:
+        # The lines of one note may have different dates, and then only some would keep their text.
+        if scope.candidates and scope.request.with_text and not self.warehouse.has_column(Kind.NOTE, "line"):
             by_date = not set(self.warehouse.tables(Kind.NOTE)).isdisjoint(scope.records.tables_without_ids)
             notes = by_kind[Kind.NOTE]
             by_kind[Kind.NOTE] = scope.candidates.without_distant_text(
                 notes, self.design.plan, are_linked_by_date=by_date
             )
-        return list(by_kind.values())
+        return by_kind
 
     def _common_words(self, results: Results) -> list[str]:
         """The words that the most patients have. Spark drops the rare ones, so that none reaches the driver."""
@@ -229,13 +250,6 @@ class EventBuild:
         return names
 
 
-def vocabulary_of(names: Collection[str]) -> list[Feature]:
-    return [
-        Feature(name, "numeric" if name == AGE else "categorical" if name.startswith("sex=") else "count")
-        for name in sorted(names)
-    ]
-
-
 def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
     """The rows, partitioned by date. Late records change recent rows, so a later merge then rewrites few files."""
     if count < FEWEST_ROWS_ORDERED:
@@ -244,10 +258,16 @@ def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
     return rows.repartitionByRange(parts, "day", "fingerprint")
 
 
-def _as_dataset_rows(labels: Labels, vocabulary: list[Feature], group_names: tuple[str, ...]) -> DataFrame:
-    """The rows with their features numbered and their lists turned into maps. They keep the labels' `marks`."""
-    groups = F.map_from_arrays(F.array(*map(F.lit, (*BUILT_IN_GROUPS, *group_names))), "groups")
-    rows = labels.frame.select(
+def _as_dataset_rows(quantities: Quantities, vocabulary: list[Feature], row_columns: RowColumns) -> DataFrame:
+    """The rows with their features numbered and their lists turned into maps. They keep the quantities' `marks`."""
+    names, groups = sorted(row_columns.config.labels), row_columns.groups(quantities)
+    added = {
+        "labels": F.array(*(quantities.values[name] for name in names)),
+        "marks": quantities.marks,
+        "groups": F.array(*groups.values()),
+        **row_columns.covariates(quantities, vocabulary),
+    }
+    rows = quantities.frame.withColumns(added).select(
         *("encounter_id", "patient_id", "utilization", "fingerprint", "keys", "values", "labels", "marks"),
         *("source_names", "source_counts", "groups"),
     )
@@ -256,9 +276,11 @@ def _as_dataset_rows(labels: Labels, vocabulary: list[Feature], group_names: tup
     indices = T.StructField("indices", T.ArrayType(T.IntegerType()))
     schema = T.StructType([indices if field.name == "keys" else field for field in rows.schema])
     columns = {
-        "labels": F.map_from_arrays(F.array(*map(F.lit, labels.names)), "labels"),
+        "labels": F.map_from_arrays(F.array(*map(F.lit, names)), "labels"),
         "label_counts": F.map_from_arrays("source_names", "source_counts"),
-        "groups": F.map_filter(groups, lambda _, value: value.isNotNull()),
+        "groups": F.map_filter(
+            F.map_from_arrays(F.array(*map(F.lit, groups)), "groups"), lambda _, value: value.isNotNull()
+        ),
     }
     return (
         rows.mapInArrow(partial(with_indices, keys[order], order), schema)
@@ -272,5 +294,5 @@ def _mention_counts(tallies: Tallies, plan: Plan) -> dict[str, dict[str, int]]:
     counts: dict[str, dict[str, int]] = {concept: {} for concept in plan.terms}
     for (concept, status), number in tallies.of(Topic.STATUS).items():
         counts[concept][status] = number
-    of_labels = {concept for label in plan.labels for concept in label.concepts}
+    of_labels = plan.label_concepts
     return dict(sorted(counts.items(), key=lambda item: (item[0] not in of_labels, -sum(item[1].values()), item[0])))

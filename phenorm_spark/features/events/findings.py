@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.features.events.kernel.cohort import MeetsEntry
-from phenorm_spark.features.events.kernel.labels import NEGATIVE
+from phenorm_spark.features.events.kernel.labels import NEGATIVE, POSITIVE, kind_of_result
 from phenorm_spark.features.events.kernel.output import Topic
-from phenorm_spark.features.events.kernel.plan import WORD, MeasuredLabel
+from phenorm_spark.features.events.kernel.plan import WORD, Measured
+from phenorm_spark.features.events.labels import WHERE, used_by_condition
 from phenorm_spark.features.events.planning import Design
 from phenorm_spark.features.events.results import Tallies
 from phenorm_spark.journal import Journal
@@ -20,6 +21,7 @@ from phenorm_spark.layouts.records import (
     PART_OF_NOTE,
     PLACEHOLDER_DATE,
     REPEATED,
+    REPEATED_LINE,
     SETTINGS,
     UNKNOWN_PATIENT,
     Flag,
@@ -43,7 +45,17 @@ _WARNED_OF = {
     PART_OF_NOTE: (
         0.01,
         "have the note id of another row. A note that comes in several rows is read as several notes, so a denial or a "
-        "heading does not carry over. Join each note's rows.",
+        "heading does not carry over. Give the rows their order in the column line.",
+    ),
+    REPEATED_LINE: (
+        0.01,
+        "have the note id and the line of another row but not its text, and all were joined. If they are versions of a "
+        "note, keep one of them by the table's where.",
+    ),
+    KEPT[Flag.UNKNOWN_POSITION]: (
+        0.01,
+        "have a position that is neither principal nor secondary, and were taken as not principal. Say what each value "
+        "means in the table's values.position.",
     ),
     KEPT[Flag.UNLISTED]: (0.05, "have a value that the map does not list. `phenorm check` shows the commonest."),
     KEPT[Flag.UNREADABLE_BY_MAP]: (
@@ -70,14 +82,14 @@ class Findings:
     def of_cohort(self) -> Journal:
         """All findings. They hold only if the records of the whole cohort were read, as many say that one is absent."""
         journal = self._dirty_rows()
-        for warning in (*self._unused_names(), *self._misses(), *self._unusable_links()):
+        for warning in (*self._unused_names(), *self._misses(), *self._unusable_links(), *self._of_rules()):
             journal.warn(warning)
-        for label in self._plan.labels:
+        for label in self._plan.measured:
             for predicate in self._of_concepts(label) if label.concepts else self._of_codes(label):
-                journal.warn(f"The label {label.name!r} {predicate}")
+                journal.warn(f"The {label.subject} {predicate}")
             if values := MEASURES[label.measure].values:
                 lacking = self._tallies.count(Topic.UNMEASURED, label.name)
-                journal.count(f"records of the label {label.name!r} with no {values.lacking}, not measured", lacking)
+                journal.count(f"records of the {label.subject} with no {values.lacking}, not measured", lacking)
         if self._plan.utilization == "notes" and Kind.NOTE in self._design.request.kinds:
             for predicate in self._of_tables(self._warehouse.tables(Kind.NOTE)):
                 journal.warn(f"Utilization {predicate}")
@@ -90,9 +102,9 @@ class Findings:
         journal = self._dirty_rows()
         for warning in self._misses():
             journal.warn(warning)
-        for label in self._plan.labels:
+        for label in self._plan.measured:
             for predicate in (*self._of_units(label), *self._of_results(label)):
-                journal.warn(f"The label {label.name!r} {predicate}")
+                journal.warn(f"The {label.subject} {predicate}")
         return journal
 
     def refuse_misread_tables(self) -> None:
@@ -137,6 +149,9 @@ class Findings:
                 "the same leading zeros."
             )
         lacking, found = (self._tallies.count(Topic.LISTED, which) for which in ("lacking", "found"))
+        for (type_,), number in self._tallies.of(Topic.SKIPPED).items():
+            journal.count(f"rows of notes of the type {type_!r}, left out by notes.skip_types", number)
+        journal.count(f"rows for which {WHERE} is null, left out", self._tallies.count(Topic.UNDECIDED))
         journal.count("patients of the cohort table whom the warehouse lacks, left out", lacking)
         if lacking:
             journal.warn(
@@ -169,40 +184,64 @@ class Findings:
         for name in plan.code_sets:
             if not count(Topic.CODE_SET, name):
                 yield f"The code set {name!r} matches no record. Check its domain, system and codes."
-        for label in plan.labels:
+        for label in plan.measured:
             values = MEASURES[label.measure].values
             if values and count(Topic.UNMEASURED, label.name) > count(Topic.MEASURED, label.name):
-                yield f"Most records of the label {label.name!r} have no {values.lacking}."
+                yield f"Most records of the {label.subject} have no {values.lacking}."
             for concept in sorted(label.concepts):
                 if not (plan.finder and plan.terms[concept]) and not count(Topic.CONCEPT, concept):
                     yield f"The concept {concept!r} is in no mention from the outside system."
         for entry in (entry for rule in plan.rules if isinstance(rule, MeetsEntry) for entry in rule.entries):
-            if count(Topic.COHORT) and not count(Topic.ENTERED, entry.name):
-                yield f"The entry rule {entry.name} admits no encounter. Check its codes and settings."
+            if (count(Topic.COHORT) or entry.is_principal) and not count(Topic.ENTERED, entry.name):
+                name = entry.name if entry.name.startswith("number ") else repr(entry.name)
+                keys = "codes, settings and position" if entry.is_principal else "codes and settings"
+                yield f"The entry rule {name} admits no encounter. Check its {keys}."
+        for written, spellings in self._design.skipped_types.items():
+            if not spellings & self._tallies.names(Topic.SKIPPED):
+                yield f"notes.skip_types lists {written!r}, which is the type of no note. It must match a whole type."
         named = plan.features.include - self._tallies.names(Topic.INCLUDED)
         if absent := sorted(name for name in named if not (plan.words and name.startswith(WORD))):
             yield f"features.include names {some_of(absent)}, which no record has."
 
+    def _of_rules(self) -> Iterator[str]:
+        """Warnings that a rule may not have done what was meant."""
+        count, config = self._tallies.count, self._design.columns.config
+        if (hidden := count(Topic.HIDDEN_ADMISSION)) and self._plan.reach == "encounter" and not self._plan.episodes:
+            yield (
+                f"{plural(hidden, 'admission')} gave way to an emergency visit of the same day, so the row has none of "
+                "the admission's records. To make one row of both, set cohort.episode_gap_days = 1."
+            )
+        if (open_stays := count(Topic.STAY, "open")) > _SHARE_WORTH_A_WARNING * count(Topic.STAY, "ended"):
+            stays = plural(open_stays + count(Topic.STAY, "ended"), "inpatient encounter")
+            yield f"{open_stays:,} of the {stays} have no usable end, so each was taken to end on its first day."
+        for name in used_by_condition(config) if count(Topic.UNDECIDED) else ():
+            if name in config.variables and config.variables[name].is_null_for_zero:
+                yield (
+                    f"{WHERE} is null in {plural(count(Topic.UNDECIDED), 'row')}, which were left out. The variable "
+                    f"{name!r} is null, and not 0, in a row with no record. For 0, set variables.{name}.fill = 0."
+                )
+
     def _unusable_links(self) -> Iterator[str]:
         """Warnings that the config relies on encounter ids or on settings, and that many rows lack them."""
         plan, source, count = self._plan, self._design.source, self._tallies.count
-        uses_ids = "encounter" in (plan.reach, *(label.reach for label in plan.labels))
+        uses_ids = "encounter" in (plan.reach, *(label.reach for label in plan.measured))
         for table in self._record_tables:
             rows, linked = count(Topic.READ, table), count(Topic.LINKED, table)
             if rows and ((uses_ids and linked < rows / 2) or (source.uses_encounter_ids and not linked)):
                 share = f"{linked:,} of the {plural(rows, 'row')} of {table}"
                 yield f"{share} belong to an encounter; the rest need a window."
-        for table in self._warehouse.counted_as(Kind.ENCOUNTER) if source.uses_settings else ():
+        for table in self._warehouse.counted_as(Kind.ENCOUNTER) if self._design.request.uses_settings else ():
             unknown = count(Topic.KEPT, table, KEPT[Flag.BAD_SETTING])
             if unknown > _SHARE_WORTH_A_WARNING * count(Topic.READ, table):
                 yield (
-                    f"The entry rules name settings, but in {plural(unknown, 'row')} of {table} the setting is none of "
+                    f"{'The entry rules name' if source.uses_settings else 'The config goes by'} settings, but in "
+                    f" {plural(unknown, 'row')} of {table} the setting is none of "
                     f"{', '.join(SETTINGS)}."
                 )
 
     # Each of the rest gives the ends of sentences that start with a label's name, or with "Utilization".
 
-    def _of_codes(self, label: MeasuredLabel) -> Iterator[str]:
+    def _of_codes(self, label: Measured) -> Iterator[str]:
         count, sets, values = self._tallies.count, sorted(label.code_sets), MEASURES[label.measure].values
         tables = self._layout.tables_for(self._site, [code for name in sets for code in self._plan.code_sets[name]])
         yield from self._of_tables(tables)
@@ -213,11 +252,17 @@ class Findings:
             yield f"finds no record in {where} with {what}. `phenorm check` shows the nearest that there are."
         elif values and count(Topic.UNMEASURED, label.name) and not count(Topic.MEASURED, label.name):
             yield f"has nothing to measure: none of its records in {where} has {values.needed}."
-        yield from self._of_links(count(Topic.UNLINKED, label.name), count(Topic.OF_LABEL, label.name), "records")
+        yield from self._of_links(
+            label, count(Topic.UNLINKED, label.name), count(Topic.OF_LABEL, label.name), "records"
+        )
+        for key in ("settings", "position", "results"):
+            kept, left_out = (count(Topic.NARROWED, label.name, key, which) for which in ("kept", "left out"))
+            if left_out and not kept:
+                yield f"finds {plural(left_out, 'record')} with its codes, but none with its {key}."
         yield from self._of_units(label)
         yield from self._of_results(label)
 
-    def _of_concepts(self, label: MeasuredLabel) -> Iterator[str]:
+    def _of_concepts(self, label: Measured) -> Iterator[str]:
         tallies, notes = self._tallies, self._warehouse.tables(Kind.NOTE)
         is_searched = self._plan.finder is not None and any(self._plan.terms[name] for name in label.concepts)
         tables = [*notes] if is_searched else []
@@ -225,11 +270,11 @@ class Findings:
             tables += self._warehouse.tables(Kind.MENTION)
         empty = list(self._of_tables(tables))
         yield from empty
-        if label.reach == "encounter":
+        if label.reach == "encounter" or label.settings:
             rows, linked = (
                 sum(tallies.count(topic, table) for table in tables) for topic in (Topic.READ, Topic.LINKED)
             )
-            yield from self._of_links(rows - linked, rows, f"rows of {' and '.join(tables)}")
+            yield from self._of_links(label, rows - linked, rows, f"rows of {' and '.join(tables)}")
         # The notes of known rows are not searched, so nothing can be said of them.
         is_all_read = tallies.count(Topic.COHORT) and not tallies.count(Topic.KNOWN)
         if is_all_read and len(empty) < len(tables) and not tallies.names(Topic.STATUS) & label.concepts:
@@ -238,21 +283,31 @@ class Findings:
             yield f"finds no mention of {some_of(sorted(label.concepts))} in {' or '.join(tables)}.{why}"
 
     @staticmethod
-    def _of_links(unlinked: int, total: int, what: str) -> Iterator[str]:
+    def _of_links(label: Measured, unlinked: int, total: int, what: str) -> Iterator[str]:
         if unlinked > total / 2:
+            needs, advice = (
+                ("has settings", "Give") if label.settings else ("has no window", "Give it a window, or give")
+            )
             yield (
-                f"has no window, and {unlinked:,} of its {total:,} {what} belong to no encounter, so it does not count "
-                "them. Give it a window, or give them encounter ids."
+                f"{needs}, and {unlinked:,} of its {total:,} {what} belong to no encounter, so it does not count "
+                f"them. {advice} them encounter ids."
             )
 
-    def _of_results(self, label: MeasuredLabel) -> Iterator[str]:
-        results = {
-            kind: number for (name, kind), number in self._tallies.of(Topic.RESULT).items() if name == label.name
-        }
+    def _of_results(self, label: Measured) -> Iterator[str]:
+        def kinds(topic: Topic) -> Counter[str]:
+            return Counter({kind: n for (name, kind), n in self._tallies.of(topic).items() if name == label.name})
+
+        results = kinds(Topic.RESULT)
         if len(results) > 1 or NEGATIVE in results:
-            commonest = Counter(results).most_common(_MOST_RESULTS_NAMED)
+            commonest = results.most_common(_MOST_RESULTS_NAMED)
             named = ", ".join(f"{kind} ({plural(number, 'record')})" for kind, number in commonest)
-            yield f"counts every record whatever its result, and the results are: {named}."
+            yield f"counts every record whatever its result, and the results are: {named}. To choose, set its results."
+        left_out = kinds(Topic.OTHER_RESULT)
+        for kind in sorted({NEGATIVE, POSITIVE} & set(map(kind_of_result, label.results)) & left_out.keys()):
+            yield (
+                f"leaves out {plural(left_out[kind], 'record')} whose result reads as {kind}, but is written in a way "
+                "that its results does not list."
+            )
 
     def _of_tables(self, tables: list[str]) -> Iterator[str]:
         site = self._site
@@ -265,15 +320,15 @@ class Findings:
             ):
                 yield f"is measured from the table {name}, which is empty."
 
-    def _of_units(self, label: MeasuredLabel) -> Iterator[str]:
+    def _of_units(self, label: Measured) -> Iterator[str]:
         units = units_of(self._tallies, label.name)
         # The units that one set lists are the user's spellings of one unit.
         limits = {self._plan.units.get(name) for name in label.code_sets}
         if len(units) > 1 and (None in limits or len(limits) > 1):
             named = ", ".join(f"{name} ({plural(number, 'record')})" for name, number in units[:_MOST_UNITS_NAMED])
             yield (
-                f"takes the highest of values in {len(units):,} units: {named}. None is converted. "
-                f"To keep to one, set code_sets.{min(label.code_sets)}.unit."
+                f"takes the {MEASURES[label.measure].takes} of values in {len(units):,} units: {named}. "
+                f"None is converted. To keep to one, set code_sets.{min(label.code_sets)}.unit."
             )
 
 

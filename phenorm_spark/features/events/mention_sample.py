@@ -45,7 +45,7 @@ def sample_mentions(config: Config, warehouse: Warehouse, size: int, journal: Jo
         )
     records = build.shuffled_records(build.quickest_scope())
     examples = records.mapInArrow(partial(draw_examples, plan, size, config.seed), from_arrow_schema(EXAMPLES))
-    of_labels = sorted({concept for label in plan.labels for concept in label.concepts})
+    of_labels = sorted(plan.label_concepts)
     # About half of a sample goes to the labels' concepts, however many others there are.
     others_wait = max((len(plan.terms) - len(of_labels)) / len(of_labels), 1.0) if of_labels else 1.0
     rank = F.row_number().over(Window.partitionBy("concept", "status").orderBy("draw"))
@@ -60,5 +60,5 @@ def sample_mentions(config: Config, warehouse: Warehouse, size: int, journal: Jo
 
 def _is_counted(plan: Plan, concept: str, contexts: int) -> bool:
     """Whether any label that is made from the concept counts this mention; for other concepts, whether features do."""
-    choices = [label.statuses for label in plan.labels if concept in label.concepts] or [plan.statuses]
+    choices = [its.statuses for its in plan.measured if concept in its.concepts] or [plan.statuses]
     return any(counted_contexts(statuses)[contexts] for statuses in choices)

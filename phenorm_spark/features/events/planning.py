@@ -1,32 +1,38 @@
 """From the config, and the tables that the site has, to the kernel's plan."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Literal
 
 from phenorm_spark.config import Config
 from phenorm_spark.config.events import Cohort, Notes, Window
-from phenorm_spark.config.schema import Label
+from phenorm_spark.config.labels import Label, Quantity
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.features.advisory import advisory_definitions
 from phenorm_spark.features.events.definitions import define
-from phenorm_spark.features.events.kernel.chunk import Reach
-from phenorm_spark.features.events.kernel.cohort import Enrolled, FirstOfPatient, Rule, Washout, WithinAges, WithinDates
-from phenorm_spark.features.events.kernel.plan import (
-    BUILT_IN_GROUPS,
-    WORD,
-    FeatureRules,
-    MeasuredLabel,
-    Plan,
-    WordRules,
+from phenorm_spark.features.events.kernel.cohort import (
+    Enrolled,
+    Excluded,
+    FirstOfPatient,
+    MeetsCondition,
+    Rule,
+    Washout,
+    WithinAges,
+    WithinDates,
 )
+from phenorm_spark.features.events.kernel.episodes import Episodes
+from phenorm_spark.features.events.kernel.plan import WORD, FeatureRules, Measured, Plan, WordRules
+from phenorm_spark.features.events.kernel.reach import Days, Reach, in_words, uses_end
+from phenorm_spark.features.events.labels import evaluation_order
+from phenorm_spark.features.events.row_columns import RowColumns
 from phenorm_spark.features.events.row_sources import RowSource, row_source
 from phenorm_spark.hashing import digest_of_json, key_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_lists import load_code_sets, load_site_rules, load_terms
-from phenorm_spark.layouts.codes import DOMAINS, ListedCode, spell, spell_system, spell_unit
+from phenorm_spark.layouts.codes import DOMAINS, ListedCode, plain_words, spell, spell_system, spell_unit
 from phenorm_spark.layouts.concept_sets import resolve_concepts
 from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -43,7 +49,10 @@ class Design:
     source: RowSource
     # For all patients.
     request: Request
+    columns: RowColumns
     listed_codes: dict[str, list[ListedCode]]
+    # Each of notes.skip_types, with the `plain_words` and the ids that stand for it.
+    skipped_types: dict[str, frozenset[str]]
     # The two parts of `Dataset.definitions`: those that a model must match, and those that it is only warned of.
     definitions: dict[str, str]
     advisory: dict[str, str]
@@ -51,21 +60,34 @@ class Design:
 
 def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Design:
     """Load the config's lists, and check that the warehouse has what the config needs."""
+    of_labels = evaluation_order(config, config.labels)
     listed_codes = load_code_sets(config, warehouse.site.reader)
     terms, rules = load_terms(config), load_site_rules(config)
     kinds, reads_notes = _kinds_needed(config, warehouse, any(terms.values()))
     findable = {concept: listed for concept, listed in terms.items() if listed}
-    for name, label in config.labels.items():
-        for concept in label.concepts:
+    for name, quantity in config.quantities.items():
+        for concept in quantity.concepts:
             if concept not in findable and Kind.MENTION not in kinds:
-                raise InputError(f"labels.{name}: the concept {concept!r} has no terms.{suggest(concept, findable)}")
+                hint = suggest(concept, findable)
+                raise InputError(f"{config.key_of(name)}: the concept {concept!r} has no terms.{hint}")
             terms.setdefault(concept, [])
-    source, by_patient = row_source(config.cohort), config.cohort.unit == "patient"
+    cohort, source, by_patient = config.cohort, row_source(config.cohort), config.cohort.unit == "patient"
     own: Reach = "encounter" if source.anchor == Kind.ENCOUNTER else "span"
-    reach = _reach(config.cohort.window, "record" if by_patient else own, own)
-    groups = tuple(name for name in config.evaluate.by if name not in BUILT_IN_GROUPS)
+    reach = _reach(cohort.window, "record" if by_patient else own, own)
+    columns = RowColumns.of(config, warehouse, source.anchor)
     _warn_of_damage(listed_codes, journal)
+    _warn_of_null_counts(config, journal)
     listed_codes = resolve_concepts(config, listed_codes, warehouse.site, journal)
+    spellings = _spellings(config, warehouse)
+    measured = tuple(
+        _measured(config, name, _reach(quantity.window, reach, own), spellings, name in of_labels)
+        for name, quantity in config.quantities.items()
+        if quantity.is_measured
+    )
+    exclusions = [_reach(exclusion.window, reach, own) for exclusion in cohort.exclude]
+    gap = cohort.episode_gap_days
+    episodes = None if gap is None else Episodes(gap, tuple(sorted(set(cohort.episode_settings))))
+    reaches = (reach, *exclusions, *(its.reach for its in measured))
     plan = Plan(
         code_sets={
             name: sorted({code for entry in listed for code in entry.patterns}) for name, listed in listed_codes.items()
@@ -73,40 +95,45 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
         entry_sets=source.code_sets,
         terms=terms,
         finder=_finder(config.notes, findable, rules) if reads_notes else None,
-        rules=(*source.rules, *_cohort_rules(config.cohort)),
+        rules=(*source.rules, *_cohort_rules(cohort, exclusions)),
         by_patient=by_patient,
         reach=reach,
-        labels=tuple(
-            _measured(name, label, _reach(label.window, reach, own), config.notes)
-            for name, label in config.labels.items()
-            if not label.expr
-        ),
+        measured=measured,
         utilization=config.input.utilization,
         features=_feature_rules(config, Kind.PATIENT in kinds),
         units={name: frozenset(map(spell_unit, its.unit)) for name, its in config.code_sets.items() if its.unit},
         has_patients=Kind.PATIENT in kinds,
-        groups_of_patients=tuple(_is_of_patients(name, warehouse, source.anchor) for name in groups),
+        groups_of_patients=columns.are_of_patients,
         origins=warehouse.layout.origins(warehouse.site),
         statuses=_statuses(config.notes.statuses),
-        words=_word_rules(config, terms),
+        words=_word_rules(config, terms, measured),
         exclusions={name: sorted(its.exclude) for name, its in config.code_sets.items() if its.exclude},
         anchor=source.anchor,
         has_encounters=Kind.ENCOUNTER in kinds,
+        episodes=episodes,
+        uses_ends=source.anchor == Kind.ENCOUNTER and (episodes is not None or any(map(uses_end, reaches))),
     )
     patterns = [pattern for patterns in plan.code_sets.values() for pattern in patterns]
+    skipped_types = {written: spellings[written] for written in config.notes.skip_types or ()}
     request = Request(
         kinds,
-        groups=groups,
+        groups=columns.texts,
+        numbers=columns.numbers,
         with_text=plan.reads_text,
+        with_ends=plan.uses_ends,
+        with_positions=bool(_users_of_position(config)),
+        with_results=any(its.results for its in measured),
+        skipped_note_types=frozenset().union(*skipped_types.values()),
         domains=plan.features.domains | {pattern.domain for pattern in patterns},
         systems=frozenset(pattern.system for pattern in patterns),
-        uses_settings=source.uses_settings,
+        uses_settings=source.uses_settings or episodes is not None or any(its.settings for its in measured),
     )
-    definitions = define(config, plan, listed_codes, rules, reads_mentions=Kind.MENTION in kinds)
+    definitions, of_quantities = define(config, plan, listed_codes, rules, reads_mentions=Kind.MENTION in kinds)
     # The definitions stand for the finder.
-    shapes_rows = [__version__, definitions, replace(plan, finder=None), groups, kinds]
-    plan = replace(plan, definition_hash=key_of(digest_of_json(shapes_rows)))
-    return Design(plan, source, request, listed_codes, definitions, advisory_definitions(config, listed_codes, terms))
+    shapes_rows = [__version__, definitions, of_quantities, replace(plan, finder=None), config.evaluate.by, request]
+    plan = replace(plan, definition_hash=key_of(digest_of_json([*shapes_rows, cohort.where])))
+    advisory = advisory_definitions(config, listed_codes, terms, of_quantities)
+    return Design(plan, source, request, columns, listed_codes, skipped_types, definitions, advisory)
 
 
 def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tuple[tuple[Kind, ...], bool]:
@@ -121,9 +148,25 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
                 f"If it is elsewhere, set input.tables.{table}.source."
             )
 
+    def require_column(kind: Kind, columns: Sequence[str], user: str) -> None:
+        require(kind, user)
+        if not warehouse.has_column(kind, *columns):
+            tables = warehouse.tables(kind)
+            raise InputError(
+                f"{user} needs the column {' or '.join(columns)}, which is not in {' or '.join(tables)}. "
+                f"If it has another name, set input.tables.{tables[0]}.columns.{columns[0]}."
+            )
+
+    for user in _users_of_position(config):
+        require_column(Kind.EVENT, warehouse.layout.POSITION, user)
+    if config.notes.skip_types:
+        require_column(Kind.NOTE, warehouse.layout.NOTE_TYPE, "notes.skip_types")
+    for name, quantity in config.quantities.items():
+        if quantity.settings:
+            require(Kind.ENCOUNTER, f"{config.key_of(name)}.settings")
     if cohort.min_age is not None or cohort.max_age is not None:
         require(Kind.PATIENT, "An age limit in [cohort]")
-    if asks_enrollment := cohort.enrolled_days_before is not None or cohort.enrolled_days_after is not None:
+    if cohort.asks_enrollment:
         require(Kind.ENROLLMENT, "The enrollment rule in [cohort]")
     if use in ("terms", "both"):
         require(Kind.NOTE, f'notes.use = "{use}"')
@@ -131,7 +174,7 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
             raise InputError(f'notes.use = "{use}" needs terms: add [concepts] or notes.terms_file.')
     if use in ("mentions", "both"):
         require(Kind.MENTION, f'notes.use = "{use}"')
-    users = [f"labels.{name}" for name, label in config.labels.items() if label.concepts]
+    users = [config.key_of(name) for name, quantity in config.quantities.items() if quantity.concepts]
     users += ['utilization = "notes"'] * (utilization == "notes") + ["[concepts]"] * has_terms
     are_used = bool(users or config.features.concepts or config.features.include or utilization == "days")
     has_mentions = are_used and use != "terms" and warehouse.has(Kind.MENTION)
@@ -149,12 +192,13 @@ def _kinds_needed(config: Config, warehouse: Warehouse, has_terms: bool) -> tupl
         Kind.EVENT: True,
         Kind.NOTE: reads_notes
         or config.features.words
+        or bool(config.notes.skip_types)
         or (utilization in ("notes", "days") and warehouse.has(Kind.NOTE)),
         Kind.MENTION: has_mentions,
         Kind.ENCOUNTER: cohort.table is None or warehouse.has(Kind.ENCOUNTER),
         Kind.COHORT_ROW: cohort.table is not None,
         Kind.PATIENT: warehouse.has(Kind.PATIENT),
-        Kind.ENROLLMENT: asks_enrollment,
+        Kind.ENROLLMENT: cohort.asks_enrollment,
     }
     return tuple(kind for kind, is_wanted in wanted.items() if is_wanted), reads_notes
 
@@ -167,24 +211,62 @@ def _warn_of_damage(listed: dict[str, list[ListedCode]], journal: Journal) -> No
             journal.warn(f"The code set {name!r} lists {some_of(damaged)}, and {each} {damage}. Check the list.")
 
 
+def _warn_of_null_counts(config: Config, journal: Journal) -> None:
+    features = config.features
+    for name in dict.fromkeys([*features.numeric, *features.categorical, *config.evaluate.by]):
+        if name in config.variables and config.variables[name].is_null_for_zero:
+            journal.warn(
+                f"The variable {name!r} is missing, and not 0, in a row with no record. To count such a row as 0 in a "
+                f"covariate or a group, set variables.{name}.fill = 0."
+            )
+
+
+def _users_of_position(config: Config) -> list[str]:
+    users = [f"{config.key_of(name)}.position" for name, quantity in config.quantities.items() if quantity.position]
+    return users + ["cohort.entry.position" for rule in config.cohort.entry if rule.position]
+
+
+def _spellings(config: Config, warehouse: Warehouse) -> dict[str, frozenset[str]]:
+    """Each result and type of note that the config lists, as `plain_words` and as any id that the site has for it."""
+    listed = [word for quantity in config.quantities.values() for word in quantity.results or ()]
+    plain = {word: plain_words(word) for word in (*listed, *(config.notes.skip_types or ()))}
+    ids = warehouse.layout.ids_named(warehouse.site, {word for word in plain.values() if not word.isdecimal()})
+    return {written: frozenset({word, *ids.get(word, ())}) for written, word in plain.items()}
+
+
 def _reach(window: Window | str | None, default: Reach, own: Reach) -> Reach:
     """`own` is the reach of a row itself, which the window "encounter" stands for."""
-    if isinstance(window, Window):
-        return window.before, window.after
-    return default if window is None else own
+    if not isinstance(window, Window):
+        return default if window is None else own
+    before = window.before if window.before_end is None else window.before_end
+    after = window.after if window.after_end is None else window.after_end
+    return Days(before, after, window.before_end is not None, window.after_end is not None)
 
 
-def _measured(name: str, label: Label, reach: Reach, notes: Notes) -> MeasuredLabel:
-    statuses = _statuses(label.statuses or notes.statuses) if label.concepts else None
-    return MeasuredLabel(
+def _measured(
+    config: Config, name: str, reach: Reach, spellings: Mapping[str, frozenset[str]], feeds_label: bool
+) -> Measured:
+    quantity = config.quantities[name]
+    return Measured(
         name,
-        frozenset(label.codes),
-        frozenset(label.concepts),
-        label.measure,
+        frozenset(quantity.codes),
+        frozenset(quantity.concepts),
+        quantity.measure,
         reach,
-        statuses,
-        label.kind == "binary",
+        _statuses(quantity.statuses or config.notes.statuses) if quantity.concepts else None,
+        _compared(quantity),
+        tuple(sorted(set(quantity.settings or ()))),
+        quantity.position == "principal",
+        frozenset().union(*(spellings[result] for result in quantity.results or ())),
+        is_variable=name in config.variables,
+        feeds_label=feeds_label,
     )
+
+
+def _compared(quantity: Quantity) -> Literal["above", "below"] | None:
+    if not isinstance(quantity, Label) or quantity.kind != "binary":
+        return None
+    return "above" if quantity.below is None else "below"
 
 
 def _statuses(chosen: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -199,17 +281,17 @@ def _finder(notes: Notes, terms: dict[str, list[str]], rules: Rules) -> MentionF
         raise InputError(f"notes.{fault}" if is_of_a_key else str(fault)) from None
 
 
-def _word_rules(config: Config, terms: dict[str, list[str]]) -> WordRules | None:
+def _word_rules(config: Config, terms: dict[str, list[str]], measured: Collection[Measured]) -> WordRules | None:
     """The words to leave out: those of the labels' own terms, from which the regression would copy the labels."""
     if not config.features.words:
         return None
-    concepts = {concept for label in config.labels.values() for concept in label.concepts}
+    concepts = {concept for its in measured if its.feeds_label for concept in its.concepts}
     own = words_of_terms(term for concept in concepts for term in terms[concept] or [concept.replace("_", " ")])
     return WordRules(frozenset(word for word in own if WORD + word not in config.features.include))
 
 
-def _cohort_rules(cohort: Cohort) -> Iterator[Rule]:
-    """The rules that follow those of the row source, in the order in which they are applied."""
+def _cohort_rules(cohort: Cohort, exclusions: Sequence[Reach]) -> Iterator[Rule]:
+    """The rules that follow those of the row source, in their order. `exclusions` has the reach of each of those."""
     if cohort.start or cohort.end:
         first, last = ((day - date(1970, 1, 1)).days for day in (cohort.start or date.min, cohort.end or date.max))
         yield WithinDates(f"date {_limits(cohort.start, cohort.end, 'or later', 'or earlier')}", first, last)
@@ -219,9 +301,16 @@ def _cohort_rules(cohort: Cohort) -> Iterator[Rule]:
     before, after = cohort.enrolled_days_before, cohort.enrolled_days_after
     sides = {"before": before, "after": after}
     if spans := [f"{plural(days, 'day')} {side}" for side, days in sides.items() if days is not None]:
-        yield Enrolled(f"continuous enrollment, {' and '.join(spans)}", before or 0, after or 0)
+        gap = cohort.enrollment_gap_days or 0
+        gaps = f", with gaps of up to {plural(gap, 'day')}" if gap else ""
+        yield Enrolled(f"continuous enrollment, {' and '.join(spans)}{gaps}", before or 0, after or 0, gap)
     if washout := cohort.washout:
         yield Washout(f"washout of {plural(washout.days, 'day')}", frozenset(washout.codes), washout.days)
+    for number, (exclusion, reach) in enumerate(zip(cohort.exclude, exclusions, strict=True), start=1):
+        description = f"no {' or '.join(exclusion.codes)} in {in_words(reach).replace('-0 ', '0 ').replace('+0', '0')}"
+        yield Excluded(description, number, frozenset(exclusion.codes), reach)
+    if cohort.where:
+        yield MeetsCondition(f"where {' '.join(cohort.where.split())}")
     if cohort.unit == "patient":
         yield FirstOfPatient("one row for each patient")
 
@@ -247,15 +336,3 @@ def _feature_rules(config: Config, has_patients: bool) -> FeatureRules:
 def _spell_feature(name: str) -> str:
     parts = name.split(":", 2)
     return spell(*parts).name if len(parts) == 3 and parts[0].lower() in DOMAINS else name
-
-
-def _is_of_patients(group: str, warehouse: Warehouse, anchor: Kind) -> bool:
-    if warehouse.has_column(anchor, group):
-        return False
-    if warehouse.has_column(Kind.PATIENT, group):
-        return True
-    tables = " or ".join(dict.fromkeys([*warehouse.tables(anchor), *warehouse.tables(Kind.PATIENT)]))
-    raise InputError(
-        f"evaluate.by: {group!r} is not {', '.join(BUILT_IN_GROUPS)}, or a column of {tables}."
-        f"{suggest(group, BUILT_IN_GROUPS)}"
-    )

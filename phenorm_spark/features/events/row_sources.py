@@ -15,8 +15,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.events import Cohort
-from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, InWarehouse, MeetsEntry, Rule
+from phenorm_spark.errors import plural
+from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, InWarehouse, MeetsEntry, OpensEpisode, Rule
 from phenorm_spark.features.events.kernel.plan import Plan
+from phenorm_spark.features.events.kernel.reach import uses_end
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts import key_sets
 from phenorm_spark.layouts.base import Request
@@ -49,11 +51,13 @@ class Candidates:
     def without_distant_text(self, notes: DataFrame, plan: Plan, *, are_linked_by_date: bool) -> DataFrame:
         """The records of notes, with no text where no row of the cohort can draw on it."""
         reaches = plan.note_reaches
-        if reaches & {"record", "span"} or ("encounter" in reaches and are_linked_by_date):
+        if reaches & {"record", "span"} or plan.episodes or any(map(uses_end, reaches)):
+            return notes
+        if "encounter" in reaches and are_linked_by_date:
             return notes
         tests: list[tuple[KeySet, Column]] = []
         if windows := [reach for reach in reaches if not isinstance(reach, str)]:
-            before, after = map(max, zip(*windows, strict=True))
+            before, after = max(window.before for window in windows), max(window.after for window in windows)
             days = max(1, (before + after) // _RUNS_A_WINDOW)
             runs = F.sequence(F.floor((F.col("day") - before) / days), F.floor((F.col("day") + after) / days))
             keys = self.encounters.select("patient", F.explode(runs).alias("run")).select(F.xxhash64("patient", "run"))
@@ -95,14 +99,16 @@ class RowSource(Protocol):
 def row_source(cohort: Cohort) -> RowSource:
     if cohort.table is not None:
         return CohortTable()
-    return EntryRules(cohort) if cohort.entry else AllEncounters()
+    return EntryRules(cohort) if cohort.entry else AllEncounters(cohort)
 
 
 class AllEncounters:
     anchor, who_is_read = Kind.ENCOUNTER, ""
-    rules: tuple[Rule, ...] = ()
     code_sets: frozenset[str] = frozenset()
     uses_settings = uses_encounter_ids = has_candidates = False
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.rules = _episode_rules(cohort)
 
     def find_candidates(
         self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
@@ -136,15 +142,19 @@ class EntryRules:
     def __init__(self, cohort: Cohort) -> None:
         entries = tuple(
             Entry(
-                repr(rule.name) if rule.name else f"number {number}",
+                rule.name or f"number {number}",
                 tuple(rule.settings),
                 frozenset(rule.codes),
                 tuple(map(frozenset, rule.same_day)),
+                rule.position == "principal",
             )
             for number, rule in enumerate(cohort.entry, start=1)
         )
         self.rules: tuple[Rule, ...] = (
-            MeetsEntry("meets an entry rule", entries),
+            MeetsEntry(
+                "meets an entry rule" + ", or its episode does" * (cohort.episode_gap_days is not None), entries
+            ),
+            *_episode_rules(cohort),
             FirstOfDay("the patient's earliest such encounter of the day"),
         )
         self._coded = [entry for entry in entries if _needed_sets(entry)]
@@ -204,6 +214,12 @@ class EntryRules:
             coded.join(encounters, "patient_id", "left_anti").distinct().withColumn("patient", F.xxhash64("patient_id"))
         )
         return union_all([encounters.join(few, is_same_patient & may_enter, "left_semi"), unknown])
+
+
+def _episode_rules(cohort: Cohort) -> tuple[Rule, ...]:
+    if (days := cohort.episode_gap_days) is None:
+        return ()
+    return (OpensEpisode(f"the first of its episode, with gaps of up to {plural(days, 'day')}"),)
 
 
 def _needed_sets(entry: Entry) -> frozenset[str]:

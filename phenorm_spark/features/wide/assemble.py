@@ -61,7 +61,7 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
         totals.kept,
         vocabulary,
         roles.label_counts,
-        definitions | advisory_definitions(config, {}, {}),
+        definitions | advisory_definitions(config, {}, {}, {}),
         attrition,
         {"input": source.version},
         provenance=Provenance.of_input(reader, config.input.source, {"input": source}, {"input": totals.total}),
@@ -158,9 +158,8 @@ def _definitions(config: Config, table: Table) -> dict[str, str]:
         made_from = (
             f"column {column_key(label.column)}" if label.column else canonical_text(label.expr or "", table.columns)
         )
-        rules = [
-            f", {key} {value!r}" for key, value in (("above", label.above), ("fill", label.fill)) if value is not None
-        ]
+        limits = {"above": label.above, "below": label.below, "fill": label.fill}
+        rules = [f", {key} {value!r}" for key, value in limits.items() if value is not None]
         definitions[f"labels.{name}"] = f"{label.kind}: {made_from}{''.join(rules)}{scale * (label.kind == 'count')}"
     utilization = config.input.utilization
     definitions["utilization"] = f"column {column_key(utilization)}{scale}" if utilization else "none"

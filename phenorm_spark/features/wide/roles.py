@@ -162,7 +162,7 @@ def _count_columns(config: Config, name: str, columns: list[str], declared: dict
     label = config.labels[name]
     if label.column and label.kind == "count":
         return columns if declared.get(columns[0], "count") == "count" else []
-    if label.column and label.above is None:
+    if label.column and not label.has_threshold:
         return []
     tokens = tokenize(label.expr or "", columns)
     others = {tokens[position].text for position, use in uses_in(tokens).items() if use not in ("number", None)}

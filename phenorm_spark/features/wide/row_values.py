@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.config import Config
-from phenorm_spark.config.schema import Label
+from phenorm_spark.config.labels import Label
 from phenorm_spark.errors import InputError
 from phenorm_spark.features.wide.packing import FAULTS, MAX_LOG_COUNT
 from phenorm_spark.features.wide.roles import Roles
@@ -90,7 +90,7 @@ class RowColumns:
         columns = roles.label_columns[name]
         key = f"labels.{name}.expr"
         subject = f"column {columns[0]!r}" if label.column else key
-        is_flag = label.kind == "binary" and label.above is None
+        is_flag = label.kind == "binary" and not label.has_threshold
         advice = "To make 0/1 from a number, set above."
         if label.expr:
             value = self._expression(key, columns)
@@ -111,6 +111,8 @@ class RowColumns:
             value = F.coalesce(value, F.lit(float(label.fill)))
         if label.above is not None:
             return (value > label.above).cast("double")
+        if label.below is not None:
+            return (value < label.below).cast("double")
         if label.kind == "count":
             return self._raw_count(value, subject)
         if label.kind == "continuous":

@@ -7,9 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from phenorm_spark.features.events import build as building
 from phenorm_spark.features.events.kernel import chunk
 from tests.features.events.reference import slow_build
-from tests.features.events.warehouses import build, crowded_warehouse, save
+from tests.features.events.warehouses import build, crowded_warehouse, detailed_warehouse, save
 
 
 def random_definition(seed):
@@ -67,17 +68,110 @@ def random_definition(seed):
     }
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, 5, 6, 7))])
-def test_cohort_labels_and_features_equal_the_slow_version(spark, tmp_path, seed):
-    tables, definition = crowded_warehouse(seed), random_definition(seed)
+def detailed_definition(seed):
+    """`random_definition`, with every rule that needs the columns of `detailed_warehouse`."""
+    definition, random = random_definition(seed), np.random.default_rng([seed, 2])
+
+    def window():
+        first = int(random.integers(-6, 4))
+        last = first + int(random.integers(7))
+        return [
+            {"before": -first, "after": last},
+            {"before": -first, "after_end": last - 3},
+            {"before_end": -first, "after_end": last},
+            {"before_end": -first, "after": last},
+        ][random.integers(4)]
+
+    def lab(measure, **keys):
+        return {"codes": ["lipase"], "measure": measure, "window": window(), **keys}
+
+    definition["code_sets"] |= {"drug": {"drug": {"RxNorm": ["3992"]}}, "sugar": {"measurement": {"LOINC": ["2345-7"]}}}
+    definition["variables"] = {
+        "baseline": lab("last", window={"before": 20, "after": -1}),
+        "peak": lab("max", window={"before": 0, "after_end": 3}),
+        "rise": {"expr": "peak - baseline"},
+        "glucose": {"codes": ["sugar"], "measure": "first", "window": {"before": 9, "after": 9}},
+        "doses": {"codes": ["drug"], "window": window()},
+        "fevers": {"concepts": ["fever"], "measure": "notes", "fill": 0},
+    }
+    definition["labels"] |= {
+        **{name: lab(name, kind="continuous", fill=7) for name in ("min", "first", "last")},
+        "earliest": lab("first", kind="continuous", fill=0, window="encounter"),
+        "low": lab("min", kind="binary", below=181),
+        "few": {"kind": "binary", "codes": ["acute"], "measure": "days", "below": 2},
+        "risen": {"kind": "continuous", "expr": "abs(peak - baseline)", "fill": 0},
+        "admitted": {"kind": "count", "codes": ["acute"], "settings": ["inpatient"], "window": window()},
+        "principal": {"kind": "count", "codes": ["acute"], "position": "principal", "window": window()},
+        "found": {"kind": "count", "codes": ["lipase"], "results": ["positive", "Not detected"], "window": window()},
+        "seen": {"kind": "count", "concepts": ["pain"], "settings": ["emergency", "outpatient"], "window": window()},
+    }
+    cohort = definition["cohort"]
+    for key in ("washout", "start", "end"):
+        cohort.pop(key, None)
+    if "entry" in cohort:
+        cohort["entry"].insert(0, {"name": "main", "codes": ["acute", "chronic"], "position": "principal"})
+    if "window" in cohort:
+        cohort["window"] = window()
+    if "enrolled_days_before" in cohort:
+        cohort["enrollment_gap_days"] = 1
+    if seed % 4 != 2:
+        cohort["episode_gap_days"] = int(random.integers(3))
+        cohort |= {"episode_settings": ["inpatient", "outpatient"]} if seed % 5 == 4 else {}
+    cohort["exclude"] = [{"codes": ["drug"], "window": {"before": -5, "after": 6}}]
+    cohort["exclude"] += [{"codes": ["support"], "window": {"before_end": -2, "after_end": 2}}]
+    cohort["where"] = ("glucose > 30 or age > 64 or low > 0", "fevers + total > 1")[seed // 2 % 2]
+    entry_rule = ["entry_rule"] * ("entry" in cohort)
+    definition["features"] |= {"numeric": ["weight", "rise"], "categorical": ["ward", "setting", "doses", *entry_rule]}
+    return definition | {"notes": {"skip_types": ["Patient Instructions"]}, "evaluate": {"by": ["ward", *entry_rule]}}
+
+
+def assert_equal_to_slow_version(outcome, tables, definition):
     expected, remaining = slow_build(tables, definition)
-    outcome = build(spark, save(tmp_path, tables), definition)
     assert [step.remaining for step in outcome.dataset.attrition] == remaining
     assert outcome.rows.keys() == expected.keys()
     for key, row in expected.items():
         assert outcome.rows[key]["labels"] == pytest.approx(row["labels"], abs=1e-9), key
-        assert outcome.rows[key]["features"] == row["features"], key
+        assert outcome.rows[key]["features"] == pytest.approx(row["features"], nan_ok=True), key
+        assert outcome.rows[key]["groups"] == row["groups"], key
         assert outcome.rows[key]["utilization"] == row["utilization"], key
+
+
+def seeds(*quick, slow):
+    return pytest.mark.parametrize("seed", [*quick, *(pytest.param(seed, marks=pytest.mark.slow) for seed in slow)])
+
+
+@seeds(1, 3, 4, slow=(0, 2, 5, 6, 7))
+def test_cohort_labels_and_features_equal_the_slow_version(spark, tmp_path, seed):
+    tables, definition = crowded_warehouse(seed), random_definition(seed)
+    assert_equal_to_slow_version(build(spark, save(tmp_path, tables), definition), tables, definition)
+
+
+@seeds(1, 6, slow=(0, 3, 4, 5))
+def test_episodes_variables_and_exclusions_equal_the_slow_version(spark, tmp_path, seed, monkeypatch):
+    monkeypatch.setattr(building, "FEWEST_ENCOUNTERS", 0)
+    monkeypatch.setattr(building, "MOST_CODED_SHARE", 100)
+    tables, definition = detailed_warehouse(seed), detailed_definition(seed)
+    assert_equal_to_slow_version(build(spark, save(tmp_path, tables), definition), tables, definition)
+
+
+@seeds(slow=(3, 5))
+def test_a_rebuild_sees_changes_to_ends_settings_positions_results_and_lines(spark, tmp_path, seed):
+    tables, definition = detailed_warehouse(seed + 30), detailed_definition(seed)
+    first = build(spark, save(tmp_path / "first", tables), definition)
+    changes = {
+        "encounters": {"setting": "inpatient", "end": pd.NaT, "ward": "C"},
+        "events": {"position": "principal", "result": "positive"},
+        "notes": {"text": "No"},
+    }
+    for name, table in tables.items():
+        for place, (column, value) in enumerate(changes.get(name, {}).items()):
+            table.loc[table.index % (15 if name == "encounters" else 50) == place, column] = value
+    # A note that loses a line may still say something that the slow version cannot tell.
+    edited = tables["notes"].note_id.isin(tables["notes"].note_id[tables["notes"].index % 50 == 0])
+    tables["notes"].loc[edited & (tables["notes"].line > 8), "text"] = "nothing."
+    again = build(spark, save(tmp_path / "second", tables), definition, previous=first.dataset)
+    assert_equal_to_slow_version(again, tables, definition)
+    assert 0 < again.journal.counts["rows reused from the last build"] < len(again.rows)
 
 
 def test_a_rebuild_reuses_exactly_the_rows_whose_records_are_unchanged(spark, tmp_path):

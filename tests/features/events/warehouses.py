@@ -132,3 +132,26 @@ def crowded_warehouse(seed, patients=60):
         "patients": pd.DataFrame(people, columns=["patient_id", "birth_date", "sex"]),
         "enrollment": pd.DataFrame(spans, columns=["patient_id", "start", "end"]),
     }
+
+
+def detailed_warehouse(seed, patients=60):
+    """A crowded warehouse that also has ends, positions, results, more columns, and notes with types and lines."""
+    tables, random = crowded_warehouse(seed, patients), np.random.default_rng([seed, 1])
+    encounters, events, notes, people = (tables[name] for name in ("encounters", "events", "notes", "patients"))
+
+    def any_of(table, *values):
+        return pd.Series(values).iloc[random.integers(len(values), size=len(table))].set_axis(table.index)
+
+    days = pd.to_timedelta(any_of(encounters, None, 0, 0, 1, 2, 9), unit="D")
+    tables["encounters"] = encounters.assign(end=encounters.start + days, ward=any_of(encounters, "A", "B", None))
+    tables["patients"] = people.assign(weight=any_of(people, None, 0, 61.5, 80))
+    tables["events"] = events.assign(
+        position=any_of(events, "principal", "Principal", "secondary", None),
+        result=any_of(events, "Positive", "NOT  detected", "not detected yet", None),
+        time=events.time + pd.to_timedelta(any_of(events, 0, 0, 1, 30), unit="min"),
+    )
+    notes = notes.assign(type=any_of(notes, "ED Note", "ED Note", "patient instructions", None))
+    lines = notes.assign(text=notes.text.str.split(" ")).explode("text")
+    lines["line"] = 8 + lines.groupby("note_id").cumcount()
+    tables["notes"] = lines.sample(frac=1, random_state=seed).reset_index(drop=True)
+    return tables

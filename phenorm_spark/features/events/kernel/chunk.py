@@ -1,21 +1,26 @@
 """The records of some whole patients, cleaned and linked to their encounters."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from phenorm_spark.features.events.kernel.episodes import Episodes
 from phenorm_spark.features.events.kernel.output import Tally, Topic
+from phenorm_spark.features.events.kernel.reach import Days, Reach
 from phenorm_spark.features.events.kernel.stays import Stays
+from phenorm_spark.hashing import mix_bits
 from phenorm_spark.layouts.codes import EventCode
 from phenorm_spark.layouts.records import (
+    FURTHER_LINE,
     KEPT,
     LEFT_OUT,
     PLACEHOLDER_DATE,
     REPEATED,
+    REPEATED_LINE,
     SECONDS_A_DAY,
     SETTINGS,
     UNKNOWN_PATIENT,
@@ -23,10 +28,6 @@ from phenorm_spark.layouts.records import (
     Kind,
 )
 from phenorm_spark.measures.ranges import Ranges, starts_run
-
-# Which records are a row's: those that carry its encounter id, all its patient's, those from the start to the end of
-# its row of the cohort table, or (days before, days after).
-Reach = Literal["encounter", "record", "span"] | tuple[int, int]
 
 CHUNK_RECORDS = 100_000
 CHUNK_BYTES = 32 << 20
@@ -92,6 +93,8 @@ class Chunk:
 
     The `anchors` are the records that may become rows of the cohort, which are those of the kind `anchor`: encounters,
     or rows of a cohort table. Only beside the second may a warehouse have no table of encounters.
+
+    A note that comes in several lines is among the `notes` as its first line alone.
     """
 
     def __init__(
@@ -101,9 +104,10 @@ class Chunk:
         tally: Tally,
         anchor: Kind = Kind.ENCOUNTER,
         has_encounters: bool = True,
+        episodes: Episodes | None = None,
     ) -> None:
         self.table, self._origins, self._tally, self._has_encounters = table, origins, tally, has_encounters
-        self.kind, self.flags, self.digest = self.numbers("kind"), self.numbers("flags"), self.numbers("digest")
+        self.kind, self.flags, self.digest = self.numbers("kind"), self.numbers("flags"), self.numbers("digest").copy()
         self._origin = self.numbers("origin")
         self.patient = np.cumsum(starts_run(self.numbers("patient"))) - 1
         self.patient_count = int(self.patient[-1]) + 1
@@ -115,15 +119,28 @@ class Chunk:
         self.note = np.where(note != 0, note, self.digest)
         self.known_fingerprints = self.digest[self.kind == Kind.KNOWN_ROW]
 
-        self._usable = self.kind != Kind.KNOWN_ROW
+        self.is_from_input = (self.kind != Kind.KNOWN_ROW) & (self.kind != Kind.VERDICT)
+        self._usable = self.is_from_input.copy()
         self._clean()
         self.encounters = self._ordered_encounters()
         self.anchors = self.encounters if anchor == Kind.ENCOUNTER else self._ordered_cohort_rows()
         self.events, self.notes, self.mentions = map(self.places, (Kind.EVENT, Kind.NOTE, Kind.MENTION))
-        self.records = np.concatenate([self.events, self.notes, self.mentions])
         # A record's position in `encounters`, or -1.
         self.encounter = np.full(len(self.kind), -1)
+        self.encounter[self.encounters] = np.arange(len(self.encounters))
         self._link()
+        self._skip_notes()
+        self._lines = self._join_lines()
+        # For each anchor, the position of the first anchor of its episode.
+        self.episode = np.arange(len(self.anchors))
+        self._episode_of_record = self.encounter
+        if episodes:
+            self.episode = episodes.firsts(self.at[self.anchors], self._ends_on_line(self.anchors), self.settings)
+            self._episode_of_record = np.append(self.episode, -1)[self.encounter]
+
+    @property
+    def records(self) -> np.ndarray:
+        return np.concatenate([self.events, self.notes, self.mentions])
 
     def numbers(self, column: str, missing: float = 0) -> np.ndarray:
         return self.table[column].fill_null(missing).to_numpy()
@@ -132,6 +149,38 @@ class Chunk:
     def settings(self) -> np.ndarray:
         """The setting of each of `encounters`, as a position in SETTINGS."""
         return pc.index_in(self.table["code"].take(self.encounters), pa.array(SETTINGS)).to_numpy()
+
+    def in_settings(self, places: np.ndarray, settings: Collection[str]) -> np.ndarray:
+        """Whether each of these records belongs to an encounter that has one of these settings."""
+        is_chosen = np.array([setting in settings for setting in SETTINGS])
+        return np.append(is_chosen[self.settings], False)[self.encounter[places]]
+
+    @cached_property
+    def episode_settings(self) -> np.ndarray:
+        """For each encounter that opens an episode, the most acute setting in that episode."""
+        settings = self.settings.copy()
+        np.minimum.at(settings, self.episode, self.settings)
+        return settings
+
+    @cached_property
+    def episode_ends(self) -> np.ndarray:
+        """For each anchor that opens an episode, the last day of that episode, on the line."""
+        ends = self._ends_on_line(self.anchors)
+        np.maximum.at(ends, self.episode, ends.copy())
+        return ends
+
+    def note_texts(self, notes: np.ndarray) -> tuple[list[str], np.ndarray]:
+        """The text of each of some `notes`, which ascend; and the places of the rows that were not UTF-8."""
+        lines, firsts = self._lines
+        wanted = np.isin(firsts, notes)
+        places = np.concatenate([notes, lines[wanted]])
+        texts, not_utf_8 = as_texts(self.table["text"].cast(pa.large_string()).take(places))
+        further: dict[int, list[str]] = {}
+        for position, line in zip(np.searchsorted(notes, firsts[wanted]).tolist(), texts[len(notes) :], strict=True):
+            further.setdefault(position, [texts[position]]).append(line)
+        for position, its_lines in further.items():
+            texts[position] = " ".join(filter(None, its_lines))
+        return texts[: len(notes)], places[not_utf_8]
 
     def distinct_codes(self, places: np.ndarray) -> DistinctCodes:
         keys = pc.dictionary_encode(pa.array(self.numbers("code_key")[places]))
@@ -180,7 +229,7 @@ class Chunk:
 
     def keys(self, reach: Reach) -> np.ndarray:
         """What the `ranges` of this reach find each record by."""
-        return self.encounter if reach == "encounter" else self.at
+        return self._episode_of_record if reach == "encounter" else self.at
 
     def ranges(self, reach: Reach, rows: np.ndarray) -> Ranges:
         """The records within reach of each of some anchors. `rows` are ascending positions in `anchors`."""
@@ -189,10 +238,18 @@ class Chunk:
         places = self.anchors[rows]
         if reach == "record":
             return Ranges(self.patient[places] * STRETCH, STRETCH - 1)
-        if reach == "span":
-            return Ranges(self.at[places], (self.last_days(places, -_EPOCH) - self.day[places]).clip(min=0))
-        before, after = reach
-        return Ranges(self.at[places] - before, before + after)
+        days = Days(0, 0, to_end=True) if reach == "span" else reach
+        first = (self.episode_ends[rows] if days.from_end else self.at[places]) - days.before
+        last = (self.episode_ends[rows] if days.to_end else self.at[places]) + days.after
+        return Ranges(first, last - first)
+
+    def moments(self, places: np.ndarray) -> np.ndarray:
+        """The time of each of these records, in seconds on the line."""
+        return self.at[places] * SECONDS_A_DAY + self._clock[places]
+
+    def _ends_on_line(self, places: np.ndarray) -> np.ndarray:
+        """The last day of each of these anchors. For one with no end, its start stands in."""
+        return np.maximum(self.at[places], self.on_line(self.patient[places], self.last_days(places, -_EPOCH)))
 
     def _strings(self, places: np.ndarray | pa.Array, position: int) -> pa.Array:
         return pc.list_element(self.table["strings"].take(places), position).combine_chunks()
@@ -231,7 +288,7 @@ class Chunk:
         places = self.places(Kind.ENCOUNTER)
         # Rows that differ only in how a fault was spelled say the same thing.
         places = places[np.unique(self.digest[places], return_index=True)[1]]
-        columns = {"moment": self._moments(places), "id": self.encounter_ids(places)}
+        columns = {"moment": self.moments(places), "id": self.encounter_ids(places)}
         order = pc.sort_indices(pa.table(columns), [(name, "ascending") for name in columns])
         return places[order.to_numpy()]
 
@@ -240,8 +297,38 @@ class Chunk:
         places = self.places(Kind.COHORT_ROW)
         return places[np.lexsort((self.digest[places], -self.numbers("end")[places], self.at[places]))]
 
-    def _moments(self, places: np.ndarray) -> np.ndarray:
-        return self.at[places] * SECONDS_A_DAY + self._clock[places]
+    def _skip_notes(self) -> None:
+        """Leave out the notes of the types to skip, with all their lines and the mentions that were found in them."""
+        skipped = self.notes[self.table["code"].take(self.notes).is_valid().to_numpy()]
+        if not len(skipped):
+            return
+        types = self.distinct_codes(skipped)
+        for code, count in zip(self.codes_at(types.examples), np.bincount(types.numbers).tolist(), strict=True):
+            self._tally[Topic.SKIPPED, code.code] += count
+        self.notes, self.mentions = (
+            places[~np.isin(self.note[places], self.note[skipped])] for places in (self.notes, self.mentions)
+        )
+
+    def _join_lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Make one note of the numbered rows that share a note id and an encounter id.
+
+        It returns the places of the lines that follow a first one, in their order, and the place of each one's first.
+        """
+        lines = self.notes[self.table["value"].take(self.notes).is_valid().to_numpy()]
+        if not len(lines):
+            return lines, lines
+        line, given_encounter = self.numbers("value"), self.numbers("encounter")
+        lines = lines[np.lexsort((self.digest[lines], line[lines], given_encounter[lines], self.note[lines]))]
+        is_copy = ~starts_run(self.digest[lines])
+        self.count_by_table(lines[is_copy], Topic.LEFT_OUT, REPEATED)
+        copies, lines = lines[is_copy], lines[~is_copy]
+        is_first = starts_run(self.note[lines], given_encounter[lines])
+        self.count_by_table(lines[~is_first], Topic.KEPT, FURTHER_LINE)
+        self.count_by_table(lines[~is_first & ~starts_run(line[lines])], Topic.KEPT, REPEATED_LINE)
+        digests = mix_bits(self.digest[lines].view(np.uint64))
+        self.digest[lines[is_first]] = np.add.reduceat(digests, np.flatnonzero(is_first)).view(np.int64)
+        self.notes = np.setdiff1d(self.notes, np.concatenate([copies, lines[~is_first]]), assume_unique=True)
+        return lines[~is_first], lines[is_first][np.cumsum(is_first) - 1][~is_first]
 
     def _link(self) -> None:
         """Give each record its encounter and that encounter's key, and count those that have none."""
@@ -282,9 +369,9 @@ class Chunk:
         alias_keys, owners = aliases.flatten().to_numpy(), pc.list_parent_indices(aliases).to_numpy()
         if not (by_time.any() or len(owners)):
             return
-        starts, ends = self._moments(encounters), self.numbers("end", -_EPOCH * SECONDS_A_DAY)[encounters]
+        starts, ends = self.moments(encounters), self.numbers("end", -_EPOCH * SECONDS_A_DAY)[encounters]
         stays = Stays(starts, ends + self.on_line(self.patient[encounters], 0) * SECONDS_A_DAY, self.settings)
-        moments, keys = self._moments(records), self.encounter_key[records]
+        moments, keys = self.moments(records), self.encounter_key[records]
         found = stays.by_alias(alias_keys, owners, keys, moments)
         has_id = (keys != 0) & ~self.has_flag(Flag.PLACEHOLDER_ID)[records]
         sums_up = self.has_flag(Flag.SUMS_UP_STAY)[records]
@@ -303,10 +390,10 @@ class Chunk:
         """
         encounters, at = self.encounters, self.at[records]
         firsts = self.at[encounters]
-        lasts = np.maximum(firsts, self.on_line(self.patient[encounters], self.last_days(encounters, -_EPOCH)))
+        lasts = self._ends_on_line(encounters)
         positions = np.arange(len(encounters))
         longest = np.maximum.accumulate(np.where(lasts == np.maximum.accumulate(lasts), positions, 0))
-        begun = np.searchsorted(self._moments(encounters), self._moments(records), "right")
+        begun = np.searchsorted(self.moments(encounters), self.moments(records), "right")
         latest, following = (begun - 1).clip(min=0), begun.clip(max=len(encounters) - 1)
         is_open = (begun > 0) & (lasts[longest[latest]] >= at)
         is_ahead = (firsts[following] == at) & ~(is_open & (self._clock[records] > 0))

@@ -49,10 +49,11 @@ class Codebook:
     """
 
     def __init__(self, plan: Plan, tally: Tally) -> None:
-        self._plan, self._rules, self._tally = plan, plan.features, tally
+        self._rules, self._tally = plan.features, tally
         self._matcher = plan.code_matcher()
-        self._label_sets = frozenset().union(*(label.code_sets for label in plan.labels))
-        self._label_concepts = frozenset().union(*(label.concepts for label in plan.labels))
+        self._labels = [its for its in plan.measured if its.feeds_label]
+        self._label_sets = frozenset().union(*(label.code_sets for label in self._labels))
+        self._label_concepts = plan.label_concepts
         self._columns: dict[tuple[str, bool], int] = {}
         self._codes: dict[int, Meaning] = {}
         self._used = np.empty(0, dtype=np.int64)
@@ -107,7 +108,7 @@ class Codebook:
         in_other_unit = listed_in & self._matcher.sets_in_other_units(event.unit)
         # A label's test is no covariate, in whatever unit.
         column = self._code_column(event, matches)
-        for label in self._plan.labels:
+        for label in self._labels:
             if label.code_sets & listed_in:
                 self._tally[Topic.SOURCE, label.name, self.names[column]] = 1
         source, sets_of_source = _source_of(event, matches)
@@ -206,15 +207,19 @@ class CodedEvents:
             for key in codebook.remarks[number]:
                 tally[key] += int(count)
 
-    def in_sets(self, code_sets: frozenset[str], *, once: bool = False) -> np.ndarray:
-        """The places of the events that are in any of these sets. With `once`, one row for each source record."""
+    def in_sets(self, code_sets: frozenset[str]) -> np.ndarray:
+        """The places of the events that are in any of these sets."""
         is_member = np.array([bool(code_sets & held.code_sets) for held in self._memberships], dtype=bool)
-        chosen = is_member[self._membership]
-        if once and len(self._split_rows):
-            is_tied = np.array([bool(code_sets & held.of_source) for held in self._memberships], dtype=bool)
-            tied = np.flatnonzero((is_member & is_tied)[self._membership[self._split_rows]])
-            chosen[self._split_rows[tied[_repeats(self._record[tied])]]] = False
-        return self._events[chosen]
+        return self._events[is_member[self._membership]]
+
+    def once_each(self, places: np.ndarray, code_sets: frozenset[str]) -> np.ndarray:
+        """Some events that are in these sets, with only one row for each source record."""
+        if not len(self._split_rows):
+            return places
+        is_tied = np.array([bool(code_sets & held.of_source) for held in self._memberships], dtype=bool)
+        split = self._events[self._split_rows]
+        tied = np.flatnonzero(is_tied[self._membership[self._split_rows]] & np.isin(split, places))
+        return np.setdiff1d(places, split[tied[_repeats(self._record[tied])]], assume_unique=True)
 
     def units(self, places: np.ndarray) -> np.ndarray:
         """The unit of each of these events, as a position in the codebook's `units`."""

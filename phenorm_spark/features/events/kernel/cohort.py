@@ -8,8 +8,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, as_texts
+from phenorm_spark.features.events.kernel.chunk import Chunk, as_texts
 from phenorm_spark.features.events.kernel.output import Tally, Topic
+from phenorm_spark.features.events.kernel.reach import Days, Reach
 from phenorm_spark.layouts.records import IMPOSSIBLE_AGE, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
 
@@ -55,15 +56,18 @@ class People:
             chunk.count_by_table(anchors[~self.is_known], Topic.KEPT, which)
 
 
-@dataclass(frozen=True)
 class Evidence:
-    """What a rule can look at. Wherever `rows` is passed, it holds ascending positions in `chunk.anchors`."""
+    """What a rule can look at. Wherever `rows` is passed, it holds ascending positions in `chunk.anchors`.
 
-    chunk: Chunk
-    people: People
-    # From some code sets, to the places of the events that are in any of them.
-    events_in: Callable[[frozenset[str]], np.ndarray]
-    tally: Tally
+    `events_in` gives the places of the events that are in any of some code sets.
+    """
+
+    def __init__(
+        self, chunk: Chunk, people: People, events_in: Callable[[frozenset[str]], np.ndarray], tally: Tally
+    ) -> None:
+        self.chunk, self.people, self.events_in, self.tally = chunk, people, events_in, tally
+        # For each anchor, the name of the first entry rule that its episode meets, or "". `MeetsEntry` fills it in.
+        self.entry_rule = np.full(len(chunk.anchors), "", dtype=object)
 
     def has_code(self, rows: np.ndarray, code_sets: frozenset[str], reach: Reach) -> np.ndarray:
         return self.chunk.ranges(reach, rows).count(self.chunk.keys(reach)[self.events_in(code_sets)]) > 0
@@ -71,10 +75,14 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    # The table `exclusions` stores this, so it must not change.
-    key: ClassVar[str]
+    KIND: ClassVar[str]
     # The rule's line in the attrition table.
     description: str
+
+    @property
+    def key(self) -> str:
+        """What tells it from a cohort's other rules. The table `exclusions` stores this, so it must not change."""
+        return self.KIND
 
     @abstractmethod
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
@@ -84,56 +92,79 @@ class Rule(ABC):
 class Entry(NamedTuple):
     """One entry rule. A part that is empty asks for nothing."""
 
-    # How a warning names it.
+    # Its name in the config, or else such as "number 2".
     name: str
     settings: tuple[str, ...]
     code_sets: frozenset[str]
     same_day: tuple[frozenset[str], ...]
+    is_principal: bool = False
 
 
 @dataclass(frozen=True)
 class MeetsEntry(Rule):
-    key = ENTRY
+    """Some encounter of the episode meets one of the rules, by itself."""
+
+    KIND = ENTRY
     entries: tuple[Entry, ...]
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        return np.any([self._meets(entry, evidence, rows) for entry in self.entries], axis=0)
+        episodes, holds = evidence.chunk.episode[rows], np.zeros(len(rows), dtype=bool)
+        for entry in self.entries:
+            enters = ~holds & np.isin(episodes, episodes[self._meets(entry, evidence, rows)])
+            evidence.entry_rule[rows[enters]] = entry.name
+            holds |= enters
+        return holds
 
     @staticmethod
     def _meets(entry: Entry, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        is_admitted = np.array([not entry.settings or setting in entry.settings for setting in SETTINGS])
-        holds = is_admitted[evidence.chunk.settings[rows]]
+        chunk = evidence.chunk
+        holds = chunk.in_settings(chunk.anchors[rows], entry.settings or SETTINGS)
         if entry.code_sets:
-            holds &= evidence.has_code(rows, entry.code_sets, "encounter")
+            coded = evidence.events_in(entry.code_sets)
+            if entry.is_principal:
+                coded = coded[chunk.has_flag(Flag.PRINCIPAL)[coded]]
+            holds &= np.isin(rows, chunk.encounter[coded])
         for code_sets in entry.same_day:
-            holds &= evidence.has_code(rows, code_sets, (0, 0))
+            holds &= evidence.has_code(rows, code_sets, Days(0, 0))
         evidence.tally[Topic.ENTERED, entry.name] += int(np.count_nonzero(holds))
         return holds
+
+
+class OpensEpisode(Rule):
+    KIND = "episode"
+
+    def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+        return evidence.chunk.episode[rows] == rows
 
 
 class InWarehouse(Rule):
     """The patient has some record besides those of the cohort table. One who has none could only get a wrong score."""
 
-    key = "warehouse"
+    KIND = "warehouse"
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
         chunk = evidence.chunk
         patients = chunk.patient[chunk.anchors[rows]]
-        holds = np.isin(patients, chunk.patient[~np.isin(chunk.kind, (Kind.COHORT_ROW, Kind.KNOWN_ROW))])
+        holds = np.isin(patients, chunk.patient[chunk.is_from_input & (chunk.kind != Kind.COHORT_ROW)])
         evidence.tally[Topic.LISTED, "lacking"] += len(np.unique(patients[~holds]))
         evidence.tally[Topic.LISTED, "found"] += len(np.unique(patients[holds]))
         return holds
 
 
 class FirstOfDay(Rule):
-    key = "day"
+    KIND = "day"
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        return starts_run(evidence.chunk.at[evidence.chunk.anchors[rows]])
+        chunk, places = evidence.chunk, evidence.chunk.anchors[rows]
+        is_first = starts_run(chunk.at[places])
+        kept = places[is_first][np.cumsum(is_first) - 1]
+        is_hidden = chunk.in_settings(places, ["inpatient"]) & chunk.in_settings(kept, ["emergency"])
+        evidence.tally[Topic.HIDDEN_ADMISSION,] += int(np.count_nonzero(is_hidden))
+        return is_first
 
 
 class FirstOfPatient(Rule):
-    key = "patient"
+    KIND = "patient"
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
         return starts_run(evidence.chunk.patient[evidence.chunk.anchors[rows]])
@@ -141,7 +172,7 @@ class FirstOfPatient(Rule):
 
 @dataclass(frozen=True)
 class WithinDates(Rule):
-    key = "dates"
+    KIND = "dates"
     # Days from 1970.
     first: int
     last: int
@@ -155,7 +186,7 @@ class WithinDates(Rule):
 class WithinAges(Rule):
     """An encounter whose age is unknown is removed."""
 
-    key = "age"
+    KIND = "age"
     youngest: float
     oldest: float
 
@@ -166,11 +197,15 @@ class WithinAges(Rule):
 
 @dataclass(frozen=True)
 class Enrolled(Rule):
-    """One span of enrollment covers these days around the encounter, once spans that touch or overlap are merged."""
+    """One span of enrollment covers these days around the encounter, once the spans are merged.
 
-    key = "enrollment"
+    Two spans are merged if at most `gap` days lie between them.
+    """
+
+    KIND = "enrollment"
     before: int
     after: int
+    gap: int = 0
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
         chunk = evidence.chunk
@@ -181,7 +216,7 @@ class Enrolled(Rule):
         firsts = chunk.at[spans]
         lasts = np.maximum.accumulate(chunk.on_line(chunk.patient[spans], chunk.last_days(spans, _STILL_ENROLLED)))
         opens = starts_run(chunk.patient[spans])
-        opens[1:] |= firsts[1:] > lasts[:-1] + 1
+        opens[1:] |= firsts[1:] > lasts[:-1] + 1 + self.gap
         firsts, lasts = firsts[opens], lasts[np.append(opens[1:], True)]
         span = np.searchsorted(firsts, at - self.before, "right") - 1
         return (span >= 0) & (lasts[span] >= at + self.after)
@@ -189,12 +224,42 @@ class Enrolled(Rule):
 
 @dataclass(frozen=True)
 class Washout(Rule):
-    key = "washout"
+    KIND = "washout"
     code_sets: frozenset[str]
     days: int
 
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-        return ~evidence.has_code(rows, self.code_sets, (self.days, -1))
+        return ~evidence.has_code(rows, self.code_sets, Days(self.days, -1))
+
+
+@dataclass(frozen=True)
+class Excluded(Rule):
+    """The anchor has no code of these sets within reach."""
+
+    KIND = "exclusion"
+    number: int
+    code_sets: frozenset[str]
+    reach: Reach
+
+    @property
+    def key(self) -> str:
+        return f"{self.KIND} {self.number}"
+
+    def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+        return ~evidence.has_code(rows, self.code_sets, self.reach)
+
+
+class MeetsCondition(Rule):
+    """cohort.where is true. Only Spark can evaluate it, so its verdicts come with the records."""
+
+    KIND = "where"
+
+    def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+        chunk = evidence.chunk
+        digests, verdicts = chunk.digest[chunk.anchors[rows]], chunk.kind == Kind.VERDICT
+        is_true = chunk.numbers("value") == 1
+        evidence.tally[Topic.UNDECIDED,] += int(np.isin(digests, chunk.digest[verdicts & ~is_true]).sum())
+        return np.isin(digests, chunk.digest[verdicts & is_true])
 
 
 def select_cohort(evidence: Evidence, rules: Iterable[Rule]) -> tuple[np.ndarray, dict[str, np.ndarray]]:

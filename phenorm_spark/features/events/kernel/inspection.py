@@ -41,7 +41,8 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
         chunk = plan.chunk_of(table, tally)
         events = CodedEvents(chunk, codebook, unwanted)
         for name in plan.code_sets:
-            chunk.count_by_table(events.in_sets(frozenset([name]), once=True), Topic.MATCHED, name)
+            code_sets = frozenset([name])
+            chunk.count_by_table(events.once_each(events.in_sets(code_sets), code_sets), Topic.MATCHED, name)
         distinct = chunk.distinct_codes(chunk.events)
         rows.update(dict(zip(chunk.codes_at(distinct.examples), np.bincount(distinct.numbers).tolist(), strict=True)))
     matcher = plan.code_matcher()

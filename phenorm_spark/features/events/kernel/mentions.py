@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, as_texts
+from phenorm_spark.features.events.kernel.chunk import Chunk
 from phenorm_spark.features.events.kernel.output import Tally, Topic
 from phenorm_spark.features.events.kernel.plan import WORD, Plan, WordRules
+from phenorm_spark.features.events.kernel.reach import Reach
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.codes import EventCode
 from phenorm_spark.layouts.records import NOT_UTF_8, PART_OF_NOTE, Flag, Kind
@@ -143,8 +144,8 @@ class MentionReader:
         notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
         if chunk.has_flag(Flag.TEXT_DROPPED)[notes].any():
             raise RuntimeError("A note that the cohort draws on was taken to be out of its reach.")
-        texts, not_utf_8 = as_texts(chunk.table["text"].cast(pa.large_string()).take(notes))
-        chunk.count_by_table(notes[not_utf_8], Topic.KEPT, NOT_UTF_8)
+        texts, not_utf_8 = chunk.note_texts(notes)
+        chunk.count_by_table(not_utf_8, Topic.KEPT, NOT_UTF_8)
         for place, text, day in zip(notes.tolist(), texts, chunk.day[notes].tolist(), strict=True):
             if text and len(text) > MAX_NOTE_CHARS:
                 fault = f"A note has over {MAX_NOTE_CHARS:,} characters, in {{rows}}. Split it."
@@ -169,7 +170,7 @@ class MentionReader:
         A config that does not may read a table whose column `status` means something else.
         """
         is_unknown = chunk.has_flag(Flag.UNKNOWN_STATUS)[chunk.mentions]
-        if any(label.statuses for label in self._plan.labels) or self._plan.statuses:
+        if any(its.statuses for its in self._plan.measured) or self._plan.statuses:
             chunk.count_by_table(chunk.mentions[is_unknown], Topic.LEFT_OUT, _UNKNOWN_STATUS)
             return chunk.mentions[~is_unknown]
         chunk.count_by_table(chunk.mentions[is_unknown], Topic.KEPT, f"{_UNKNOWN_STATUS}, taken as current")

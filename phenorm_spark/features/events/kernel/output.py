@@ -8,7 +8,10 @@ import pyarrow as pa
 
 
 class Topic(StrEnum):
-    """What a tally counts. Each comment gives the rest of the tally's key, and then its number."""
+    """What a tally counts. Each comment gives the rest of the tally's key, and then its number.
+
+    A "label" may also be a variable.
+    """
 
     READ = "read"  # table: rows
     LEFT_OUT = "left out"  # table, reason: rows
@@ -28,7 +31,13 @@ class Topic(StrEnum):
     ENTERED = "entered"  # an entry rule's name: encounters that meet it
     ENTRY_CODE = "entry code"  # "usable" or "lost": events that have an entry rule's code
     LISTED = "listed"  # "found" or "lacking" in the warehouse: patients of the cohort table
+    HIDDEN_ADMISSION = "hidden admission"  # the admissions that gave way to that day's emergency visit
+    UNDECIDED = "undecided"  # the anchors for which cohort.where is null
+    STAY = "stay"  # "ended" or "open": inpatient encounters, where their ends matter
+    SKIPPED = "skipped"  # a type of note: rows
     RESULT = "result"  # label, a kind of result: records that it counts
+    OTHER_RESULT = "other result"  # label, a kind of result: records that its `results` leaves out
+    NARROWED = "narrowed"  # label, its key settings, position or results, "kept" or "left out": records
     UNLINKED = "unlinked"  # a label with no window: its records that belong to no encounter
     OF_LABEL = "of label"  # the same label: all its records
     UNIT = "unit"  # a label or a code set, a unit's concept, its name: records
@@ -70,7 +79,7 @@ _SCHEMAS = {
             "fingerprint": pa.int64(),
             "day": pa.int64(),
             "utilization": pa.float64(),
-            # One for each of the plan's labels.
+            # One for each of the plan's `measured`.
             "measures": _NUMBERS,
             # The covariates go by `key_of` their names until the whole vocabulary is known.
             "keys": pa.list_(pa.int64()),

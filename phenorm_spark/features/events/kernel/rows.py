@@ -9,18 +9,23 @@ import pyarrow as pa
 from scipy import sparse
 
 from phenorm_spark.features.events.kernel import labels
-from phenorm_spark.features.events.kernel.chunk import Chunk, Reach, whole_patients
+from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
 from phenorm_spark.features.events.kernel.codebook import NO_COLUMN, Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE, Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
 from phenorm_spark.features.events.kernel.output import Result, Tally, Topic, batch_of, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import AGE, Plan
-from phenorm_spark.hashing import mix_bits
+from phenorm_spark.features.events.kernel.reach import Reach
+from phenorm_spark.hashing import hash_text, mix_bits
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
 
 # The most entries of rows by features to hold at once, give or take one row.
 _BLOCK_ENTRIES = 4_000_000
+# What `measure_anchors` gives. The last two are as in Result.ROW.
+MEASURED_ANCHORS = pa.schema(
+    {"patient": pa.int64(), "digest": pa.int64(), "measures": pa.list_(pa.float64()), "groups": pa.list_(pa.string())}
+)
 
 
 def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -39,6 +44,15 @@ def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
     yield batch_of_tally(tally)
 
 
+def measure_anchors(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Only the measures and the groups of the anchors that pass the plan's rules. It makes no feature."""
+    unwanted: Tally = Counter()
+    codebook, reader = Codebook(plan, unwanted), MentionReader(plan, unwanted)
+    for table in whole_patients(batches):
+        if len((chunk := plan.chunk_of(table, unwanted)).anchors):
+            yield from _ChunkRows(chunk, plan, codebook, reader, unwanted).measured_anchors()
+
+
 def _exclusions(chunk: Chunk, rule: str, places: np.ndarray, tally: Tally) -> Iterator[pa.RecordBatch]:
     """How many of each patient's encounters are among those that a rule removed."""
     if len(places):
@@ -55,10 +69,19 @@ class _ChunkRows:
         self.chunk, self.plan, self.codebook, self.reader, self.tally = chunk, plan, codebook, reader, tally
         self.events = CodedEvents(chunk, codebook, tally)
         self.people = People(chunk, plan.has_patients)
+        self.evidence = Evidence(chunk, self.people, self.events.in_sets, tally)
+
+    def measured_anchors(self) -> Iterator[pa.RecordBatch]:
+        chunk, (rows, _) = self.chunk, select_cohort(self.evidence, self.plan.rules)
+        if len(rows):
+            mentions, _ = self.reader.read_notes(self.reader.outside(chunk), chunk, rows)
+            keys = [column[chunk.anchors[rows]] for column in (chunk.numbers("patient"), chunk.digest)]
+            lists = [self._measures(rows, mentions), _lists_of_rows(self._groups(rows))]
+            yield pa.RecordBatch.from_arrays([*keys, *lists], schema=MEASURED_ANCHORS)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         chunk, plan, tally, outside = self.chunk, self.plan, self.tally, self.reader.outside(self.chunk)
-        rows, removed = select_cohort(Evidence(chunk, self.people, self.events.in_sets, tally), plan.rules)
+        rows, removed = select_cohort(self.evidence, plan.rules)
         tally[Topic.USABLE,] += len(chunk.anchors)
         tally[Topic.COHORT,] += len(rows)
         for rule, places in removed.items():
@@ -67,8 +90,12 @@ class _ChunkRows:
             if rule != ENTRY:
                 yield from _exclusions(chunk, rule, places, tally)
         tally[Topic.ENTRY_CODE, "usable"] += len(self.events.in_sets(plan.entry_sets))
-        for label in plan.labels:
-            labels.tally_records(chunk, rows, label, self.events, self.codebook, tally)
+        for measured in plan.measured:
+            labels.tally_records(chunk, rows, measured, self.events, self.codebook, tally)
+        if plan.uses_ends:
+            stays = chunk.encounters[chunk.in_settings(chunk.encounters, ["inpatient"])]
+            open_stays = chunk.table["end"].take(stays).null_count
+            tally.update({(Topic.STAY, "open"): open_stays, (Topic.STAY, "ended"): len(stays) - open_stays})
         if plan.reads_text:
             self.reader.count_parts_of_notes(chunk)
 
@@ -88,14 +115,13 @@ class _ChunkRows:
         mentions, words = self.reader.read_notes(outside, chunk, rows)
         if words and words.names:
             yield batch_of(Result.WORD, name=words.names, patients=words.patients(chunk.patient))
-        measures = [pa.array(values, pa.float64(), from_pandas=True) for values in self._labels(rows, mentions)]
         columns = {
             "encounter_id": self._ids(rows),
             "patient_id": chunk.patient_ids(chunk.anchors[rows]),
             "fingerprint": fingerprints,
             "day": chunk.day[chunk.anchors[rows]],
             "utilization": pa.array(utilization, from_pandas=True),
-            "measures": _lists_of_rows(measures),
+            "measures": self._measures(rows, mentions),
             "groups": _lists_of_rows(self._groups(rows)),
         }
         for block, table in self._feature_tables(rows, mentions.having(self.plan.statuses), words):
@@ -111,12 +137,16 @@ class _ChunkRows:
         chunk, plan = self.chunk, self.plan
         written = np.concatenate([chunk.notes, chunk.mentions])
         drawn_on: list[tuple[Reach, np.ndarray]] = [(plan.reach, chunk.records)]
-        for label in plan.labels:
-            if label.reach != plan.reach:
-                drawn_on.append((label.reach, written if label.concepts else self.events.in_sets(label.code_sets)))
+        for measured in plan.measured:
+            if measured.reach != plan.reach or measured.is_narrowed:
+                places = written if measured.concepts else self.events.in_sets(measured.code_sets)
+                drawn_on.append((measured.reach, labels.narrowed(chunk, places, measured)))
         # A record that is linked by date changes when its encounter does.
         digests = mix_bits(chunk.digest.view(np.uint64) ^ mix_bits(chunk.encounter_key.astype(np.uint64)))
         parts = [chunk.digest[chunk.anchors[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
+        # These two may come from records and encounters that are out of the row's reach.
+        parts.append(hash_text(self.evidence.entry_rule[rows]))
+        parts += [chunk.episode_settings[rows]] if plan.episodes else []
         for reach, places in drawn_on:
             parts.append(chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]))
         result = np.full(len(rows), plan.definition_hash, dtype=np.int64).view(np.uint64)
@@ -124,22 +154,27 @@ class _ChunkRows:
             result = mix_bits(result + part.astype(np.uint64))
         return result.view(np.int64)
 
-    def _labels(self, rows: np.ndarray, mentions: Mentions) -> Iterator[np.ndarray]:
-        for label in self.plan.labels:
-            if label.concepts:
-                own = mentions.where(np.isin(mentions.concepts, [self.reader.numbers[name] for name in label.concepts]))
-                yield labels.measure_mentions(self.chunk, rows, label, own)
+    def _measures(self, rows: np.ndarray, mentions: Mentions) -> pa.Array:
+        """A list for each row, with its value of each of the plan's `measured`, or null where it has none."""
+        columns = []
+        for measured in self.plan.measured:
+            if measured.concepts:
+                own = np.isin(mentions.concepts, [self.reader.numbers[name] for name in measured.concepts])
+                columns.append(labels.measure_mentions(self.chunk, rows, measured, mentions.where(own)))
             else:
-                yield labels.measure_events(self.chunk, rows, label, self.events)
+                columns.append(labels.measure_events(self.chunk, rows, measured, self.events))
+        values = pa.array(np.transpose(columns).ravel(), pa.float64(), from_pandas=True)
+        return _lists(np.arange(len(rows) + 1) * len(columns), values)
 
     def _groups(self, rows: np.ndarray) -> list[pa.Array]:
-        """The rows' values in each of BUILT_IN_GROUPS, and then in each of the config's groups."""
+        """The rows' values in BUILT_IN_GROUPS, their entry rule, and then the request's groups and numbers."""
         chunk, people, places = self.chunk, self.people, self.chunk.anchors[rows]
-        has_settings = self.plan.anchor == Kind.ENCOUNTER
+        has_settings, entry_rules = self.plan.anchor == Kind.ENCOUNTER, self.evidence.entry_rule[rows]
         groups = [
             pa.array(people.sex[rows], pa.string(), mask=people.sex[rows] == ""),
             pa.array(people.age[rows], from_pandas=True).cast(pa.int64()).cast(pa.string()),
-            pa.array(SETTINGS).take(chunk.settings[rows]) if has_settings else pa.nulls(len(rows), pa.string()),
+            pa.array(SETTINGS).take(chunk.episode_settings[rows]) if has_settings else pa.nulls(len(rows), pa.string()),
+            pa.array(entry_rules, pa.string(), mask=entry_rules == ""),
         ]
         patients = pa.array(people.place[rows], mask=~people.is_known[rows])
         for group, is_of_patients in enumerate(self.plan.groups_of_patients):
