@@ -29,6 +29,7 @@ _SENTENCES = [
 _AWKWARD = ["no ", "no pain ", "pain unlikely ", " ", "\n", "no (pain) ", "Family history:\n- pain\n", "\u00df pain "]
 _AWKWARD += ["PMH: pain. ", "PMH: pain. FH: pain. ", "pain, ", "pain in 2010 ", "[ ] pain ", "possible pain vs "]
 _AWKWARD += ["-pain? ", "pain or ", "pain with 2 years ago ", "PMH: CARDIAC: pain. "]
+_AWKWARD += ["pain (PN) ", "In 2010 he fell. He had pain. ", "Diagnoses: pain, history of pain, ", "will start pain, "]
 _AWKWARD += ["<p>pain", "<!-- <style> <a ", "pain prn ", "pain: no ", "signs of pain; ", "allergies, "]
 
 
@@ -61,6 +62,14 @@ def _megabytes_per_second(read: Callable[[str], object], notes: Sequence[str]) -
     return sum(len(note.encode()) for note in notes) / 1e6 / min(seconds)
 
 
+def _accuracy(name: str) -> dict[str, float]:
+    cases = judge(f"{name}.txt")
+    current = precision_recall_f1([(case.expected == "current", case.found == "current") for case in cases])
+    figures = dict(zip(("precision", "recall", "f1"), current, strict=True))
+    figures["share_right"] = sum(case.expected == case.found for case in cases) / len(cases)
+    return {f"{name}_{figure}": value for figure, value in figures.items()}
+
+
 def measure() -> dict[str, float]:
     terms = _terms()
     notes = _notes(terms, 1000)
@@ -79,11 +88,9 @@ def measure() -> dict[str, float]:
         / _megabytes_per_second(finder.count_affirmed, ["no " + piece * 3_000 + " pain"])
         for piece in _AWKWARD
     ]
-    unseen = judge("held_out.txt")
-    current = precision_recall_f1([(case.expected == "current", case.found == "current") for case in unseen])
     return {
-        "held_out_share_right": sum(case.expected == case.found for case in unseen) / len(unseen),
-        **dict(zip(("held_out_precision", "held_out_recall", "held_out_f1"), current, strict=True)),
+        **_accuracy("held_out"),
+        **_accuracy("long_held_out"),
         "mentions_per_kb": 1000 * sum(len(finder.find(note)) for note in notes) / sum(map(len, notes)),
         "find_mb_per_second": find,
         "count_affirmed_mb_per_second": _megabytes_per_second(finder.count_affirmed, notes),

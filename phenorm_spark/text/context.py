@@ -5,10 +5,13 @@ position in the note's ordered list of terms and triggers. A set of contexts is 
 """
 
 import re
+from bisect import bisect_left
 from datetime import date
 from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
+from phenorm_spark.text.abbreviations import with_aliases
 from phenorm_spark.text.dates import NoteDates
 from phenorm_spark.text.folding import Folded
 from phenorm_spark.text.forms import (
@@ -19,7 +22,7 @@ from phenorm_spark.text.forms import (
     read_question_mark,
     read_sign,
 )
-from phenorm_spark.text.layout import Layout, Sections, find_punctuation, has_line_break
+from phenorm_spark.text.layout import BLANK, BREAK, BULLET, Layout, Sections, find_punctuation, has_line_break
 from phenorm_spark.text.mention import (
     DATED,
     FAMILY,
@@ -33,6 +36,7 @@ from phenorm_spark.text.mention import (
 from phenorm_spark.text.neighbours import Neighbours, Span, WordLists, implied_context
 from phenorm_spark.text.phrases import PhraseIndex
 from phenorm_spark.text.rules import Rules
+from phenorm_spark.text.sentences import background, diagnosis_end, story_end
 from phenorm_spark.text.triggers import Trigger, gather_triggers
 
 # In folded characters. A scope outruns its reach only in a list whose items average under _ITEM_CHARS.
@@ -41,10 +45,22 @@ _ITEM_CHARS = 50
 _ANSWER_CHARS = 64
 _NARRATIVE_CHARS = 150
 _GAP_CHARS = 4
-# No trigger further than this before the first term, or after the last, can bear on one.
+_STORY_CHARS, _STORY_TERMS = 600, 50
+# An introduction is sought only around a note's first few terms.
+_INTRODUCED_TERMS = 3
+_NO_MORE_TERMS = 1 << 62
+# No trigger further than this before the first term, or after the last, can bear on one. Nor can any beyond the
+# last term's sentence.
 _BEFORE_TERMS, _AFTER_TERMS = 4500, 400
+_FULL_STOP = re.compile(r"\.[ ,](?!\.)")
 
 _MORE_ITEMS = re.compile(r"[^,.;:]{0,60}+,(?:(?:[^,.;:]{1,50}+,){3}|(?:[^,.;:]{1,50}+,){0,2}[^,.;:]{0,40}?\bn?or\b)")
+# After ", severe" or the like: the denied list goes on, as in "no fever, severe pain or rash".
+_LIST_GOES_ON = re.compile(r"[^,.;:]{0,60}?(?:\b(?:n?or|and)\b|,(?! (?:no|non|not|without|but|otherwise)\b))")
+_NEW_PARAGRAPH = re.compile(rf"{BREAK}{BLANK}{{0,200}}+(?:{BREAK}|{BULLET})")
+# On a list of medications, these show that a drug, or the whole list, was given here.
+_BY_VEIN = (" iv ", ",iv ", " intravenous ")
+_SEDATION = re.compile(r"[^:]{0,60}?\b(?:versed|midazolam|propofol|sedation)\b", re.IGNORECASE)
 # A date covers what follows if it opens its clause, or if it leads on to the reason for something.
 _OPENS_CLAUSE = re.compile(
     r"(?:\A|[.,;:(*-] ?|\b(?:and|but|then|that|who|however) )"
@@ -93,18 +109,22 @@ class ContextReader:
 
     def read(self, text: str, folded: Folded, terms: list[Span], written: date | None) -> list[int]:
         """The contexts of each term, as a bit mask. `written` is the day of the note, if it is known."""
-        return _NoteScan(self, text, folded, terms, written, None).contexts()
+        terms, positions = with_aliases(text, folded, terms, self.triggers)
+        found = _NoteScan(self, text, folded, terms, written, None).contexts()
+        return [found[position] for position in positions] if positions else found
 
     def explain(
         self, text: str, folded: Folded, terms: list[Span], written: date | None
     ) -> list[tuple[int, Cue | None]]:
         """The contexts of each term, and where the phrase that decided its status is."""
         cues: dict[tuple[int, int], Cue] = {}
+        terms, positions = with_aliases(text, folded, terms, self.triggers)
         scan = _NoteScan(self, text, folded, terms, written, cues)
-        return [
+        found = [
             (contexts, cues.get((index, deciding_context(contexts))))
             for contexts, index in zip(scan.contexts(), scan.term_indices, strict=True)
         ]
+        return [found[position] for position in positions] if positions else found
 
 
 class _NoteScan:
@@ -120,7 +140,10 @@ class _NoteScan:
         cues: dict[tuple[int, int], Cue] | None,
     ) -> None:
         self._reader, self._text, self._folded, self._terms, self._written = reader, text, folded, terms, written
-        within = terms[0][0] - _BEFORE_TERMS, terms[-1][1] + _AFTER_TERMS
+        last = terms[-1][1]
+        stop = _FULL_STOP.search(folded.text, last, last + _AFTER_TERMS)
+        ends_sooner = stop and reader.layout.is_plain_full_stop(folded.text, stop.start())
+        within = terms[0][0] - _BEFORE_TERMS, stop.end() if stop and ends_sooner else last + _AFTER_TERMS
         self._spans = sorted(terms + reader.triggers.search(folded, terms, within))
         self._near = Neighbours(text, folded, self._spans, reader.layout, reader.word_lists)
         self._found = [0] * len(self._spans)
@@ -130,6 +153,8 @@ class _NoteScan:
         self._dates: NoteDates | None = None
         # The index of the last trigger that began or continued an account of the past.
         self._past_narrative: int | None = None
+        # Each past time that may begin a story: its trigger's index, and its start and end.
+        self._past_times: list[tuple[int, int, int]] = []
         # Context -> the index of the trigger that last opened it.
         self._openers: dict[int, int] = {}
         # (A term's index, a context) -> the cue that gave it that context. None unless `explain` asks.
@@ -138,8 +163,11 @@ class _NoteScan:
 
     def contexts(self) -> list[int]:
         self._apply_triggers()
+        if plain := [index for index in self.term_indices if not (self._found[index] or index in self._settled)]:
+            self._apply_stories(plain)
+            self._apply_background(plain)
         self._apply_form_marks()
-        self._apply_implied_contexts()
+        self._apply_implied_contexts(plain)
         found = self._found
         return [found[index] for index in self.term_indices]
 
@@ -152,10 +180,17 @@ class _NoteScan:
         # A scope runs to the end of its sentence. A section, or a list under a trigger, covers many sentences.
         scope = scope_start = trigger_end = reach = previous_end = listed = list_end = 0
         section, last_term_end = _NO_SECTION, -_FORWARD_REACH
+        # Where the scope ends sooner than its sentence, in a list of diagnoses.
+        item_end: int | None = None
+        term_starts = [*map(itemgetter(0), self._terms), _NO_MORE_TERMS]
+        term_starts.reverse()
+        next_term = term_starts.pop()
         for index, (start, end, trigger) in enumerate(self._spans):
             is_term = type(trigger) is not Trigger
             if scope:
-                if start > reach:
+                if item_end and start >= item_end:
+                    scope = 0
+                elif start > reach:
                     scope, reach = scope * _is_list(folded, reach - _FORWARD_REACH, start), start + _FORWARD_REACH
                 at = origin[start]
                 if (mark := find_punctuation(text, origin[previous_end - 1] + 1, at)) and (
@@ -172,11 +207,13 @@ class _NoteScan:
                 section = _NO_SECTION
             if is_term:
                 add_term(index)
-                last_term_end = end
+                last_term_end, next_term = end, term_starts.pop()
                 if contexts := scope | listed | section.contexts:
                     if contexts == MEDICATIONS and folded.endswith(" for ", 0, start):
                         # In "warfarin for DVT" on a list of medications, DVT is a past condition.
                         contexts |= HISTORICAL
+                    elif contexts == MEDICATIONS and folded.endswith(_BY_VEIN, 0, start):
+                        contexts = 0
                     elif scope & NEGATED and folded.endswith(_KNOWN_TO_EXIST, reach - _FORWARD_REACH + 1, start):
                         contexts &= ~NEGATED
                     found[index] |= contexts
@@ -187,7 +224,9 @@ class _NoteScan:
                     if self._cues is not None:
                         self._cues[index, MEDICATIONS] = origin[owns.start()], origin[start - 1]
                 continue
-            if scope & trigger.ends and not (trigger.is_aside and _MORE_ITEMS.match(folded, end)):
+            if scope & trigger.ends and not (
+                trigger.is_aside and (_LIST_GOES_ON if folded[start] == "," else _MORE_ITEMS).match(folded, end)
+            ):
                 scope &= ~trigger.ends
             if section is not _NO_SECTION:
                 if origin[start] < section.start:
@@ -209,13 +248,17 @@ class _NoteScan:
                 and self._apply_answer(index, trigger)
             ):
                 continue
-            if trigger.looks_ahead or (trigger.looks_back and start - last_term_end < _FORWARD_REACH):
+            if next_term - end < trigger.reach_ahead or start - last_term_end < trigger.reach_back:
                 opened = self._apply_to_neighbours(index, trigger)
             if opened:
                 trigger_end, reach = origin[end - 1] + 1, end + _FORWARD_REACH
                 if not scope:
                     scope_start = trigger_end
                 scope |= opened
+                may_be_item = next_term < reach and "," in folded[end : end + 50]
+                item_end = diagnosis_end(folded, start, end, opened) if may_be_item else None
+                if trigger.before & DATED:
+                    self._past_times.append((index, start, end))
                 openers[opened] = index
                 if ":" in folded[end : end + 64] and opened & ~listed and (until := layout.list_end(text, trigger_end)):
                     listed, list_end = listed | opened, until
@@ -242,7 +285,7 @@ class _NoteScan:
             )
         if trigger.is_minor_heading and above.is_in_capitals and not text[origin[start] : heading.end].isupper():
             return above
-        if not trigger.sections:
+        if not trigger.sections or (trigger.sections == MEDICATIONS and _SEDATION.match(text, heading.end)):
             return _NO_SECTION
         # A heading inside a section of its own kind reuses that end, which keeps the scan linear.
         until = above.end if trigger.sections == above.contexts else sections.end(text, heading)
@@ -267,7 +310,8 @@ class _NoteScan:
         elif trigger.just_after:
             cover(near.adjacent_before(index), trigger.just_after, index)
         if trigger.near_before:
-            cover(near.in_next_phrase(index), trigger.near_before, index)
+            following = near.drugs_after(index) if trigger.near_before == MEDICATIONS else near.in_next_phrase(index)
+            cover(following, trigger.near_before, index)
         if trigger.after_list:
             cover(near.in_subject(index, trigger.after_list, is_list=True), trigger.after_list, index)
         if trigger.after_dose:
@@ -327,6 +371,7 @@ class _NoteScan:
         # A full date may be that of this stay, unless the note's own day is known.
         if not _FULL_DATE.search(folded, start, end) or (self._dates and self._dates.has_known_age(start, end)):
             self._past_narrative = index
+            self._past_times.append((index, start, end))
         if leads_on := _LEADS_ON.match(folded, end):
             is_reason = not leads_on["with"] or behind or _ADMITTED.search(folded, max(start - 40, 0), start)
             return contexts if is_reason else 0
@@ -342,6 +387,8 @@ class _NoteScan:
         """Take contexts back from the terms before a trigger, as in "history of vomiting since yesterday"."""
         start = self._spans[index][0]
         terms = self._near.dated_by(index, start, is_loose=False)
+        if terms and contexts & MEDICATIONS:
+            self._remove_contexts(self._near.drugs_joined_to(terms[-1]), MEDICATIONS)
         if terms and contexts & NEGATED:
             # "No fever, rash present" has two clauses, but "No fever, cough or rash present" has one.
             opener = max((at for opened, at in self._openers.items() if opened & NEGATED), default=index)
@@ -352,9 +399,37 @@ class _NoteScan:
                 contexts &= ~NEGATED
         self._remove_contexts(terms, contexts)
 
-    def _apply_implied_contexts(self) -> None:
-        folded, origin, found = self._folded.text, self._folded.origin, self._found
-        for index, (start, end, _) in zip(self.term_indices, self._terms, strict=True):
+    def _apply_stories(self, plain: list[int]) -> None:
+        """Make historical those of the `plain` terms, which no cue has settled, that a story of a past time holds."""
+        spans, told = self._spans, 0
+        for index, start, end in self._past_times:
+            first = bisect_left(plain, index)
+            later = plain[first : first + _STORY_TERMS]
+            if start >= told and later and spans[later[0]][0] - end < _STORY_CHARS:
+                told = story_end(self._folded.text, start, end, spans[later[-1]][0], self._leaves_past)
+                self._add_contexts([term for term in later if spans[term][0] < told], DATED, index)
+
+    def _leaves_past(self, start: int, end: int) -> bool:
+        origin = self._folded.origin
+        if end > start and _NEW_PARAGRAPH.search(self._text, origin[start], origin[end - 1]):
+            return True
+        first, past = (bisect_left(self._spans, at, key=itemgetter(0)) for at in (start, end))
+        triggers = (meaning for _, _, meaning in self._spans[first:past] if type(meaning) is Trigger)
+        return any(its.section_ends & DATED or its.cancels & HISTORICAL or its.is_year for its in triggers)
+
+    def _apply_background(self, plain: list[int]) -> None:
+        """Make historical those of the `plain` terms that say who the patient is, before the reason for the visit."""
+        folded, spans = self._folded, self._spans
+        if stretch := background(folded.text, [spans[index][0] for index in plain[:_INTRODUCED_TERMS]]):
+            for index in (index for index in plain if stretch[0] <= spans[index][0] < stretch[1]):
+                self._found[index] |= HISTORICAL
+                if self._cues is not None:
+                    self._cues[index, HISTORICAL] = folded.origin[stretch[0] - len("with ")], folded.origin[stretch[0]]
+
+    def _apply_implied_contexts(self, plain: list[int]) -> None:
+        folded, origin, found, spans = self._folded.text, self._folded.origin, self._found, self._spans
+        for index in plain:
+            start, end, _ = spans[index]
             if not found[index] and (implied := implied_context(folded, start, end)) and index not in self._settled:
                 found[index], cue_start, cue_end = implied
                 if self._cues is not None:

@@ -28,7 +28,7 @@ _LEAD = re.compile(
     rf"(?:(?:\b(?:in|on|from|during|around|of) )?(?:\[\*\*|\b)(?:"
     rf"(?P<day_first>{_DAY}[ -])?(?P<month>{_MONTH})\.?(?:[ -](?P<day>{_DAY}))?(?:,| of)?[ -]"
     r"|(?P<first>\d\d?)(?:-/|[/.-])(?:(?P<second>\d\d?)[/.-])?|month[^*]{0,20}\*\*\](?:,| of)? )"
-    r"|\b(?:in|during|circa|back in|in (?:about|around|approximately|early|late|mid|the year)"
+    r"|\b(?:in|during|circa|back in|back to|in (?:about|around|approximately|early|late|mid|the year)"
     r"|(?:in the )?(?:spring|summer|fall|autumn|winter)(?: of)?)[ -]"
     rf"|(?P<bracket>\()){_TAG}\Z"
 )

@@ -1,6 +1,7 @@
 """Rules that look only at nearby words: which terms a trigger with no scope covers, and what "any" and "or" imply."""
 
 import re
+from itertools import dropwhile
 from typing import Any
 
 from phenorm_spark.text.folding import Folded, blank_punctuation
@@ -35,6 +36,16 @@ _JOINS_IN_TIME = re.compile(
     r" ?(?:,|/|,? (?:and|or|with|from|due to|secondary to|complicated by|requiring)\b[\w ]{0,25})? ?"
 )
 
+# In a list of drugs.
+_NAME_WORDS = 3
+_AFTER_DRUG = frozenset(
+    "therapy taper drip infusion tomorrow tonight instead along plus again until upon prn xl er sr xr ds".split()  # noqa: SIM905
+)
+_ITEM_MARK = re.compile(r",|\b(?:and|or|plus|as well as|along with)\b")
+_DURATION = re.compile(r"\b(?:for|x) ?(?:\w+ ){1,3}?(?:day|week|month|year)s?\b")
+_LEADS_TO = re.compile(r"\b(?:the|to|in|at|by) (?:[a-z]+ )?\Z(?<!\band )(?<!\bor )")
+_NEXT_WORD = re.compile(r" ([a-z]{2,})")
+
 _HINT_CHARS_BEFORE, _HINT_CHARS_AFTER = 30, 150
 _ANY = re.compile(r"\b(any) (?:[a-z]+ ){0,2}\Z")
 _OR_BEHIND = re.compile(r"\b(or) (?:an? |even |other )?\Z")
@@ -51,6 +62,8 @@ class WordLists:
         self.phrase_ends = frozenset(rules.phrases("general.phrase_ends"))
         self.phrase_ends_of_past = self.phrase_ends - {"for"}
         self.dose_words = frozenset(rules.phrases("general.dose_words"))
+        self.drug_list_ends = self.phrase_ends | _DETERMINERS - {"his", "her"} | {"of", "about", "due", "stable"}
+        self.after_drug = self.dose_words | self.phrase_ends | self.links | _AFTER_DRUG
         self.counseling = frozenset(rules.phrases("general.counseling"))
         self.rescue_drugs = frozenset(rules.phrases("general.rescue_drugs"))
         self.ongoing = frozenset(rules.phrases("general.ongoing"))
@@ -156,6 +169,45 @@ class Neighbours:
             found.append(ahead)
             end = term_end
         return found
+
+    def drugs_after(self, index: int) -> list[int]:
+        """The drugs that are listed after a trigger such as "discharged on", with any doses and other drugs between.
+
+        The list ends where its reason begins, as in "for pneumonia". In "recommend hernia repair" there is no drug.
+        """
+        folded, spans, word_lists = self._folded, self._spans, self._word_lists
+        end, found = spans[index][1], list[int]()
+        for ahead in range(index + 1, len(spans)):
+            start, term_end, meaning = spans[ahead]
+            if start - end > _PHRASE_CHARS:
+                break
+            if type(meaning) is Trigger:
+                continue
+            gap = _DURATION.sub("", folded[end:start])
+            items = [_WORD.findall(item) for item in _ITEM_MARK.split(gap)]
+            if not found:
+                items[0] = list(dropwhile(word_lists.links.__contains__, items[0]))
+            names = [[word for word in item if word not in word_lists.dose_words] for item in items]
+            is_list = all(len(name) <= _NAME_WORDS and word_lists.drug_list_ends.isdisjoint(name) for name in names)
+            if not is_list or _LEADS_TO.search(gap) or self._has_boundary(end, start):
+                break
+            following = _NEXT_WORD.match(folded, term_end)
+            if (
+                not following
+                or following[1] in word_lists.after_drug
+                or self._has_boundary(term_end, following.end() - 1)
+            ):
+                found.append(ahead)
+            end = term_end
+        return found
+
+    def drugs_joined_to(self, index: int) -> list[int]:
+        """The drug before this one, if "and" joins them, as in "Demerol 50 mg and Versed 3 mg IV"."""
+        for earlier in range(index - 1, max(index - 4, -1), -1):
+            if self.is_term(earlier):
+                *dose, last = _WORD.findall(self._folded, self._spans[earlier][1], self._spans[index][0]) or [""]
+                return [earlier] if last == "and" and self._word_lists.dose_words.issuperset(dose) else []
+        return []
 
     def adjacent_before(self, index: int) -> list[int]:
         """The term before the trigger, if nothing but fillers lies between them."""

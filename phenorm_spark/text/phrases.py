@@ -30,6 +30,9 @@ class PhraseIndex(Generic[Meaning]):
             self._automaton.add_word(key, tuple((*distances, meaning) for distances, meaning in shape.items()))
         self._automaton.make_automaton()
 
+    def __contains__(self, phrase: object) -> bool:
+        return phrase in self._meanings
+
     def search(
         self, folded: Folded, outside: Sequence[tuple[int, int, Any]] = (), within: tuple[int, int] | None = None
     ) -> list[tuple[int, int, Meaning]]:
@@ -53,7 +56,7 @@ class PhraseIndex(Generic[Meaning]):
                 if chosen_start < start < chosen_end:
                     continue
                 end = last - to_end
-                if meaning is None and (start < 0 or end > size or (meaning := look_up(text[start:end])) is None):
+                if meaning is None and ((meaning := look_up(text[start:end])) is None or start < 0 or end > size):
                     continue
                 while next_taken[0] < end:
                     taken_end, next_taken = next_taken[1], next(taken, beyond)

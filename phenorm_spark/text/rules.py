@@ -24,7 +24,7 @@ MAX_RULE_PHRASES = 100_000
 MAX_RULES_BYTES = 1_000_000
 
 # Raise this when a change to the code reads some note differently. The digest already covers rules.toml.
-READER_VERSION = 4
+READER_VERSION = 5
 
 # The lists that each context may have. docs/notes.md explains them.
 ROLES = (

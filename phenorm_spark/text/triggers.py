@@ -1,7 +1,8 @@
 """Compiling the rules into triggers: for each phrase, what it does in every list that holds it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from operator import attrgetter
 
 import ahocorasick
@@ -41,8 +42,9 @@ class Trigger:
     # Summaries of the fields above, so that the scan need not test every role.
     may_head: bool = False
     may_answer: bool = False
-    looks_ahead: bool = False
-    looks_back: bool = False
+    # A term must start or end within this many characters of it for its other roles to matter.
+    reach_ahead: int = 0
+    reach_back: int = 0
     # True for a phrase that does nothing unless a scope or a section is open.
     only_ends: bool = False
 
@@ -54,8 +56,12 @@ _SWITCHES = {
     "yes": "is_yes",
 }
 _FIELDS = attrgetter(*Trigger.__slots__)
-_AHEAD = attrgetter("just_before", "near_before", "around", "is_year", "resumes", "continues", "if_discussed")
-_BACK = attrgetter("after", "just_after", "after_list", "after_dose", "closing", "cancels")
+# The furthest that each role looks for a term, in folded characters.
+_AHEAD = {"just_before": 45, "near_before": 155, "resumes": 600, "continues": 600, "if_discussed": 600}
+_AHEAD |= {"around": 600, "is_year": 600}
+_BACK = {"just_after": 45, "after": 65, "after_dose": 105, "closing": 105, "cancels": 105, "after_list": 305}
+_BACK |= {"if_discussed": 305, "around": 305, "is_year": 305}
+_ROLES_AHEAD, _ROLES_BACK = attrgetter(*_AHEAD), attrgetter(*_BACK)
 
 
 def gather_triggers(rules: Rules) -> dict[str, Trigger]:
@@ -85,18 +91,30 @@ def gather_triggers(rules: Rules) -> dict[str, Trigger]:
         trigger.ends = EVERY_CONTEXT
     for phrase in rules.added("general.ends"):
         triggers[phrase].section_ends |= FAMILY
+    _add_overlaps(triggers)
     _inherit_from_shorter_phrases(triggers, pseudo, from_site)
     for trigger in triggers.values():
         trigger.before |= trigger.headings
         trigger.sections |= trigger.headings
         trigger.may_head = bool(trigger.sections or trigger.is_major_heading or trigger.is_minor_heading)
         trigger.may_answer = bool(trigger.answers or trigger.is_yes)
-        trigger.looks_ahead, trigger.looks_back = any(_AHEAD(trigger)), any(_BACK(trigger))
-        looks = trigger.may_answer or trigger.looks_ahead or trigger.looks_back
+        trigger.reach_ahead = max(compress(_AHEAD.values(), _ROLES_AHEAD(trigger)), default=0)
+        trigger.reach_back = max(compress(_BACK.values(), _ROLES_BACK(trigger)), default=0)
+        looks = trigger.may_answer or trigger.reach_ahead or trigger.reach_back
         trigger.only_ends = not (trigger.before or trigger.sections or trigger.is_minor_heading or looks)
     # Tens of thousands of phrases have a few hundred meanings. Sharing them spares memory and the garbage collector.
     shared: dict[tuple[int, ...], Trigger] = {}
     return {phrase: shared.setdefault(_FIELDS(trigger), trigger) for phrase, trigger in triggers.items()}
+
+
+def _add_overlaps(triggers: dict[str, Trigger]) -> None:
+    """Of overlapping phrases only the first is found, so ", I" would hide "I considered". This joins such pairs."""
+    for phrase, trigger in list(triggers.items()):
+        if trigger.before or trigger.near_before or trigger.just_before or trigger.continues or trigger.resumes:
+            words = phrase.split()
+            for lead in (", ", "and "):
+                if any(lead + " ".join(words[:size]) in triggers for size in range(1, len(words))):
+                    triggers.setdefault(lead + phrase, replace(trigger))
 
 
 def _inherit_from_shorter_phrases(triggers: dict[str, Trigger], pseudo: set[str], from_site: set[str]) -> None:

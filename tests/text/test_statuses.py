@@ -13,8 +13,9 @@ from tests.text.labelled import CASES, judge, precision_recall_f1
 FINDER = MentionFinder({"stroke": ["stroke"]})
 
 
-def test_every_kind_of_case_is_read_rightly():
-    assert [judged for judged in judge("statuses.txt") if judged.found != judged.expected] == []
+@pytest.mark.parametrize("name", ["statuses.txt", "kinds.txt"])
+def test_every_kind_of_case_is_read_rightly(name):
+    assert [judged for judged in judge(name) if judged.found != judged.expected] == []
 
 
 @pytest.mark.parametrize("name", ["note_cases.jsonl", "note_escapes.jsonl"])
@@ -26,7 +27,15 @@ def test_the_short_notes_are_read_rightly(name):
 
 @pytest.mark.parametrize(
     ("name", "least_f1"),
-    [("varied", 0.95), ("whole_notes", 0.87), ("short_notes", 0.88), ("dictated", 0.86), ("held_out", 0.85)],
+    [
+        ("varied", 0.95),
+        ("whole_notes", 0.87),
+        ("short_notes", 0.88),
+        ("dictated", 0.86),
+        ("held_out", 0.85),
+        ("long_notes", 0.8),
+        ("long_held_out", 0.72),
+    ],
 )
 def test_current_mentions_are_told_from_the_rest(name, least_f1):
     pairs = [(judged.expected == "current", judged.found == "current") for judged in judge(f"{name}.txt")]
@@ -57,6 +66,9 @@ def test_history_and_hypotheticals_on_the_context_sentences(shared_data):
         ("Meds: stroke pills", "hypothetical", "", "Meds"),
         ("PMH: gout. Stroke.", "historical", "", "PMH"),
         ("Possible stroke ten years ago.", "historical", "", "years ago"),
+        ("In 2009 he fell. He had a stroke.", "historical", "", "2009"),
+        ("A 70-year-old with a stroke who presents with gout.", "historical", "", "with"),
+        ("Stroke (CVA) is unlikely.", "negated", "N", "unlikely"),
         ("Possible stroke.", "uncertain", "", "Possible"),
         ("Rule out stroke.", "uncertain", "H", "Rule out"),
         ("Mind any small stroke.", "hypothetical", "H", "any"),
