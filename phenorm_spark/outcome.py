@@ -57,7 +57,7 @@ class Outcome:
         The file that was written: the report, the sample or the export.
     table : pandas.DataFrame or None
         The metrics of `run` and `evaluate`, the charts of `sample`, the AUC and Brier score before and after
-        `refine`, the sample of `mentions`, or the list of `models`.
+        `refine`, the sample of `mentions`, the suggestions of `terms`, or the list of `models`.
     """
 
     model_id: str | None = None

@@ -124,6 +124,23 @@ class Phenotype:
         """
         return self._command("mentions", _text(to), size)
 
+    def terms(self, ontology: PathLike | None = None) -> Outcome:
+        """Suggest more terms for each concept, and count them in the cohort's notes. It needs no build.
+
+        It changes no config, and names no word that under 20 patients have.
+
+        Parameters
+        ----------
+        ontology : path, optional
+            A file in the OBO format, whose synonyms are tried too.
+
+        Returns
+        -------
+        Outcome
+            Its `table` has a row for each suggestion. Printed, it ends with the TOML that would add them.
+        """
+        return self._command("terms", _text(ontology))
+
     def build(self) -> Outcome:
         """Make and store the cohort, its silver labels and its features."""
         return self._command("build")

@@ -43,6 +43,11 @@ def all_keys(annotation, path=()):
     if path[-1:] and path[-1] in MAP_KEYS and path != ("input", "where"):
         return {path[-1]}
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    # A variable has a label's keys, and every window has the same ones.
+    if path == ("variables",):
+        return {"variables.NAME"}
+    if path[-1:] == ("window",):
+        return {".".join(path), *keys_of(annotation)}
     if origin in (dict, list) and keys_of(arguments[-1]):
         return all_keys(arguments[-1], (*path, "NAME") if origin is dict else path)
     if not (inner := keys_of(annotation)):

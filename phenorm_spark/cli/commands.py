@@ -80,7 +80,9 @@ def phenotype(config: FileLocation, overrides: list[str] | None, master: str | N
 @app.command()
 def demo(
     to: Annotated[str, typer.Option(metavar="DIR", help="The folder to work in.")] = "phenorm-demo",
-    encounters: Annotated[int, typer.Option(min=1000, help="The size of the warehouse.")] = 10_000,
+    encounters: Annotated[
+        int, typer.Option(min=1000, help="The size of the warehouse, before its hospital stays.")
+    ] = 10_000,
     seed: Annotated[int, typer.Option(min=0, help="The generator's seed.")] = 1,
     overrides: Overrides = None,
     master: Master = None,
@@ -91,7 +93,7 @@ def demo(
         from phenorm_spark.session import open_session
         from phenorm_spark.stages.examples import prepare_demo
 
-        first, second = prepare_demo(open_session(master, small_input=encounters <= 50_000), to, encounters, seed)
+        first, second, *_ = prepare_demo(open_session(master, small_input=encounters <= 50_000), to, encounters, seed)
         phenotype(first, overrides, master).run()
     output = load_config(first, overrides or ()).output
     print("\nThese data are synthetic: the figures say nothing about real patients.")
@@ -160,6 +162,19 @@ def mentions(
 ) -> None:
     """Write a sample of mentions with their status, to check the rules. The one output that holds note text."""
     phenotype(config, overrides, master).mentions(to, size)
+
+
+@app.command()
+def terms(
+    config: ConfigFile,
+    ontology: Annotated[
+        str | None, typer.Option(metavar="FILE", help="An OBO file, such as the Disease Ontology, for its synonyms.")
+    ] = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Suggest more terms for each concept, with how often each occurs in the notes. It changes no config."""
+    phenotype(config, overrides, master).terms(ontology)
 
 
 @app.command()

@@ -142,6 +142,10 @@ class Layout(ABC):
         """For some `plain_words`, such as a result or a type of note, the ids that the site may write for each."""
         return {}
 
+    def synonyms(self, site: Site, names: Collection[str]) -> dict[str, set[str]]:
+        """For some names in lower case, the other names that the site's vocabulary has for the same thing."""
+        return {}
+
     def label_settings(self, settings: Input) -> dict[str, Any]:
         """Its keys of the config that shape labels and features. A model is refused where these have changed."""
         return {}

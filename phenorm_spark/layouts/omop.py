@@ -228,6 +228,9 @@ class Omop(Layout):
     def ids_named(self, site: Site, words: Collection[str]) -> dict[str, set[str]]:
         return vocabulary.ids_named(site, words)
 
+    def synonyms(self, site: Site, names: Collection[str]) -> dict[str, set[str]]:
+        return vocabulary.synonyms(site, names)
+
     def cohort_settings(self, settings: Input) -> dict[str, Any]:
         return {"input.omop": settings.omop.model_dump(exclude_defaults=True) or None}
 

@@ -21,7 +21,7 @@ from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import cells
 
 # Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
-VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor", "concept_relationship")
+VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor", "concept_relationship", "concept_synonym")
 MAX_DESCENDANTS = 1_000_000
 _MOST_CANDIDATES = 300_000
 _BUILT_IN_VISITS = {
@@ -106,6 +106,25 @@ def ids_named(site: Site, names: Collection[str]) -> dict[str, set[str]]:
         named = table.select(name, table.identifier("concept_id"), where=name.isin(sorted(names))).dropna()
         for its_name, concept in site.once(("ids named", frozenset(names)), named.collect):
             found.setdefault(its_name, set()).add(concept)
+    return found
+
+
+def synonyms(site: Site, names: Collection[str]) -> dict[str, set[str]]:
+    """For each of these names in lower case: every name and synonym of the concepts that have it as either."""
+    if not site.has_content("concept_synonym"):
+        return {}
+    tables = {"concept_synonym_name": site.table("concept_synonym", "concept_id", "concept_synonym_name")}
+    if concepts := _named_concepts(site):
+        tables["concept_name"] = concepts
+    every = union_all(
+        table.select(table.identifier("concept_id").alias("id"), table.text(column).alias("name")).dropna()
+        for column, table in tables.items()
+    )
+    named = every.select("id", F.lower("name").alias("wanted")).where(F.col("wanted").isin(sorted(names)))
+    progress("Looking up synonyms in concept_synonym")
+    found: dict[str, set[str]] = {}
+    for wanted, name in every.join(F.broadcast(named), "id").select("wanted", "name").distinct().collect():
+        found.setdefault(wanted, set()).add(name)
     return found
 
 

@@ -29,7 +29,7 @@ NUMERIC_LINES = "numeric lines"
 
 def read_list(source: str, options: "ReadOptions", name: str, code_columns: Collection[str] = ()) -> pd.DataFrame:
     """Read one file as trimmed strings, None where missing, with lower-case headers and line numbers as the index."""
-    file, content = _list_file(source, name)
+    file, content = whole_file(source, name)
     codes, numeric = set(map(column_key, code_columns)), set[int]()
     kind = format_of(file)
     if kind == "text":
@@ -55,7 +55,7 @@ def read_list(source: str, options: "ReadOptions", name: str, code_columns: Coll
 
 def read_json(source: str, name: str) -> Any:
     """The document in a list's file, or None if the file is not JSON."""
-    file, content = _list_file(source, name)
+    file, content = whole_file(source, name)
     try:
         text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:
@@ -73,7 +73,7 @@ def vsac_options(source: str, options: "ReadOptions", name: str, set_name: str |
 
     Such a workbook holds one value set. With `set_name`, that must be its name or its OID.
     """
-    file = _list_file(source, name)[0]
+    file = whole_file(source, name)[0]
     if format_of(file) != "workbook" or column_key(options.sheet or _VSAC_CODES) != column_key(_VSAC_CODES):
         return None
     rows = [list(map(column_key, filter(None, row))) for row in workbooks.sheet_texts(file, _VSAC_CODES)]
@@ -86,13 +86,14 @@ def vsac_options(source: str, options: "ReadOptions", name: str, set_name: str |
     return options.model_copy(update={"sheet": _VSAC_CODES, "header_row": options.header_row or header})
 
 
-def _list_file(source: str, name: str) -> tuple[Entry, bytes]:
+def whole_file(source: str, name: str, limit: int = MAX_LIST_BYTES) -> tuple[Entry, bytes]:
+    """A file and its content, unzipped. `name` is the key or the flag that names it."""
     file = existing(str(local_path(source) or source), name) if is_in_files(source) else None
     if file is None or file.is_folder:
         raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")
-    content, is_whole = storage.read_content(file, MAX_LIST_BYTES)
+    content, is_whole = storage.read_content(file, limit)
     if not is_whole:
-        raise InputError(f"{name}: {file.name} is over the limit of {MAX_LIST_BYTES:,} bytes for a list.")
+        raise InputError(f"{name}: {file.name} is over the limit of {limit:,} bytes for a list.")
     return file, content
 
 

@@ -15,10 +15,12 @@ from phenorm_spark.locations import FileLocation, folder_of, local_path, name_of
 from phenorm_spark.readers import storage
 from phenorm_spark.session import send_package
 from phenorm_spark.session.file_systems import shares_folder
-from phenorm_spark.simulate.warehouse import synthetic_warehouse
+from phenorm_spark.simulate.warehouse import stays, synthetic_warehouse, with_hospital_stays
 from phenorm_spark.writers.files import atomic_write, check_destination
 
-PHENOTYPES = ("pancreatitis", "anaphylaxis")
+PHENOTYPES = ("pancreatitis", "anaphylaxis", *stays.CONDITIONS)
+# The patients of the last three are this share of the encounters that were asked for, up to a limit.
+_SHARE_OF_STAYS, _MOST_STAYS = 0.18, 3000
 _MARKER = "SYNTHETIC.txt"
 _GOLD = '\n[gold]\nsource = "warehouse/gold_{}"\nweight = "weight"\n'
 _SPARK = ("spark-defaults.conf", "phenorm_job.py")
@@ -115,8 +117,9 @@ def prepare_demo(spark: SparkSession, to: FileLocation, encounters: int, seed: i
         raise InputError(f"Spark's executors cannot see {folder}. Run the demo in a folder that every machine mounts.")
     send_package(spark)
     (folder / _MARKER).write_text("Everything in this folder is generated. It describes no real person.\n")
-    progress(f"Generating a synthetic warehouse of {encounters:,} encounters")
-    for name, table in synthetic_warehouse(spark, encounters, seed, **shape).items():
+    more = min(round(_SHARE_OF_STAYS * encounters), _MOST_STAYS)
+    progress(f"Generating a synthetic warehouse of {encounters:,} encounters, and {more:,} further hospital stays")
+    for name, table in with_hospital_stays(synthetic_warehouse(spark, encounters, seed, **shape), more, seed).items():
         table.write.parquet(spark_url(str(folder / "warehouse" / name)), mode="overwrite")
     for name in PHENOTYPES:
         for relative, content in example_files(name).items():

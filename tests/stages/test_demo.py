@@ -5,6 +5,7 @@ import pytest
 
 from phenorm_spark.config import load_config
 from phenorm_spark.estimators.distributed import score_rows
+from phenorm_spark.simulate.warehouse import stays
 from phenorm_spark.stages.build import make_build
 from phenorm_spark.stages.job import Job, SharedInput
 from phenorm_spark.stages.models import choose_model
@@ -40,6 +41,16 @@ def test_phenotypes_that_share_a_warehouse_find_the_cohorts_that_the_generator_d
         rows = make_build(job, job.begin("build")).dataset.rows.select("encounter_id", "labels").toPandas()
         assert set(pd.read_parquet(config.gold.source).encounter_id) < set(rows.encounter_id)
         assert pd.DataFrame(map(dict, rows.labels)).nunique().min() > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stays.CONDITIONS)
+def test_a_phenotype_of_hospital_stays_admits_whom_the_generator_meant_and_beats_its_mentions(demo, name):
+    printed = phenorm("run", demo.folder / f"{name}.toml").out
+    gold = pd.read_parquet(demo.folder / "warehouse" / f"gold_{name}")
+    assert len(demo.table("scores", name)) == round(gold.weight.sum())
+    auc = demo.table("metrics", name).query("metric == 'auc'").groupby("scorer")["value"].first()
+    assert auc["score"] > max(0.75, auc["raw:mentions"]), printed
 
 
 def test_an_edited_list_makes_the_stored_build_stale(demo):

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Integral
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
@@ -12,6 +14,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.session import parallelism
 from phenorm_spark.simulate.warehouse import arrow_tables
 from phenorm_spark.simulate.warehouse.population import WarehouseSpec
+from phenorm_spark.simulate.warehouse.stays import hospital_stays
 
 __all__ = ["synthetic_warehouse"]
 
@@ -71,6 +74,28 @@ def synthetic_warehouse(
         numbers = spark.range(0, blocks, 1, partitions)
         warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, spec), schema)
     return warehouse
+
+
+def with_hospital_stays(warehouse: dict[str, DataFrame], patients: int, seed: int) -> dict[str, DataFrame]:
+    """A synthetic warehouse with the further patients of `stays`, whom neither of its own two cohorts admits."""
+    spark, tables = warehouse["events"].sparkSession, dict(warehouse)
+    more = {"events": ", position string, result string", "notes": ", type string"}
+    for name, rows in hospital_stays(patients, seed).items():
+        schema = spark.createDataFrame([], (_TABLES[name][1] if name in _TABLES else _GOLD) + more.get(name, "")).schema
+        # As plain objects, so that Spark does not take the times for instants in the session's zone.
+        cells = rows.reindex(columns=schema.names).astype(object)
+        plain = [[_plain(cell) for cell in row] for row in cells.itertuples(index=False)]
+        added = spark.createDataFrame(plain, schema).coalesce(1)
+        tables[name] = tables[name].unionByName(added, allowMissingColumns=True) if name in tables else added
+    return tables
+
+
+def _plain(cell: object) -> object:
+    if isinstance(cell, pd.Timestamp):
+        return cell.to_pydatetime()
+    if isinstance(cell, np.generic):
+        return cell.item()
+    return None if isinstance(cell, float) and math.isnan(cell) else cell
 
 
 def _make_blocks(make: _Maker, spec: WarehouseSpec, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

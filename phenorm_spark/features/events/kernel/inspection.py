@@ -3,12 +3,13 @@
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from phenorm_spark.features.events.kernel.chunk import as_texts, whole_patients
+from phenorm_spark.features.events.kernel.chunk import Chunk, as_texts, whole_patients
 from phenorm_spark.features.events.kernel.codebook import Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import MentionReader
@@ -17,6 +18,7 @@ from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.hashing import key_of
 from phenorm_spark.layouts.code_spelling import standard_system
 from phenorm_spark.layouts.codes import EventCode, spell
+from phenorm_spark.text.finder import Note
 
 # Characters of the note on each side of a term.
 MARGIN = 150
@@ -60,24 +62,29 @@ def take_census(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
     yield batch_of_tally(tally)
 
 
+def cohort_notes(
+    plan: Plan, batches: Iterable[pa.RecordBatch]
+) -> Iterator[tuple[Chunk, Iterator[tuple[int, Note, date]]]]:
+    """Each chunk that has rows of the cohort, with the notes that a build would read, in order of patient."""
+    unwanted: Tally = Counter()
+    codebook, reader = Codebook(plan, unwanted), MentionReader(plan, unwanted)
+    for table in whole_patients(batches):
+        if len((chunk := plan.chunk_of(table, unwanted)).anchors):
+            events, people = CodedEvents(chunk, codebook, unwanted), People(chunk, plan.has_patients)
+            rows, _ = select_cohort(Evidence(chunk, people, events.in_sets, unwanted), plan.rules)
+            if len(rows):
+                yield chunk, reader.notes(chunk, rows)
+
+
 def draw_examples(plan: Plan, size: int, seed: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Up to `size` mentions of each concept and status, from the notes that a build would read."""
     assert plan.finder
-    tally: Tally = Counter()
-    codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
     drawn: dict[tuple[str, str], dict[int, tuple[Any, ...]]] = defaultdict(dict)
-    for table in whole_patients(batches):
-        chunk = plan.chunk_of(table, tally)
-        if not len(chunk.anchors):
-            continue
-        evidence = Evidence(chunk, People(chunk, plan.has_patients), CodedEvents(chunk, codebook, tally).in_sets, tally)
-        rows, _ = select_cohort(evidence, plan.rules)
-        if not len(rows):
-            continue
+    for chunk, notes in cohort_notes(plan, batches):
         encounter_ids = as_texts(chunk.encounter_ids(chunk.encounters))[0]
         owners = chunk.patient[chunk.anchors].tolist()
         patient_ids = dict(zip(owners, as_texts(chunk.patient_ids(chunk.anchors))[0], strict=True))
-        for place, note, written in reader.notes(chunk, rows):
+        for place, note, written in notes:
             encounter = chunk.encounter[place]
             source = patient_ids[chunk.patient[place]], encounter_ids[encounter] if encounter >= 0 else None
             for found in plan.finder.explain(note, written, MARGIN):
