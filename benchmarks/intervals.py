@@ -12,10 +12,10 @@ from scipy.special import expit
 from benchmarks.charts import stratified
 from benchmarks.measuring import show_ratio
 from benchmarks.panel import panel_tasks
+from phenorm_spark.method.bootstrap import Bootstrap
+from phenorm_spark.method.metrics import auc, threshold_metrics
 from phenorm_spark.method.robust import best_split
 from phenorm_spark.method.sums import Histogram
-from phenorm_spark.review.bootstrap import Bootstrap
-from phenorm_spark.review.metrics import auc, threshold_metrics
 
 CHARTS = 200
 SHOWN = ["auc", "sensitivity", "specificity", "ppv", "prevalence", "auc_over_average"]

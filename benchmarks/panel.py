@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.measuring import REFERENCE_DATA
 from phenorm_spark import LocalPheNorm
-from phenorm_spark.review.metrics import auc
+from phenorm_spark.method.metrics import auc
 
 
 @dataclass(frozen=True)

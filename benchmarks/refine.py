@@ -10,9 +10,9 @@ from benchmarks.charts import stratified
 from benchmarks.measuring import REFERENCE_DATA, show_ratio
 from benchmarks.panel import Task, panel_tasks
 from phenorm_spark import InputError
-from phenorm_spark.review.bootstrap import Bootstrap
-from phenorm_spark.review.calibrator import fit_calibration
-from phenorm_spark.review.metrics import auc
+from phenorm_spark.method.bootstrap import Bootstrap
+from phenorm_spark.method.calibrator import fit_calibration
+from phenorm_spark.method.metrics import auc
 
 CHARTS = 200
 

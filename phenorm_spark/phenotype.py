@@ -3,7 +3,7 @@
 import importlib
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -108,7 +108,7 @@ class Phenotype:
     def mentions(self, to: PathLike | None = None, size: int = 200) -> Outcome:
         """Draw mentions from the cohort's notes, to check the rules that give each its status. It needs no build.
 
-        This is the one output that holds note text. Keep it where the notes may be kept.
+        The result holds note text. Keep it where the notes may be kept.
 
         Parameters
         ----------
@@ -210,8 +210,40 @@ class Phenotype:
             An earlier sample, with any answers. The result holds its charts and then the new ones, all with the
             weights of the union.
         """
-        earlier = os.fspath(add_to) if isinstance(add_to, os.PathLike) else add_to
-        return self._command("sample", _text(to), size, _text(model), earlier)
+        return self._command("sample", _text(to), size, _text(model), _table_argument(add_to))
+
+    def packet(self, sample: "PathLike | pd.DataFrame", to: PathLike) -> Outcome:
+        """Write one HTML file with each sampled chart's timeline and notes, and with no score.
+
+        It holds patient data, and only its owner can read it.
+
+        Parameters
+        ----------
+        sample : path or pandas.DataFrame
+            The file, or the `table`, of `sample`.
+        to : path
+            An .html file on this machine.
+        """
+        return self._command("packet", _table_argument(sample), os.fspath(to))
+
+    def explain(self, ids: str | Iterable[str | int], model: PathLike | None = None) -> Outcome:
+        """Say what each label and feature adds to the scores of a few rows.
+
+        Parameters
+        ----------
+        ids : str or list of str
+            Up to 1,000 values of `encounter_id`.
+        model : str or path, optional
+            As for `score`.
+
+        Returns
+        -------
+        Outcome
+            Its `table` has encounter_id, name, description, value and contribution. An id's contributions, with its
+            row "(baseline)", add up to the log odds of a robust or refined score. Under the paper's method or a
+            median they add up for each label, which a further column `label` names.
+        """
+        return self._command("explain", list(map(str, [ids] if isinstance(ids, str | int) else ids)), _text(model))
 
     def calibrate(
         self,
@@ -262,8 +294,8 @@ class Phenotype:
         return self._command("refine", _text(model), method, _cutoff_target(ppv, sensitivity))
 
     def models(self) -> Outcome:
-        """List the stored models, newest first, as the outcome's `table`."""
-        return self._command("models")
+        """List the stored models, newest first, with what changed in each and its AUC, as the outcome's `table`."""
+        return self._command("model_list.models")
 
     def export(self, to: PathLike) -> Outcome:
         """Write the scores to one .csv or .parquet file."""
@@ -383,6 +415,10 @@ def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], obje
 
 def _text(location: PathLike | None) -> str | None:
     return None if location is None else os.fspath(location)
+
+
+def _table_argument(given: "PathLike | pd.DataFrame | None") -> "str | pd.DataFrame | None":
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
 
 
 def _require_choice(name: str, value: str, choices: Sequence[str]) -> None:

@@ -29,7 +29,7 @@ PUBLIC = {name: getattr(module, name) for module in (phenorm_spark, phenorm_spar
 PUBLIC["Outcome"] = Outcome
 # Methods that only the package itself calls, although their names have no underscore.
 INTERNAL = {
-    "MentionFinder": {"read", "explain"},
+    "MentionFinder": {"read", "locate", "explain"},
     "PheNorm": {"fit_options", "method_option"},
     "Rules": {"added", "digest", "site_digest"},
 }
@@ -40,7 +40,7 @@ def blocks(page, language):
 
 
 def all_keys(annotation, path=()):
-    if path[-1:] and path[-1] in MAP_KEYS and path != ("input", "where"):
+    if path[-1:] and path[-1] in MAP_KEYS and path not in (("input", "where"), ("cohort", "where")):
         return {path[-1]}
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     # A variable has a label's keys, and every window has the same ones.
@@ -112,7 +112,7 @@ def test_the_config_reference_has_exactly_the_keys_and_model_defaults_of_the_sch
     text = (DOCS / "config.md").read_text().split("## Environment")[0]
     rows = [line.split("|")[1:3] for line in text.splitlines() if line.startswith("| `")]
     defaults = {key: default.strip(' `"') for keys, default in rows for key in re.findall("`(.+?)`", keys)}
-    assert set(defaults) - {"labels.NAME.window"} == all_keys(Config)
+    assert {*defaults, "variables.NAME"} == all_keys(Config)
     for section, options in (("model", FitOptions()), ("surelda", TopicOptions())):
         for key, value in vars(options).items():
             assert value is None or defaults[f"{section}.{key}"].split(";")[0].strip('`"') == str(value).lower()

@@ -160,7 +160,7 @@ def mentions(
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
-    """Write a sample of mentions with their status, to check the rules. The one output that holds note text."""
+    """Write a sample of mentions with their status, to check the rules. It holds note text."""
     phenotype(config, overrides, master).mentions(to, size)
 
 
@@ -241,6 +241,18 @@ def sample(
 
 
 @app.command()
+def packet(
+    config: ConfigFile,
+    sample: Annotated[str, typer.Argument(metavar="SAMPLE", help="A file from `phenorm sample`.")],
+    to: Annotated[str, typer.Option(metavar="FILE", help="An .html file. It will hold patient data.")],
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Write one HTML file with each sampled chart's timeline and notes, for the reviewers."""
+    phenotype(config, overrides, master).packet(sample, to)
+
+
+@app.command()
 def evaluate(
     config: ConfigFile,
     strategy: Annotated[
@@ -287,6 +299,18 @@ def refine(
 
 
 @app.command()
+def explain(
+    config: ConfigFile,
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The encounter_id of each row to explain.")],
+    model: ModelChoice = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Say what each label and feature adds to these rows' scores."""
+    phenotype(config, overrides, master).explain(ids, model)
+
+
+@app.command()
 def report(
     config: ConfigFile,
     to: Annotated[str | None, typer.Option(metavar="FILE", help="Default: in reports/ under the output root.")] = None,
@@ -300,7 +324,7 @@ def report(
 
 @app.command()
 def models(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
-    """List the stored models."""
+    """List the stored models, with what changed in each and its AUC."""
     phenotype(config, overrides, master).models()
 
 

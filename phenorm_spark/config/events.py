@@ -117,6 +117,8 @@ class Window(Section):
         for side in ("before", "after"):
             if side in self.model_fields_set and getattr(self, f"{side}_end") is not None:
                 raise ValueError(f"give {side} or {side}_end, not both")
+        if self.before_end is not None and self.after_end is None and "after" not in self.model_fields_set:
+            raise ValueError("before_end needs after_end, or after: say where the window ends, as in after_end = 0")
         first, last = ("before" if self.before_end is None else "before_end"), "after"
         if self.after_end is not None:
             if self.before_end is None:

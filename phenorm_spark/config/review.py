@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from phenorm_spark.config.base import Location, Names, Section, as_list
+from phenorm_spark.config.maps import Cell
 from phenorm_spark.method.options import check_method
 from phenorm_spark.read_options import ReadOptions
 
@@ -22,11 +23,20 @@ class Gold(ReadOptions):
     weight: str | None = None
     probability: str | None = None
     unknown_ids: Literal["error", "ignore"] = "error"
+    # A column that says who read the chart. A chart may then have a row for each reviewer.
+    reviewer: str | None = Field(default=None, min_length=1)
+    # The reviewer whose answer settles a disagreement.
+    adjudicator: Cell | None = Field(default=None, min_length=1)
+    unsure: Literal["leave_out", "case", "control"] = "leave_out"
 
     @model_validator(mode="after")
     def _one_kind_of_weight(self) -> "Gold":
         if self.weight and self.probability:
             raise ValueError("give weight or probability, not both")
+        if self.adjudicator and not self.reviewer:
+            raise ValueError("adjudicator needs reviewer, the column that says who read each chart")
+        if self.reviewer and not self.source:
+            raise ValueError("reviewer needs source: a table with a row for each chart and reviewer")
         return self
 
 

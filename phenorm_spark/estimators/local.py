@@ -19,6 +19,7 @@ from phenorm_spark.estimators.local_columns import Frame, python_value
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import BinaryScale, LabelKind
 from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibrator import brier, cross_validated_probabilities
 from phenorm_spark.method.cohort import Block, LocalCohort
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
@@ -232,8 +233,8 @@ class LocalPheNorm(BaseEstimator):
     def refine(self, X: pd.DataFrame, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learn from reviewed charts, and return a new estimator whose score is a probability.
 
-        It warns if cross-validation over the charts shows no gain in AUC. Refining a refined model starts again from
-        the fit, so give it all the charts.
+        It warns if cross-validation over the charts shows no gain in either the AUC or the Brier score. Refining a
+        refined model starts again from the fit, so give it all the charts.
 
         Parameters
         ----------
@@ -280,13 +281,17 @@ class LocalPheNorm(BaseEstimator):
         refined.model_ = dataclasses.replace(learned, model_id="", derived_from=model.fit_id)
         refined.cv_scores_, refined.cv_ranking_ = np.full((2, len(X)), np.nan)
         refined.cv_scores_[rows], refined.cv_ranking_[rows] = cross_validate(learned, model.vocabulary, charts)
+        unrefined = Scorer(model, model.vocabulary).score(charts.block)[0]
         before, after = (
-            roc_auc_score(is_case, scores, sample_weight=weights)
-            for scores in (Scorer(model, model.vocabulary).score(charts.block)[0], refined.cv_ranking_[rows])
+            roc_auc_score(is_case, scores, sample_weight=weights) for scores in (unrefined, refined.cv_ranking_[rows])
         )
-        if not shows_gain(before, after):
+        assert learned.refinement is not None
+        folds = learned.refinement.folds(charts.patient_keys)
+        calibrated = cross_validated_probabilities("platt", is_case, unrefined, weights, folds)[0]
+        fall = brier(is_case, calibrated, weights) - brier(is_case, refined.cv_scores_[rows], weights)
+        if not shows_gain(after - before, fall):
             figures = f"the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined"
-            warnings.warn(f"The charts show no gain: {figures}.", stacklevel=2)
+            warnings.warn(f"The charts show no gain: {figures}, and the Brier score is no lower.", stacklevel=2)
         return refined
 
     def decision_function(self, X: pd.DataFrame) -> np.ndarray:

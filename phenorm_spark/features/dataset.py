@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.method.options import Feature
@@ -27,6 +28,15 @@ ROW_SCHEMA = """
     fingerprint bigint
 """
 ROW_COLUMNS = [line.split()[0] for line in ROW_SCHEMA.strip().splitlines()]
+# What only the rows of a warehouse have.
+DATED_COLUMNS = {"date": "date", "end_date": "date", "entry_rule": "string"}
+
+
+def with_dated_columns(rows: DataFrame) -> DataFrame:
+    """The rows, with null in any of DATED_COLUMNS that they lack."""
+    present = rows.columns
+    nulls = (F.lit(None).cast(kind).alias(name) for name, kind in DATED_COLUMNS.items() if name not in present)
+    return rows.select("*", *nulls)
 
 
 @dataclass(frozen=True)
@@ -40,8 +50,8 @@ class AttritionStep:
 class Dataset:
     """A checked cohort: every fault in the input has been raised before one of these exists.
 
-    `rows` has ROW_SCHEMA and one row for each encounter. It is materialized, so using it again neither
-    repeats the work nor reads the input anew.
+    `rows` has ROW_SCHEMA and DATED_COLUMNS, and one row for each encounter. It is materialized, so using it again
+    neither repeats the work nor reads the input anew.
 
     - `patient_id` is the encounter id where the input names no patient.
     - `utilization` is null where none is configured. It and `labels` are raw, and never negative.
@@ -50,6 +60,7 @@ class Dataset:
     - `label_counts` holds, by feature name, the non-zero counts that labels are made from and that are
       therefore not covariates. Only sureLDA reads them.
     - `groups` holds the values that evaluation can split by; a missing value has no entry.
+    - `date` and `end_date` are the row's first and last day. The second is null where the input gives no end.
     - `fingerprint` changes whenever anything that the row is made from does: its records, or the
       definitions. It does not depend on other rows, on row order or on partitioning.
     """
@@ -72,3 +83,5 @@ class Dataset:
     exclusions: DataFrame | None = None
     exclusion_count: int = 0
     provenance: Provenance = field(default_factory=Provenance)
+    # Whether DATED_COLUMNS are filled. They are not in a wide table's rows, or in those that release 0.2 stored.
+    has_dates: bool = False

@@ -61,7 +61,11 @@ class Provenance:
         lists, is_wide = _list_digests(config), config.input.layout == "wide"
         settings = json.dumps(build_settings(json.loads(config.as_json())), sort_keys=True)
         # A wide table's gold columns are kept from its covariates.
-        gold = config.gold.model_dump_json() if config.gold and is_wide else None
+        gold = (
+            config.gold.model_dump_json(exclude={"reviewer", "adjudicator", "unsure"})
+            if config.gold and is_wide
+            else None
+        )
         rules = None if is_wide else load_rules().digest()
         parts = [__version__, settings, config.evaluate.by, gold, lists, rules, time_zone]
         return cls(lists=lists, settings_hash=digest_of(parts))

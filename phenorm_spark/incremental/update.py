@@ -131,7 +131,7 @@ def _rebuild(build: EventBuild, previous: Dataset, scope: Scope, touched: Touche
     row_count, reused = attrition[-1].remaining, tallies.count(Topic.KNOWN)
     new_count = tallies.count(Topic.COHORT) - reused
     # New features go last, so that the reused rows keep their indices.
-    added = build.new_features(results, tallies, row_count, known={feature.name for feature in previous.vocabulary})
+    added = build.new_features(results, tallies, known={feature.name for feature in previous.vocabulary})
     vocabulary = previous.vocabulary + added
     new = build.finished_rows(results, vocabulary, new_count)
     rows, change = _updated_rows(previous, earlier, results, new, earlier_count - reused)
@@ -163,6 +163,7 @@ def _rebuild(build: EventBuild, previous: Dataset, scope: Scope, touched: Touche
         exclusions.rows,
         exclusions.row_count,
         provenance,
+        has_dates=True,
     )
     return Update(dataset, remark, changes, reuses_rows=True)
 

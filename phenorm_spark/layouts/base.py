@@ -41,7 +41,7 @@ class Request:
     numbers: tuple[str, ...] = ()
     # Whether the notes' text is needed, and not only their dates.
     with_text: bool = False
-    # Whether these are needed: when encounters end, which diagnoses are principal, and the column `results`.
+    # Whether a rule goes by these: when encounters end, which diagnoses are principal, and the column `results`.
     with_ends: bool = False
     with_positions: bool = False
     with_results: bool = False
@@ -196,6 +196,7 @@ class Layout(ABC):
         return [name for name in self.record_tables(site, kinds) if self.link_flag(site.table(name))]
 
     def needs_ends(self, site: Site, request: Request) -> bool:
+        """Whether rows depend on when encounters end. Otherwise an end is only shown, and a bad one is no fault."""
         return request.with_ends or bool(self.tables_without_ids(site, request.kinds))
 
     def skipped_type(self, table: SiteTable, request: Request, columns: Sequence[str] | None = None) -> Column:

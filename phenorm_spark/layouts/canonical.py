@@ -10,6 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.config.maps import TableSource
+from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import (
     Layout,
@@ -162,11 +163,16 @@ class Canonical(Layout):
         setting = F.lower(table.text("setting"))
         is_known = F.coalesce(setting.isin(*SETTINGS), F.lit(False))
         faults = {Flag.BAD_SETTING: ~is_known}
-        if self.needs_ends(site, request):
+        needs_ends = self.needs_ends(site, request)
+        try:
             start, end = table.times("start", "end")
-            end, faults[Flag.BAD_END] = encounter_end(table, start, end, "end")
-        else:
-            start, end = table.times("start")[0], F.lit(None)
+        except InputError:
+            if needs_ends:
+                raise
+            # Where no rule goes by them, ends are only shown, so they must not stop a build.
+            start, end = table.times("start")[0], F.lit(None).cast("timestamp_ntz")
+        end, is_bad = encounter_end(table, start, end, "end")
+        faults |= {Flag.BAD_END: is_bad} if needs_ends else {}
         return self.rows_of(
             site,
             table,
@@ -185,8 +191,8 @@ class Canonical(Layout):
         lab = lab_columns(table, "value", "upper_limit", side=side)
         lab["flags"] += F.when(domain.isin(*DOMAINS), 0).otherwise(int(Flag.BAD_DOMAIN)) + self.link_flag(table)
         lab["flags"] += position_flags(table, request)
-        if table.is_text("value"):
-            lab["result"] = result_in_words(table, "value")
+        if in_words := [column for column in ("result", "value") if table.is_text(column)]:
+            lab["result"] = F.coalesce(*(result_in_words(table, column) for column in in_words))
         lab |= stated_results(table, request, "value", "result")
         if {"system", "code"} & table.mapped.map.values.keys():
             system = F.when(table.is_unlisted("system", "code"), _UNLISTED).otherwise(system)

@@ -223,6 +223,10 @@ class Meds(Canonical):
             return site.table("data").is_text("text_value")
         return super().has(site, kind)
 
+    def needs_ends(self, site: Site, request: Request) -> bool:
+        """Records are given to stays by their time."""
+        return True
+
     def record_tables(self, site: Site, kinds: Collection[Kind]) -> list[str]:
         """Events are left out, since they are always given to stays by their time."""
         return super().record_tables(site, set(kinds) - {Kind.EVENT})

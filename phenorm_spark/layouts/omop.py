@@ -81,10 +81,16 @@ class Omop(Layout):
         table = self.table(site, request, "visit_occurrence", "visit_occurrence_id", "person_id", "visit_concept_id")
         start, setting = _time(table, "visit_start"), vocabulary.visit_setting(site, table)
         faults = {Flag.BAD_SETTING: setting.isNull()}
-        end: Column = F.lit(None)
-        if self.needs_ends(site, request):
+        needs_ends = self.needs_ends(site, request)
+        try:
             end = F.coalesce(*table.times("visit_end_date", "visit_end_datetime"))
-            end, faults[Flag.BAD_END] = encounter_end(table, start, end, "visit_end_date")
+        except InputError:
+            if needs_ends:
+                raise
+            # Where no rule goes by them, ends are only shown, so they must not stop a build.
+            end = F.lit(None).cast("timestamp_ntz")
+        end, is_bad = encounter_end(table, start, end, "visit_end_date")
+        faults |= {Flag.BAD_END: is_bad} if needs_ends else {}
         return self.rows_of(
             site,
             table,
@@ -118,6 +124,7 @@ class Omop(Layout):
             time=_time(table, "note"),
             text=table.text(self.TEXT),
             code=self.skipped_type(table, request),
+            value=table.number("line"),
             flags=text_flags(table, self.TEXT) + self.link_flag(table),
             other_columns=F.lit(0),
         )
@@ -243,7 +250,7 @@ class Omop(Layout):
             as_concept, *as_text = _RESULT_COLUMNS
             in_words = [F.when(lab["value"].isNull(), result_in_words(table, column)) for column in as_text]
             lab["result"] = F.coalesce(concept_id(table, as_concept), *in_words)
-            lab |= stated_results(table, request, *_RESULT_COLUMNS)
+        lab |= stated_results(table, request, *_RESULT_COLUMNS)
         lab["flags"] += self.link_flag(table)
         if request.with_positions:
             status, type_ = (table.identifier(column).isin(*concepts) for column, concepts in _PRINCIPAL.items())

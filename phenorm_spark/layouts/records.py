@@ -191,8 +191,11 @@ def union_all(tables: Iterable[DataFrame]) -> DataFrame:
     return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), tables)
 
 
-def as_records(table: DataFrame, kind: Kind) -> DataFrame:
-    """Standard rows as the kernel takes them: ids become hashes, times become seconds, and each row gains a digest."""
+def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> DataFrame:
+    """Standard rows as the kernel takes them: ids become hashes, times become seconds, and each row gains a digest.
+
+    Unless `ends_matter`, two rows that differ only in their ends have the same digest.
+    """
     faults = {Flag.NO_PATIENT: "patient_id IS NULL"}
     faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_day('time')} IS NULL"
     if kind == Kind.ENCOUNTER:
@@ -208,7 +211,7 @@ def as_records(table: DataFrame, kind: Kind) -> DataFrame:
     texts = ["text", "result"] if "result" in table.columns else ["text"]
     content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", *texts)]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
-    content += ["code_key", "`time`", "`end`", "transform(`groups`, cell -> coalesce(cell, ''))"]
+    content += ["code_key", "`time`", *["`end`"] * ends_matter, "transform(`groups`, cell -> coalesce(cell, ''))"]
     results = ["results"] * ("results" in table.columns)
     meaning = f"coalesce(flags, 0) & {_MEANING:d}"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content + results)}) AS digest")

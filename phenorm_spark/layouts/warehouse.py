@@ -80,7 +80,11 @@ class Warehouse:
         return readers[kind](self.site, request)
 
     def read(self, request: Request) -> Records:
-        by_kind = {kind: as_records(self.rows(kind, request), kind) for kind in request.kinds}
+        needs_ends = self.layout.needs_ends(self.site, request)
+        by_kind = {
+            kind: as_records(self.rows(kind, request), kind, ends_matter=needs_ends or kind != Kind.ENCOUNTER)
+            for kind in request.kinds
+        }
         if Kind.NOTE in by_kind and not request.with_text:
             by_kind[Kind.NOTE] = by_kind[Kind.NOTE].withColumn("text", F.lit(None).cast("string"))
         findings = self.layout.findings(self.site, request)

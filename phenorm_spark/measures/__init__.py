@@ -47,13 +47,13 @@ class Values:
 class Measure:
     # One number for each row, or NaN where a row has nothing to measure.
     compute: Callable[[Ranges, Matched], np.ndarray]
+    # What it is, in words that "records" or "mentions" follows.
+    in_words: str
     # Only for a measure of values, which mentions do not have.
     values: Values | None = None
     needs_concepts: bool = False
     # Whether a record that is there twice would change the result, so that the kernel must first drop one of them.
     counts_records: bool = False
-    # For a measure of values: which one it takes, as in "the highest".
-    takes: str = ""
     # Whether 0 would be a finding of its own, so that a label cannot be 0 for want of a record.
     needs_fill: bool = False
 
@@ -100,15 +100,15 @@ _AS_GIVEN = Values(lambda values, limits: values, "a value", "value", has_unit=T
 _OVER_LIMIT = Values(_over_limit, "both a value and an upper limit", "value or no upper limit", has_unit=False)
 
 MEASURES = {
-    "count": Measure(_count, counts_records=True),
-    "days": Measure(_days),
-    "encounters": Measure(_encounters),
-    "notes": Measure(_notes, needs_concepts=True),
-    "max": Measure(_highest, _AS_GIVEN, takes="highest"),
-    "max_over_limit": Measure(_highest, _OVER_LIMIT, takes="highest"),
-    "min": Measure(_lowest, _AS_GIVEN, takes="lowest", needs_fill=True),
-    "first": Measure(_first, _AS_GIVEN, takes="first", needs_fill=True),
-    "last": Measure(_last, _AS_GIVEN, takes="last", needs_fill=True),
+    "count": Measure(_count, "the number of", counts_records=True),
+    "days": Measure(_days, "the number of days with"),
+    "encounters": Measure(_encounters, "the number of encounters with"),
+    "notes": Measure(_notes, "the number of notes with", needs_concepts=True),
+    "max": Measure(_highest, "the highest value among", _AS_GIVEN),
+    "max_over_limit": Measure(_highest, "the highest multiple of the upper limit among", _OVER_LIMIT),
+    "min": Measure(_lowest, "the lowest value among", _AS_GIVEN, needs_fill=True),
+    "first": Measure(_first, "the first value among", _AS_GIVEN, needs_fill=True),
+    "last": Measure(_last, "the last value among", _AS_GIVEN, needs_fill=True),
 }
 
 

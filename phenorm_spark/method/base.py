@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import expit
@@ -122,6 +122,14 @@ class FittedLabel:
     standardization: Standardization | None = None
 
 
+class Line(NamedTuple):
+    """A line in a label's denoised value, and what it gives, in words."""
+
+    slope: float
+    intercept: float
+    gives: str
+
+
 class Method(Protocol):
     """Steps 1 and 4 of a fit: how labels are normalized and scored. Labels and utilization arrive as log(1 + x)."""
 
@@ -155,6 +163,9 @@ class Method(Protocol):
 
     def label_score(self, label: FittedLabel, binary_scale: BinaryScale | None, denoised: np.ndarray) -> np.ndarray:
         """Turn one label's denoised values into its score."""
+
+    def label_line(self, label: FittedLabel, binary_scale: BinaryScale | None) -> Line:
+        """The part of `label_score` that is linear, so that a score can be explained as a sum."""
 
     # Whether the combined label scores pass through a Link to become the score.
     uses_link: bool

@@ -42,11 +42,18 @@ class Mixture:
         if not (0 < self.case_share < 1 and self.sd > 0):
             raise ValueError("a mixture needs a share between 0 and 1 and a positive SD")
 
+    @property
+    def slope(self) -> float:
+        """How fast the log odds of the upper component rise with the value."""
+        return (self.upper_mean - self.lower_mean) / self.sd**2
+
+    def log_odds(self, values: np.ndarray) -> np.ndarray:
+        midpoint = (self.upper_mean + self.lower_mean) / 2
+        return self.slope * (values - midpoint) + math.log(self.case_share / (1 - self.case_share))
+
     def probability(self, values: np.ndarray) -> np.ndarray:
         """The chance that each value comes from the upper component."""
-        slope = (self.upper_mean - self.lower_mean) / self.sd**2
-        midpoint = (self.upper_mean + self.lower_mean) / 2
-        return expit(slope * (values - midpoint) + math.log(self.case_share / (1 - self.case_share)))
+        return expit(self.log_odds(values))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         lower, upper = (ndtr((values - mean) / self.sd) for mean in (self.lower_mean, self.upper_mean))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from phenorm_spark.method.base import BinaryScale, FittedLabel, LabelKind, LabelSummary, Normalization
+from phenorm_spark.method.base import BinaryScale, FittedLabel, LabelKind, LabelSummary, Line, Normalization
 from phenorm_spark.method.mixture import choose_alpha, fit_mixture, mixture_warnings
 from phenorm_spark.method.sums import Histogram
 
@@ -52,6 +52,14 @@ class PaperMethod:
         if binary_scale == "truncate":
             return np.clip(denoised, 0, 1)
         return expit(denoised) if binary_scale == "logistic" else denoised
+
+    def label_line(self, label: FittedLabel, binary_scale: BinaryScale | None) -> Line:
+        if label.mixture is not None:
+            intercept = float(label.mixture.log_odds(np.zeros(1))[0])
+            return Line(label.mixture.slope, intercept, "the log odds of the label's score")
+        gives = {"truncate": "the label's score, before it is kept within 0 to 1"}
+        gives["logistic"] = "the log odds of the label's score"
+        return Line(1.0, 0.0, gives.get(binary_scale or "", "the label's score"))
 
     def learn_link(self, combined: Histogram, sd: float) -> None:
         return None

@@ -187,6 +187,6 @@ class _Regression:
         )
 
 
-def shows_gain(auc_before: float, auc_after: float) -> bool:
-    """Whether refining raised the cross-validated AUC by enough to show in the three digits that are printed."""
-    return round(auc_after - auc_before, 3) > 0
+def shows_gain(auc_gain: float, brier_fall: float) -> bool:
+    """Whether refining raised the AUC or lowered the Brier score, by enough to show in the digits that are printed."""
+    return round(auc_gain, 3) > 0 or round(brier_fall, 3) > 0

@@ -13,6 +13,7 @@ from phenorm_spark.method.base import (
     FittedLabel,
     LabelKind,
     LabelSummary,
+    Line,
     Link,
     Normalization,
     Standardization,
@@ -54,6 +55,11 @@ class RobustMethod:
     def label_score(self, label: FittedLabel, binary_scale: BinaryScale | None, denoised: np.ndarray) -> np.ndarray:
         assert label.standardization is not None
         return label.standardization.apply(denoised)
+
+    def label_line(self, label: FittedLabel, binary_scale: BinaryScale | None) -> Line:
+        assert label.standardization is not None
+        at_0, at_1 = label.standardization.apply(np.arange(2.0)).tolist()
+        return Line(at_1 - at_0, at_0, "the label's score")
 
     def learn_link(self, combined: Histogram, sd: float) -> Link:
         return Link(best_split(combined), sd or 1.0)

@@ -1,16 +1,17 @@
 """The geometry of the report's small SVG charts; the template draws them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from phenorm_spark.method.base import PenaltyPath
+from phenorm_spark.method.metrics import Estimate, metrics_by_cutoff, tally
 from phenorm_spark.method.mixture import Mixture
 from phenorm_spark.method.sums import Histogram
 from phenorm_spark.report.cohort_summary import STEP
-from phenorm_spark.review.metrics import metrics_by_cutoff, tally
+from phenorm_spark.review.reliability import Bin
 
 # The plot's edges, in a picture of 320 by 210 that a phone shows at about its own size.
 LEFT, RIGHT, TOP, BOTTOM = 46, 308, 8, 174
@@ -31,6 +32,8 @@ class Chart:
     bars: list[tuple[float, ...]] = field(default_factory=list)
     # A name for the legend or "", a CSS class, and the points.
     lines: list[tuple[str, str, str]] = field(default_factory=list)
+    # A CSS class, a point's x and y, and the path of its interval.
+    points: list[tuple[str, float, float, str]] = field(default_factory=list)
 
     def x(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.x_range, (LEFT, RIGHT)).round(1)
@@ -41,6 +44,11 @@ class Chart:
     def add_line(self, name: str, style: str, x: Sequence[float] | np.ndarray, y: Sequence[float] | np.ndarray) -> None:
         pairs = zip(self.x(np.asarray(x)), self.y(np.asarray(y)), strict=True)
         self.lines.append((name, style, " ".join(f"{left:g},{top:g}" for left, top in pairs if not np.isnan(top))))
+
+    def add_estimates(self, style: str, x: Sequence[float] | np.ndarray, estimates: Sequence[Estimate]) -> None:
+        for left, estimate in zip(self.x(np.asarray(x)), estimates, strict=True):
+            top, low, high = self.y(np.array([estimate.value, estimate.lower, estimate.upper]))
+            self.points.append((style, left, top, "" if np.isnan(low) else f"M{left:g} {low:g}V{high:g}"))
 
     def add_marker(self, name: str, x: float) -> None:
         if self.x_range[0] <= x <= self.x_range[1]:
@@ -126,4 +134,14 @@ def against_cutoff(is_case: np.ndarray, weights: np.ndarray, scores: np.ndarray,
     chart.add_marker(f"cutoff, {cutoff:.3g}", cutoff)
     for place, name in reversed(list(enumerate(("sensitivity", "specificity", "PPV", "NPV", "F1")))):
         chart.add_line(name, f"c{place}", grid, metrics[name.lower()])
+    return chart
+
+
+def observed_against_predicted(title: str, series: Mapping[str, Sequence[Bin]]) -> Chart:
+    chart = Chart(title, "mean predicted probability", "share that are cases", (0, 1), (0, 1))
+    chart.add_line("", "chance", [0, 1], [0, 1])
+    for place, (name, bins) in enumerate(series.items()):
+        predicted, observed = [its.predicted for its in bins], [its.observed for its in bins]
+        chart.add_line(name, f"c{place} thin", predicted, [its.value for its in observed])
+        chart.add_estimates(f"c{place}", predicted, observed)
     return chart

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from importlib import resources
+from itertools import groupby
 
-import jinja2
 import numpy as np
 
 from phenorm_spark.estimators.passes import SparkCohort
@@ -13,12 +11,13 @@ from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import FittedLabel
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.metrics import auc
 from phenorm_spark.report import charts
 from phenorm_spark.report.cohort_summary import CohortSummary, summarize_cohort
-from phenorm_spark.review.metrics import auc
-from phenorm_spark.review.results import AVERAGE, METRIC_TITLES, UNREFINED, Evaluation, figure, interval
-from phenorm_spark.text.mention import STATUSES
-from phenorm_spark.version import __version__
+from phenorm_spark.report.definition import Definition
+from phenorm_spark.report.templating import made_by, template
+from phenorm_spark.review.reliability import Reliability
+from phenorm_spark.review.results import AVERAGE, UNREFINED, Evaluation
 
 TOP_FEATURES = 15
 _LEAST_AGREEMENT = 0.1
@@ -38,6 +37,7 @@ class LabelSection:
 
 def render_report(
     phenotype: str,
+    definition: Definition,
     dataset: Dataset,
     model: FittedModel,
     evaluation: Evaluation | None,
@@ -68,43 +68,25 @@ def render_report(
         scores.add_marker(f"cutoff, {evaluation.cutoff:.3g}", evaluation.cutoff)
         overview += _accuracy_charts(evaluation, scores.x_range)
     if model.calibration is not None and model.calibration.method != "refined":
-        curve = charts.Chart("Calibration", "score", "calibrated probability", scores.x_range, (0, 1))
+        curve = charts.Chart("From score to probability", "score", "calibrated probability", scores.x_range, (0, 1))
         grid = np.linspace(*scores.x_range, 51)
         curve.add_line("", "c0", grid, model.calibration.probability(grid))
         overview.append(curve)
-    return _template().render(
+    return template("report.html").render(
         phenotype=phenotype,
+        definition=definition,
         dataset=dataset,
         model=model,
         evaluation=evaluation,
         overview=overview,
+        calibration=_calibration_charts(evaluation.reliability) if evaluation and evaluation.reliability else [],
         sections=sections,
         topic_features=topic_features,
         descriptions=descriptions,
         warnings=list(dict.fromkeys(warning for journal in journals for warning in journal.warnings)),
         counts={what: number for journal in journals for what, number in journal.counts.items()},
-        made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC by phenorm-spark {__version__}",
+        made=made_by(),
     )
-
-
-def _template() -> jinja2.Template:
-    def read(name: str) -> str:
-        return resources.files("phenorm_spark.report").joinpath("templates").joinpath(name).read_text("utf-8")
-
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(read),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"figure": figure, "interval": interval, "number": "{:,}".format}
-    environment.globals |= {
-        "metric_titles": METRIC_TITLES,
-        "statuses": STATUSES,
-        "plot": (charts.LEFT, charts.RIGHT, charts.TOP, charts.BOTTOM),
-    }
-    return environment.get_template("report.html")
 
 
 def _label_section(model: FittedModel, place: int, summary: CohortSummary) -> LabelSection:
@@ -153,4 +135,12 @@ def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.
     ]
     if topics := [name for name in values if name not in ("score", *baselines) and ":" not in name]:
         drawn.append(roc("ROC and AUC, beside sureLDA", topics, ""))
+    return drawn
+
+
+def _calibration_charts(reliability: Reliability) -> list[charts.Chart]:
+    drawn = [charts.observed_against_predicted("All reviewed charts", {"": reliability.bins})]
+    for label, groups in groupby(reliability.groups, lambda group: group.label):
+        series = {f"{group.level} ({group.whole.reviewed:,} charts)": group.bins for group in groups}
+        drawn.append(charts.observed_against_predicted(f"By the label {label}", series))
     return drawn

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.method.bootstrap import Bootstrap
 from phenorm_spark.method.validation import as_numbers, check_aligned, read_answers
-from phenorm_spark.review.bootstrap import Bootstrap
 
 _MOST_DRAWS = 10_000
 

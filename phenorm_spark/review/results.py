@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from phenorm_spark.method.metrics import COUNT_TITLES, CaseCount, Estimate
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.metrics import COUNT_TITLES, CaseCount, Estimate
+from phenorm_spark.review.reliability import Reliability
 from phenorm_spark.review.reviewed import Reviewed
 
 METRIC_TITLES = {
@@ -21,6 +22,8 @@ METRIC_TITLES = {
     "accuracy": "acc.",
     "f1": "F1",
 }
+# The figures that a paper quotes.
+QUOTED = ("sensitivity", "specificity", "ppv", "npv")
 AVERAGE = "average"
 # A refined model's score as it was before it learned from any chart.
 UNREFINED = "unrefined"
@@ -34,9 +37,10 @@ class Result:
 
     strategy: str
     scorer: str
-    cutoff: float
+    # This and `cases` are None for the reviewers' agreement.
+    cutoff: float | None
     reviewed: int
-    cases: int
+    cases: int | None
     estimates: dict[str, Estimate]
     subgroup: str | None = None
     label_set: str | None = None
@@ -69,15 +73,26 @@ class Evaluation:
     counts: dict[str | None, CaseCount]
     # How the figures are to be read.
     remarks: list[str]
+    # The score with no split, if the unsure charts that were left out were all cases, and if none were.
+    with_unsure: list[Result]
+    # None unless the model gives a probability.
+    reliability: Reliability | None
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of the metrics table, one for each figure. What is undefined is None."""
         rows = []
-        for result in map(asdict, map(self._with_counts, self.results)):
+        # The table is replaced strategy by strategy, so it gets no row of one that was not asked for.
+        more = [*self.with_unsure * ("no_split" in self.strategies), *self._agreement()]
+        for result in map(asdict, [*map(self._with_counts, self.results), *more]):
             for metric, estimate in result.pop("estimates").items():
                 numbers = {name: None if math.isnan(value) else value for name, value in estimate.items()}
                 rows.append({"model_id": self.model_id, "metric": metric, **result, **numbers})
         return rows
+
+    def _agreement(self) -> list[Result]:
+        if (found := self.reviewed.agreement) is None:
+            return []
+        return [Result(name, "reviewers", None, found.charts, None, {"kappa": found.kappa}) for name in self.strategies]
 
     def _with_counts(self, result: Result) -> Result:
         if (result.scorer, result.label_set, result.seed) != ("score", None, None):
@@ -90,6 +105,17 @@ class Evaluation:
         rows = [(subgroup or "all", *count.cells()) for subgroup, count in self.counts.items()]
         assumed = "" if self.reviewed.has_weights else ", assuming that the reviewed rows are a simple random sample"
         return TextTable(f"Cases in the cohort{assumed}", ("group", *COUNT_TITLES), rows)
+
+    def unsure_table(self) -> TextTable | None:
+        if not self.with_unsure:
+            return None
+        metrics = {name: METRIC_TITLES[name] for name in QUOTED} | {"prevalence": "prevalence"}
+        rows = [
+            (name, figure(result.estimates["auc"].value), *(with_interval(result.estimates[its]) for its in metrics))
+            for name, result in zip(("as cases", "as controls"), self.with_unsure, strict=True)
+        ]
+        title = "The score with the unsure charts counted in, no_split"
+        return TextTable(title, ("unsure", "AUC", *metrics.values()), rows)
 
     def tables(self) -> list[ResultTable]:
         kinds: list[tuple[str, str, Callable[[Result], str | None]]] = [
@@ -113,7 +139,8 @@ class Evaluation:
             for result in self.results
             if result.is_overall and (gain := result.estimates.get(metric))
         ]
-        return gains + self._seed_lines() + self.remarks
+        agreement = [str(self.reviewed.agreement)] if self.reviewed.agreement else []
+        return gains + self._seed_lines() + agreement + self.remarks
 
     def _seed_lines(self) -> list[str]:
         lines = []

@@ -1,40 +1,59 @@
-"""The reviewed rows, with their gold labels, scores and subgroups. No other row's id reaches the driver."""
+"""The reviewed rows, with their gold labels and scores. No other row's id reaches the driver."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 from scipy import sparse
 
 from phenorm_spark.config import Config
-from phenorm_spark.config.review import AGE_BANDS, Evaluate
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.hashing import derive_keys, hash_text
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.bootstrap import Bootstrap, strata_of
 from phenorm_spark.method.cohort import Block
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.options import Feature
 from phenorm_spark.method.refining import Charts, cross_validate
 from phenorm_spark.readers import cells, spellings
-from phenorm_spark.review.bootstrap import Bootstrap
+from phenorm_spark.review.agreement import CASE, NON_CASE, UNSURE, Agreement
+from phenorm_spark.review.gold import Answers
 
 FOLDS = 10
-MAX_LEVELS = 100
 # A smaller group's figures would mean little, and would come close to describing single patients.
 MIN_REVIEWED = 10
-MISSING = "(missing)"
 
 
 class NothingReviewed(InputError):
     """The gold labels are there to be filled in, and none is yet."""
+
+
+@dataclass(frozen=True)
+class WithUnsure:
+    """Every chart that was read, with the weight that it was drawn with, where some are left out as unsure."""
+
+    answers: np.ndarray
+    weights: np.ndarray
+    patients: np.ndarray
+    # None without a model.
+    scores: np.ndarray | None
+
+    @property
+    def is_unsure(self) -> np.ndarray:
+        return np.asarray(self.answers == UNSURE)
+
+    def shared_out(self) -> np.ndarray:
+        """The other charts' weights, raised so that each stratum keeps its total."""
+        stratum, is_kept = strata_of(self.weights)[0], ~self.is_unsure
+        whole, kept = np.bincount(stratum, self.weights), np.bincount(stratum, self.weights * is_kept)
+        return self.weights[is_kept] * whole[stratum[is_kept]] / kept[stratum[is_kept]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +78,8 @@ class Reviewed:
     charts: Charts | None = None
     # For a refined model, what its AUC is taken on; see HeldOut.
     ranking: np.ndarray | None = None
+    with_unsure: WithUnsure | None = None
+    agreement: Agreement | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -66,7 +87,13 @@ class Reviewed:
     @property
     def summary(self) -> str:
         weighted = ", with sampling weights" if np.ptp(self.weights) else ""
-        return f"{len(self):,} reviewed rows ({plural(int(self.is_case.sum()), 'case')}){weighted}"
+        unsure = f"; {self.with_unsure.is_unsure.sum():,} more are unsure" if self.with_unsure else ""
+        return f"{len(self):,} reviewed rows ({plural(int(self.is_case.sum()), 'case')}{unsure}){weighted}"
+
+    @property
+    def drawn_weights(self) -> np.ndarray:
+        """The weights of all charts that were read, as the gold labels give them."""
+        return self.with_unsure.weights if self.with_unsure else self.weights
 
     def folds(self, seed: int) -> np.ndarray:
         """Each row's fold. Patients are spread evenly over the folds, without regard to their gold labels."""
@@ -76,7 +103,12 @@ class Reviewed:
     def bootstrap(self, config: Config, rows: np.ndarray | None = None) -> Bootstrap:
         """Draw the bootstrap for the rows at these positions, by default all."""
         rows = np.arange(len(self)) if rows is None else rows
-        outside = np.append(np.delete(self.weights, rows), self.unread)
+        unread = self.unread
+        if self.with_unsure:
+            # A stratum is known by its weight, so its unread charts get the raised one too.
+            raised = dict(zip(self.drawn_weights[~self.with_unsure.is_unsure], self.weights, strict=True))
+            unread = np.array([raised.get(weight, weight) for weight in unread])
+        outside = np.append(np.delete(self.weights, rows), unread)
         given = self.is_case[rows], self.weights[rows], self.patients[rows]
         return Bootstrap(*given, config.evaluate.bootstrap, config.seed, outside)
 
@@ -85,6 +117,7 @@ class Reviewed:
             return self
         labels = [label.name for label in model.labels]
         block = collect_block(SparkCohort.of(dataset, labels, with_ids(dataset.rows, self.ids)))
+        assert block is not None
         return replace(self, charts=Charts(rows_of(block, self.ids), self.is_case, self.weights))
 
     def scored_by(self, refined: FittedModel, dataset: Dataset) -> "Reviewed":
@@ -96,16 +129,17 @@ class Reviewed:
 
 
 def find_reviewed(
-    gold: pd.DataFrame, dataset: Dataset, model: FittedModel | None, config: Config, journal: Journal
+    given: Answers, dataset: Dataset, model: FittedModel | None, config: Config, journal: Journal
 ) -> Reviewed:
-    """Match `gold` (encounter_id, label, weight) to the cohort. Raises unless it can evaluate a score."""
+    """Match the answers to the cohort. Raises unless they can evaluate a score."""
     assert config.gold is not None
+    gold = given.charts
     if gold.empty:
         raise NothingReviewed(
             f"No row is reviewed: the gold label column {config.gold.label!r} is empty throughout. "
             "Fill it with 0 and 1, or remove [gold]."
         )
-    gold = gold.assign(encounter_id=_as_in_cohort(gold["encounter_id"], dataset.rows))
+    gold = gold.assign(encounter_id=as_in_cohort(gold["encounter_id"], dataset.rows))
     raw = {f"raw_{place}": F.col("labels")[name] for place, name in enumerate(config.labels)}
     groups = {f"group_{place}": F.col("groups")[name] for place, name in enumerate(config.evaluate.by)}
     keep = ["encounter_id", "patient_id", *raw, *groups]
@@ -116,8 +150,17 @@ def find_reviewed(
     else:
         table, scores = collect_scores(rows, model, dataset.vocabulary, keep)
     _check_unknown(len(gold), len(table), config, journal)
-    answers = gold.set_index("encounter_id").loc[table.index]
-    is_case = answers["label"].to_numpy() == 1
+    of_rows = gold.set_index("encounter_id").loc[table.index]
+    answers, weights = of_rows["label"].to_numpy(), of_rows["weight"].to_numpy(float)
+    is_unsure, with_unsure = answers == UNSURE, None
+    if config.gold.unsure != "leave_out":
+        journal.count(f"unsure charts counted as {config.gold.unsure}s", int(is_unsure.sum()))
+        answers = np.where(is_unsure, CASE if config.gold.unsure == "case" else NON_CASE, answers)
+    elif is_unsure.any():
+        with_unsure = WithUnsure(answers, weights, table["patient_id"].to_numpy(), scores[:, 0] if model else None)
+        weights = _leave_out(with_unsure, journal)
+        table, scores, answers = table[~is_unsure], scores[~is_unsure], answers[~is_unsure]
+    is_case = answers == CASE
     if is_case.all() or not is_case.any():
         raise InputError(
             f"The gold labels are of one class: {config.gold.label!r} is {int(is_case[0])} in all "
@@ -127,16 +170,32 @@ def find_reviewed(
         ids=table.index.to_numpy(),
         patients=table["patient_id"].to_numpy(),
         is_case=is_case,
-        weights=answers["weight"].to_numpy(float),
+        weights=weights,
         raw={name: table[column].to_numpy(float) for name, column in zip(config.labels, raw, strict=True)},
         groups={name: table[column].to_numpy(object) for name, column in zip(config.evaluate.by, groups, strict=True)},
         scores=scores,
         has_weights=bool(config.gold.weight or config.gold.probability),
+        with_unsure=with_unsure,
+        agreement=given.agreement,
     )
     return reviewed.scored_by(model, dataset) if model and model.refinement else reviewed
 
 
-def _as_in_cohort(ids: pd.Series, rows: DataFrame) -> pd.Series:
+def _leave_out(charts: WithUnsure, journal: Journal) -> np.ndarray:
+    """The weights of the charts that have a sure answer."""
+    if charts.is_unsure.all():
+        raise InputError("Every reviewed chart counts as unsure. Both cases (1) and non-cases (0) are needed.")
+    journal.count("unsure charts left out", int(charts.is_unsure.sum()))
+    weights = charts.shared_out()
+    if (lost := 1 - weights.sum() / charts.weights.sum()) > 1e-9:
+        journal.warn(
+            f"Every chart is unsure in strata that hold {lost:.1%} of the cohort, so the figures leave that part out. "
+            "Settle some of those charts, or set gold.unsure."
+        )
+    return weights
+
+
+def as_in_cohort(ids: pd.Series, rows: DataFrame) -> pd.Series:
     """The gold ids, with those that were saved as floats (11.0, 1e+05) in plain digits, by the readers' rule.
 
     An id stays as it is if the cohort has it as written, or if it would become a duplicate of another gold id.
@@ -173,9 +232,11 @@ def _check_unknown(given: int, found: int, config: Config, journal: Journal) -> 
     journal.count("reviewed rows left out: not in the cohort", unknown)
 
 
-def collect_block(cohort: SparkCohort) -> Block:
-    """Collect a small cohort on the driver as one block, sorted by its id keys."""
-    blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True)["blocks"]
+def collect_block(cohort: SparkCohort) -> Block | None:
+    """Collect a small cohort on the driver as one block, sorted by its id keys. It is None if there is no row."""
+    blocks = cohort.total(lambda part: {"blocks": list(part)}, with_keys=True).get("blocks")
+    if not blocks:
+        return None
     dense = {
         name: np.concatenate([getattr(block, name) for block in blocks])
         for name in ("utilization", "labels", "id_keys", "patient_keys")
@@ -212,75 +273,3 @@ def by_id(frame: DataFrame) -> pd.DataFrame:
     """Collect a DataFrame of reviewed rows, indexed and sorted by encounter_id as `Reviewed` is."""
     table: pd.DataFrame = frame.toPandas()
     return table.set_index("encounter_id").sort_index()
-
-
-def find_subgroups(reviewed: Reviewed, settings: Evaluate, journal: Journal) -> dict[str, np.ndarray]:
-    """The positions of the reviewed rows in each subgroup of evaluate.by, under the name `group=level`."""
-    found: dict[str, np.ndarray] = {}
-    for name in dict.fromkeys(settings.subgroups):
-        column = settings.column_of(name)
-        values = pd.Series(reviewed.groups[column], dtype=object)
-        if values.isna().all():
-            journal.warn(f"evaluate.by names {name!r}, but no reviewed row has a value for it.")
-            continue
-        if any((values == ids).all() for ids in (reviewed.ids, reviewed.patients)):
-            raise InputError(f"evaluate.by names {name!r}, which is an id. Name a group, such as a site.")
-        levels = {level: np.flatnonzero(rows) for level, rows in _levels(values, column, settings) if rows.any()}
-        if small := [level for level, rows in levels.items() if len(rows) < MIN_REVIEWED]:
-            journal.warn(
-                f"Left out {plural(len(small), 'subgroup')} of {name!r} with under {MIN_REVIEWED} reviewed rows."
-            )
-        found |= {f"{name}={level}": rows for level, rows in levels.items() if level not in small}
-    return found
-
-
-def cohort_sizes(rows: DataFrame, reviewed: Reviewed, settings: Evaluate, wanted: Collection[str]) -> dict[str, int]:
-    """How many of the cohort's `rows` are in each of the `wanted` subgroups."""
-    if not wanted:
-        return {}
-    conditions: dict[str, Column] = {}
-    for place, name in enumerate(dict.fromkeys(settings.subgroups)):
-        column = settings.column_of(name)
-        rows, text = rows.withColumn(f"group_{place}", F.col("groups")[column]), F.col(f"group_{place}")
-        values = pd.Series(reviewed.groups[column], dtype=object)
-        if edges := _band_edges(values, column, settings):
-            number = F.expr(f"try_cast(group_{place} AS double)")
-            bounds = pairwise([-np.inf, *edges, np.inf])
-            levels = dict(zip(_band_names(edges), ((number >= low) & (number < up) for low, up in bounds), strict=True))
-        else:
-            levels = {level: text == level for level in values.dropna().unique()}
-        conditions |= {f"{name}={level}": holds for level, holds in (levels | {MISSING: text.isNull()}).items()}
-    counts = rows.select(*(F.count_if(conditions[name]).alias(f"rows_{n}") for n, name in enumerate(wanted)))
-    return dict(zip(wanted, counts.collect()[0], strict=True))
-
-
-def _band_edges(values: pd.Series, column: str, settings: Evaluate) -> Sequence[float]:
-    """The edges at which a numeric column is cut into bands. Empty for a column that is not cut."""
-    not_numbers = int((~np.isfinite(pd.to_numeric(values.dropna(), errors="coerce").to_numpy(float))).sum())
-    edges = settings.bands.get(column, AGE_BANDS if column.lower() == "age" and not not_numbers else [])
-    if edges and not_numbers:
-        raise InputError(
-            f"evaluate.bands.{column} needs numbers, but it is text in {plural(not_numbers, 'reviewed row')}."
-        )
-    return edges
-
-
-def _levels(values: pd.Series, column: str, settings: Evaluate) -> Iterator[tuple[str, np.ndarray]]:
-    is_known = values.notna().to_numpy()
-    if edges := _band_edges(values, column, settings):
-        band = np.searchsorted(edges, pd.to_numeric(values).to_numpy(float), side="right")
-        yield from ((name, is_known & (band == place)) for place, name in enumerate(_band_names(edges)))
-    else:
-        levels = sorted(values.dropna().unique())
-        if len(levels) > MAX_LEVELS:
-            raise InputError(
-                f"evaluate.by names {column!r}, which has {len(levels):,} values among the reviewed rows; the limit "
-                f"is {MAX_LEVELS}. If it is a number, give it bands: evaluate.bands.{column} = [...]."
-            )
-        yield from ((level, (values == level).to_numpy()) for level in levels)
-    yield MISSING, ~is_known
-
-
-def _band_names(edges: Sequence[float]) -> list[str]:
-    between = [f"{lower:.10g} to under {upper:.10g}" for lower, upper in pairwise(edges)]
-    return [f"under {edges[0]:.10g}", *between, f"{edges[-1]:.10g} and over"]

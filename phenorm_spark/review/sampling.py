@@ -1,4 +1,4 @@
-"""Sampling charts to review: the strata and weights, the draw on Spark, and the file that reviewers fill in.
+"""Sampling charts to review: the strata, the weights and the draw on Spark.
 
 Every row has a fixed draw between 0 and 1, a hash of its id, and a stratum's sample is its lowest draws. So a larger
 sample holds a smaller one, and a row's chance of being in either of two samples is the larger of its two chances.
@@ -13,9 +13,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from scipy.special import betainc
 
-from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.readers import Table
-from phenorm_spark.writers.files import unescape_formula
+from phenorm_spark.errors import InputError
 
 STRATA = 5
 BINS_PER_UNIT = 1000
@@ -23,9 +21,6 @@ BINS_PER_UNIT = 1000
 _TAIL = 0.001
 _SIGNIFICANCE_LEVEL = 1e-7
 MAX_SAMPLE = 100_000
-# The columns by which a reviewers' file is known when it comes back.
-SAMPLE_HEADER = ("review_order", "encounter_id", "weight")
-ORDER, ID, WEIGHT = SAMPLE_HEADER
 
 
 def find_strata(bins: np.ndarray, counts: np.ndarray, charts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +94,7 @@ def are_lowest_draws(draws: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | None = None) -> pd.DataFrame:
-    """Draw a shuffled sample: encounter_id, patient_id, stratum, and weight, which is 1 / the chance of being drawn.
+    """Draw a shuffled sample: encounter_id, stratum, and weight, which is 1 / the chance of being drawn.
 
     `earlier` holds the weights of a sample that was drawn with this seed, by id. Those of its charts that are still in
     the cohort are returned with the `size` new ones.
@@ -110,7 +105,6 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
         earlier_weight = F.col("earlier_weight")
     binned = scores.select(
         "encounter_id",
-        "patient_id",
         F.floor(F.least(F.greatest("score", F.lit(-10.0)), F.lit(10.0)) * BINS_PER_UNIT).alias("bin"),
         _hash_of_id(seed).alias("draw"),
         F.xxhash64(F.lit(f"order:{seed}"), "encounter_id").alias("order"),
@@ -128,7 +122,7 @@ def draw_sample(scores: DataFrame, size: int, seed: int, earlier: pd.Series | No
     table: pd.DataFrame = binned.where(is_candidate | F.col("earlier_weight").isNotNull()).toPandas()
     table = table.sort_values("encounter_id").astype({"earlier_weight": float})
     charts = choose_charts(table.assign(stratum=np.searchsorted(starts, table["bin"], side="right") - 1), sizes, size)
-    return charts.sort_values(["order", "encounter_id"])[["encounter_id", "patient_id", "stratum", "weight"]]
+    return charts.sort_values(["order", "encounter_id"])[["encounter_id", "stratum", "weight"]]
 
 
 def find_seed(spark: SparkSession, earlier: pd.Series, seeds: Sequence[int]) -> int:
@@ -157,53 +151,3 @@ def _hash_of_id(seed: int) -> Column:
 
 def _uniform(draw: Column) -> Column:
     return draw.cast("double") / 2.0**64 + 0.5
-
-
-def new_sheet(drawn: pd.DataFrame, label: str) -> pd.DataFrame:
-    columns = drawn[["encounter_id", "patient_id", "weight"]].itertuples(index=False)
-    rows = [(place, *row, None) for place, row in enumerate(columns, start=1)]
-    return pd.DataFrame(rows, columns=[ORDER, ID, "patient_id", WEIGHT, label])
-
-
-def read_sheet(source: Table) -> pd.DataFrame:
-    """Read and check a file that `sample` wrote, sorted by review_order. Reviewers' answers and remarks stay text."""
-    if lacking := [name for name in SAMPLE_HEADER if not source.has(name)]:
-        raise InputError(f"{source.name} is not a file from `phenorm sample`: it has no column {some_of(lacking)}.")
-    ours = {source.resolve(name): name for name in (*SAMPLE_HEADER, "patient_id") if source.has(name)}
-    # A spreadsheet can add columns that have no name.
-    columns = [column for column in source.columns if column.strip()]
-    table, names = source.narrowed(columns), [ours.get(column, column) for column in columns]
-    cells = [
-        (table.number(name) if name in (ORDER, WEIGHT) else unescape_formula(table.text(name))).alias(f"cell_{place}")
-        for place, name in enumerate(names)
-    ]
-    rows = table.frame.select(*cells).limit(MAX_SAMPLE + 1).collect()
-    sheet = pd.DataFrame(rows, columns=names, dtype=object).dropna(how="all").astype({ORDER: float, WEIGHT: float})
-    if not 1 <= len(sheet) <= MAX_SAMPLE:
-        raise InputError(f"{source.name} must hold from 1 to {MAX_SAMPLE:,} charts.")
-    checks = [
-        (ID, "is empty", sheet[ID].isna()),
-        (ID, "has a duplicate id", sheet[ID].dropna().duplicated()),
-        (WEIGHT, "is not a positive weight", ~(sheet[WEIGHT] > 0)),
-        (ORDER, "is not a whole number", ~(sheet[ORDER] % 1 == 0)),
-    ]
-    if faults := [
-        f"{source.name}: column {column!r} {what} in {plural(int(wrong.sum()), 'row')}."
-        for column, what, wrong in checks
-        if wrong.any()
-    ]:
-        raise InputError("\n".join(faults))
-    return sheet.astype({ORDER: int}).sort_values([ORDER, ID], ignore_index=True)
-
-
-def extend_sheet(earlier: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
-    """The earlier charts that are in `drawn`, with their answers and their new weights, and then the new charts."""
-    weights = drawn.set_index("encounter_id")["weight"]
-    kept = earlier[earlier[ID].isin(weights.index)]
-    added = drawn[~drawn["encounter_id"].isin(earlier[ID])]
-    first = int(earlier[ORDER].max()) + 1
-    rows = [
-        *kept.assign(**{WEIGHT: kept[ID].map(weights)}).to_dict("records"),
-        *added.assign(**{ORDER: range(first, first + len(added))}).drop(columns="stratum").to_dict("records"),
-    ]
-    return pd.DataFrame([[row.get(column) for column in earlier.columns] for row in rows], columns=earlier.columns)

@@ -13,18 +13,21 @@ from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
 from phenorm_spark.journal import Journal, progress
+from phenorm_spark.method.bootstrap import Bootstrap
 from phenorm_spark.method.cohort import Cohort
 from phenorm_spark.method.diagnostics import PlainAverage
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.metrics import CaseCount, Estimate, auc, quantile_cutoffs
 from phenorm_spark.method.options import LabelSpec
 from phenorm_spark.method.prepare import MIN_ROWS
 from phenorm_spark.method.refining import Charts, chart_folds, cross_validate, with_refinement, without_fold
 from phenorm_spark.method.scoring import Scorer
-from phenorm_spark.review.bootstrap import Bootstrap
-from phenorm_spark.review.metrics import CaseCount, Estimate, auc, quantile_cutoffs
+from phenorm_spark.review.agreement import CASE
 from phenorm_spark.review.refits import FitSpec, Refitter
+from phenorm_spark.review.reliability import Reliability
 from phenorm_spark.review.results import AUC_GAIN, AVERAGE, REFINEMENT_GAIN, UNREFINED, Evaluation, Result, difference
-from phenorm_spark.review.reviewed import Reviewed, by_id, cohort_sizes, find_subgroups, with_ids
+from phenorm_spark.review.reviewed import Reviewed, by_id, with_ids
+from phenorm_spark.review.subgroups import cohort_sizes, find_subgroups
 
 DEFAULT_CUTOFF = 0.5
 TOPIC_SCORERS = ["prior", "topic_count", "ensemble"]
@@ -111,7 +114,25 @@ class Evaluator:
         self._warn_if_average_wins(results)
         cutoff = float(np.mean(own["score"].cutoffs))
         counts = self._case_counts(subgroups, prevalences)
-        return Evaluation(self.model.model_id, strategies, results, reviewed, values, cutoff, counts, self._remarks())
+        reliability = Reliability.of(self.model, reviewed, self.config) if self.model.calibration else None
+        for warning in reliability.warnings(self.model, reviewed) if reliability else ():
+            self.journal.warn(warning)
+        found = (cutoff, counts, self._remarks(), list(self._with_unsure(cutoff)), reliability)
+        return Evaluation(self.model.model_id, strategies, results, reviewed, values, *found)
+
+    def _with_unsure(self, cutoff: float) -> Iterator[Result]:
+        """The stored model's figures if every unsure chart were a case, and if none were."""
+        charts, draws = self.reviewed.with_unsure, (self.settings.bootstrap, self.config.seed, self.reviewed.unread)
+        if charts is None or charts.scores is None:
+            return
+        scores = charts.scores.copy()
+        # A refined model has learned from the sure charts, so those keep their cross-validated scores.
+        scores[~charts.is_unsure] = self.reviewed.scores[:, 0]
+        for name, as_case in (("unsure_as_case", True), ("unsure_as_control", False)):
+            is_case = np.where(charts.is_unsure, as_case, charts.answers == CASE)
+            bootstrap = Bootstrap(is_case, charts.weights, charts.patients, *draws)
+            estimates = bootstrap.estimates(scores, cutoff) | {"prevalence": bootstrap.prevalence()}
+            yield Result("no_split", f"score:{name}", cutoff, len(is_case), int(is_case.sum()), estimates)
 
     def _measure(
         self, strategy: str, scorers: dict[str, Scored], rows: np.ndarray, bootstrap: Bootstrap, **which: Any

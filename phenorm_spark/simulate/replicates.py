@@ -7,7 +7,7 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from phenorm_spark.journal import progress
-from phenorm_spark.review.metrics import METRICS, THRESHOLD_METRICS
+from phenorm_spark.method.metrics import METRICS, THRESHOLD_METRICS
 from phenorm_spark.session import parallelism, send_package
 from phenorm_spark.simulate.studies import Study, StudyOptions
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from phenorm_spark.estimators.local import LocalPheNorm
 from phenorm_spark.method.base import LabelKind
-from phenorm_spark.review.metrics import THRESHOLD_METRICS, auc, threshold_metrics
+from phenorm_spark.method.metrics import THRESHOLD_METRICS, auc, threshold_metrics
 
 FLIPPED_SHARE = 0.2
 MISSED_SHARE = 0.4

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from phenorm_spark.errors import InputError, plural
+from phenorm_spark.method import calibrator
 from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibrator import CalibrationMethod
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.method.metrics import THRESHOLD_METRICS
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review import calibrator
-from phenorm_spark.review.calibrator import CalibrationMethod
-from phenorm_spark.review.metrics import THRESHOLD_METRICS
+from phenorm_spark.review.reliability import Reliability
 from phenorm_spark.review.results import METRIC_TITLES, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
 from phenorm_spark.stages.gold_labels import read_reviewed, require_gold
@@ -35,7 +36,8 @@ def calibrate(
         model, build = model_and_build(job, wanted_model, run)
         reviewed = read_reviewed(job, model, build, run)
         with run:
-            calibrated = with_cutoff(job, model, reviewed, learn_calibration(job, model, reviewed, method, run), target)
+            calibration = learn_calibration(job, model, reviewed, method, run)
+            calibrated = with_cutoff(job, model, reviewed, calibration, target, run)
         store_learned(job, calibrated, "calibrate", run)
 
 
@@ -51,7 +53,8 @@ def learn_calibration(
             f"Too few charts to calibrate on: {plural(len(reviewed), 'reviewed row')}, with {fewest} of the rarer "
             f"class. It takes {_LEAST_CHARTS} rows, and {_LEAST_OF_A_CLASS} of each class."
         )
-    brier, baseline = calibrator.cross_validated_brier(method, *given, folds, refined=refined)
+    held_out = calibrator.cross_validated_probabilities(method, *given, folds, refined=refined)
+    brier, baseline = (calibrator.brier(reviewed.is_case, its, reviewed.weights) for its in held_out)
     job.say(
         f"Calibrated ({method}) on {reviewed.summary}. Cross-validated Brier score: {brier:.4f}, against "
         f"{baseline:.4f} for the prevalence alone."
@@ -69,9 +72,12 @@ def learn_calibration(
 
 
 def with_cutoff(
-    job: Job, model: FittedModel, reviewed: Reviewed, calibration: Calibration, target: Target | None
+    job: Job, model: FittedModel, reviewed: Reviewed, calibration: Calibration, target: Target | None, run: Run
 ) -> FittedModel:
-    """The model with this calibration, and with the cutoff that reaches the target if one does."""
+    """The model with this calibration, and with the cutoff that reaches the target if one does.
+
+    It warns where the probability misleads, or a plain rule does better than the cutoff.
+    """
     scores = reviewed.scores[:, 0]
     if target is None:
         cutoff, aim, shortfall = calibrator.even_odds_cutoff(calibration), "a probability of 0.5", ""
@@ -90,7 +96,10 @@ def with_cutoff(
             caveats.append("on the rows that chose it (so optimistic)")
         job.say(f"Cutoff for {aim}: a score of {cutoff:.6g} or more.")
         job.say(TextTable(", ".join(["At that cutoff", *caveats]), ("metric", "value", "95% CI"), rows))
-    return replace(model, calibration=replace(calibration, cutoff=cutoff))
+    learned = replace(model, calibration=replace(calibration, cutoff=cutoff))
+    for warning in Reliability.of(learned, reviewed, job.config).warnings(learned, reviewed):
+        run.journal.warn(warning)
+    return learned
 
 
 def store_learned(job: Job, model: FittedModel, origin: Origin, run: Run) -> None:

@@ -9,8 +9,9 @@ from phenorm_spark.config.review import Evaluate, Strategy
 from phenorm_spark.errors import InputError
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.results import METRIC_TITLES, Evaluation, ResultTable, figure, interval, with_interval
+from phenorm_spark.review.results import METRIC_TITLES, QUOTED, Evaluation, ResultTable, figure, interval, with_interval
 from phenorm_spark.review.strategies import Evaluator
+from phenorm_spark.stages.file_places import file_place
 from phenorm_spark.stages.gold_labels import find_gold_covariates, read_reviewed, require_gold
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import names_a_file, read_topics
@@ -18,6 +19,7 @@ from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run, config_of
 from phenorm_spark.store.schemas import SCHEMAS
+from phenorm_spark.writers.files import write_csv
 
 
 def evaluate(job: Job, wanted_model: str | None = None, strategies: Sequence[Strategy] = ()) -> None:
@@ -67,20 +69,25 @@ def store_evaluation(job: Job, evaluation: Evaluation, run: Run) -> None:
     for table in evaluation.tables():
         job.say(_for_terminal(table))
     job.say(_at_cutoff(evaluation))
+    if unsure := evaluation.unsure_table():
+        job.say(unsure)
     for line in evaluation.lines():
         job.say(line)
+    if (agreement := evaluation.reviewed.agreement) is not None:
+        # It is written even with no disagreement, so that no settled one stays in it.
+        to, charts = file_place(job, "review", "-disagreements.csv"), agreement.disagreements
+        write_csv(to, list(charts.columns), charts.itertuples(index=False), private=True)
+        job.say(f"The charts on which the reviewers differ: {to}")
     job.say(evaluation.count_table())
 
 
 def _at_cutoff(evaluation: Evaluation) -> TextTable:
-    """The figures that a paper quotes, with their intervals."""
-    quoted = ("sensitivity", "specificity", "ppv", "npv")
     rows = [
-        (result.strategy, *(with_interval(result.estimates[metric]) for metric in quoted))
+        (result.strategy, *(with_interval(result.estimates[metric]) for metric in QUOTED))
         for result in evaluation.results
         if result.is_overall and result.scorer == "score"
     ]
-    header = ("strategy", *(METRIC_TITLES[metric] for metric in quoted))
+    header = ("strategy", *(METRIC_TITLES[metric] for metric in QUOTED))
     return TextTable("The score at its cutoff, with 95% CIs", header, rows)
 
 

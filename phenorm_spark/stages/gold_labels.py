@@ -11,9 +11,10 @@ from phenorm_spark.method.options import Feature, normalize_name
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.expressions import referenced_names
 from phenorm_spark.review.gold import read_gold, unread_weights
-from phenorm_spark.review.reviewed import Reviewed, find_reviewed, find_subgroups
-from phenorm_spark.review.sampling import ORDER, SAMPLE_HEADER
+from phenorm_spark.review.reviewed import Reviewed, find_reviewed
+from phenorm_spark.review.sheet import ORDER, SAMPLE_HEADER
 from phenorm_spark.review.strategies import check_plan
+from phenorm_spark.review.subgroups import find_subgroups
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run
@@ -26,6 +27,8 @@ def check_gold(job: Job, build: Build, run: Run) -> None:
         check_plan(job.config, build.dataset, reviewed)
         find_subgroups(reviewed, job.config.evaluate, run.journal)
         job.say(f"Gold labels: {reviewed.summary}.")
+        if reviewed.agreement:
+            job.say(str(reviewed.agreement))
 
 
 def require_gold(job: Job) -> None:
@@ -47,7 +50,8 @@ def read_reviewed(job: Job, model: FittedModel | None, build: Build, run: Run) -
         reviewed = find_reviewed(gold, build.dataset, model, config, run.journal)
         if sheet is None:
             return reviewed
-        return replace(reviewed, unread=unread_weights(sheet, reviewed.weights, build.dataset.row_count, run.journal))
+        unread = unread_weights(sheet, reviewed.drawn_weights, build.dataset.row_count, run.journal)
+        return replace(reviewed, unread=unread)
 
 
 def _with_sample_weights(job: Job, run: Run) -> tuple[Config, Table | None]:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,9 +15,10 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.locations import FRAME
+from phenorm_spark.locations import FRAME, is_url, within
 from phenorm_spark.outcome import Outcome, TextTable
-from phenorm_spark.readers import Reader
+from phenorm_spark.read_options import ReadOptions
+from phenorm_spark.readers import Reader, Table
 from phenorm_spark.readers.reader import SourceCache
 from phenorm_spark.readers.spark_tables import Frames
 from phenorm_spark.session import setting
@@ -85,6 +87,17 @@ class Job:
         """The job's reader, which from now on tells this run of whatever is odd about a table that it opens."""
         self._reader.journal = run.journal
         return self._reader
+
+    def given_table(self, given: str | pd.DataFrame, name: str, run: Run, options: ReadOptions | None = None) -> Table:
+        """Open a table that the command was given as the argument `name`. A path starts from the working folder."""
+        if isinstance(given, pd.DataFrame):
+            source, reader = f"{FRAME}given", Reader(self.spark, run.journal, Frames({"given": given}))
+        elif isinstance(given, str):
+            source, reader = given if is_url(given) else within(Path.cwd(), given), self.reader(run)
+        else:
+            argument = name.strip("-").replace("-", "_").lower()
+            raise InputError(f"{argument} must be a path or a pandas DataFrame, not {type(given).__name__}.")
+        return reader.table(source, options or ReadOptions(), name)
 
     def warehouse(self, run: Run) -> Warehouse:
         reader = self.reader(run)

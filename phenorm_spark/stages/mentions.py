@@ -5,7 +5,7 @@ from phenorm_spark.features.events.mention_sample import COLUMNS, sample_mention
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.storage import exists, read_start
 from phenorm_spark.stages.job import Job
-from phenorm_spark.writers.files import atomic_write, check_destination, write_csv
+from phenorm_spark.writers.files import check_destination, write_csv
 
 MAX_MENTIONS = 10_000
 
@@ -28,9 +28,7 @@ def mentions(job: Job, to: str | None, size: int) -> None:
     if to is None:
         job.say(f"Drew {drawn}. The table holds note text and patient ids: keep it where the notes may be kept.")
         return
-    with atomic_write(to) as draft:
-        write_csv(draft, list(table.columns), table.itertuples(index=False))
-        draft.chmod(0o600)
+    write_csv(to, list(table.columns), table.itertuples(index=False), private=True)
     job.path = to
     job.say(f"Wrote {drawn} to {to}. The file holds note text and patient ids: keep it where the notes may be kept.")
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from phenorm_spark.compat import format_1
 from phenorm_spark.errors import InputError, plural, some_of
 from phenorm_spark.estimators.passes import SparkCohort
-from phenorm_spark.features.advisory import COHORT, RIVALS, changed_advisory, rival_terms
 from phenorm_spark.features.dataset import ADVISORY, BUILT_IN_RULES
+from phenorm_spark.features.events.advisory import COHORT, RIVALS, changed_advisory, rival_terms
 from phenorm_spark.journal import Finding, Journal
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.prepare import prepare

@@ -1,10 +1,9 @@
-"""The stored models: `models` lists them, and the other commands choose and store theirs here."""
+"""How a command chooses a stored model, and stores its own."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
 from pyspark.sql import DataFrame
 
 from phenorm_spark.errors import InputError, plural
@@ -13,10 +12,9 @@ from phenorm_spark.locations import is_url
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.model_json import from_json
 from phenorm_spark.method.topic_model import TopicModel
-from phenorm_spark.outcome import TextTable
 from phenorm_spark.readers import storage
 from phenorm_spark.stages.job import Job
-from phenorm_spark.store.model_table import Origin, list_models, read_model_json, write_model
+from phenorm_spark.store.model_table import Origin, read_model_json, write_model
 from phenorm_spark.store.runs import Run, last_of_stages
 
 MAX_MODEL_BYTES = 200_000_000
@@ -26,13 +24,6 @@ _OUTDATED = Finding(
     "topic_scores holds sureLDA's scores from a model or a build that has since been replaced. "
     "Run `phenorm surelda` to bring them up to date."
 )
-
-
-def models(job: Job) -> None:
-    rows = list_models(job.store)
-    header = ("model_id", "created (UTC)", "origin", "fitted on")
-    job.table = pd.DataFrame(rows, columns=["model_id", "created_at", "origin", "summary"])
-    job.say(TextTable("Models, newest first", header, rows) if rows else "No models yet.")
 
 
 def store_model(job: Job, model: FittedModel, origin: Origin, run: Run) -> None:

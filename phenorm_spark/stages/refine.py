@@ -1,15 +1,14 @@
 """`refine`: learn a better score from the gold labels."""
 
-import numpy as np
 import pandas as pd
 
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.journal import progress
 from phenorm_spark.method.calibration import Calibration
+from phenorm_spark.method.calibrator import CalibrationMethod, brier, cross_validated_probabilities
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.refining import check_charts, refine_model, shows_gain
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.review.calibrator import CalibrationMethod, cross_validated_brier
 from phenorm_spark.review.results import difference, figure, interval
 from phenorm_spark.review.reviewed import Reviewed
 from phenorm_spark.stages.calibrate import Target, learn_calibration, store_learned, with_cutoff
@@ -43,7 +42,7 @@ def refine(
             calibration = Calibration("refined", brier=_compare(job, refined, before, after, run))
             if method is not None:
                 calibration = learn_calibration(job, refined, after, method, run)
-            refined = with_cutoff(job, refined, after, calibration, target)
+            refined = with_cutoff(job, refined, after, calibration, target, run)
         store_learned(job, refined, "refine", run)
 
 
@@ -52,26 +51,27 @@ def _compare(job: Job, refined: FittedModel, before: Reviewed, after: Reviewed, 
     assert refined.refinement is not None and after.charts is not None and after.ranking is not None
     old, new, bootstrap = before.scores[:, 0], after.scores[:, 0], after.bootstrap(job.config)
     folds = refined.refinement.folds(after.charts.patient_keys)
-    briers = [
-        cross_validated_brier("platt", before.is_case, old, before.weights, folds)[0],
-        float(np.average((new - after.is_case) ** 2, weights=after.weights)),
-    ]
+    calibrated = cross_validated_probabilities("platt", before.is_case, old, before.weights, folds)[0]
+    briers = [brier(after.is_case, probabilities, after.weights) for probabilities in (calibrated, new)]
     aucs = [bootstrap.estimates(scores, 0.5)["auc"] for scores in (old, after.ranking)]
     rows = [
-        (name, figure(auc.value), interval(auc), f"{brier:.4f}")
-        for name, auc, brier in zip(("before, if calibrated", "after"), aucs, briers, strict=True)
+        (name, figure(auc.value), interval(auc), f"{error:.4f}")
+        for name, auc, error in zip(("before, if calibrated", "after"), aucs, briers, strict=True)
     ]
     job.say(TextTable(f"Cross-validated on {after.summary}", ("score", "AUC", "95% CI", "Brier"), rows))
-    gain = bootstrap.auc_difference(after.ranking, old)
+    gain, fall = bootstrap.auc_difference(after.ranking, old), bootstrap.brier_difference(calibrated, new)
     run.details["cross_validated"] = {"auc": [auc.value for auc in aucs], "brier": briers}
     job.table = pd.DataFrame(run.details["cross_validated"], ["before", "after"])
-    if shows_gain(aucs[0].value, aucs[1].value):
-        caveat = " The interval includes 0, so the charts show no gain beyond chance." if gain.lower <= 0 else ""
-        job.say(f"Gain in AUC: {difference(gain)}.{caveat}")
+    if shows_gain(gain.value, fall.value):
+        # With no draws the ends are NaN, and nothing is said of chance.
+        is_chance = gain.lower <= 0 and fall.lower <= 0
+        caveat = " Both intervals include 0, so the charts show no gain beyond chance." if is_chance else ""
+        job.say(f"Gain in AUC: {difference(gain)}. Fall in the Brier score: {difference(fall)}.{caveat}")
     else:
         run.journal.warn(
-            f"The charts show no gain: refining changes the cross-validated AUC by {difference(gain)}. To keep the "
-            f"ranking as it was, run `phenorm calibrate --model {refined.fit_id or 'FILE'}`."
+            f"The charts show no gain: refining changes the cross-validated AUC by {difference(gain)}, and does not "
+            f"lower the Brier score. To keep the ranking as it was, run `phenorm calibrate --model "
+            f"{refined.fit_id or 'FILE'}`."
         )
     if aucs[0].value < 0.5:
         run.journal.warn("The unrefined score ranks non-cases above cases. Check that the gold label is 1 for a case.")

@@ -1,25 +1,21 @@
 """`report`: write the HTML page."""
 
-import hashlib
-import re
 from collections.abc import Collection, Mapping
-from pathlib import Path
 
-from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.descriptions import describe_features
 from phenorm_spark.locations import FileLocation
 from phenorm_spark.method.fitted import FittedModel
+from phenorm_spark.report.definition import describe_definition
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
-from phenorm_spark.session import is_connect
 from phenorm_spark.stages.evaluate import make_evaluation, settings_for
+from phenorm_spark.stages.file_places import file_place
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import read_topics
 from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.runs import Run, read_fit_counts
-from phenorm_spark.store.tables import Store
 from phenorm_spark.writers.files import check_destination, write_text
 
 
@@ -62,32 +58,13 @@ def make_report(
         return describe_features(features, job.config, job.reader(run), run.journal)
 
     with run:
-        return render_report(
-            job.config.phenotype, build.dataset, model, evaluation, topic_features or {}, describe, earlier, run.journal
-        )
+        subject = (job.config.phenotype, describe_definition(job.config, job.reader(run)), build.dataset, model)
+        return render_report(*subject, evaluation, topic_features or {}, describe, earlier, run.journal)
 
 
 def store_report(job: Job, html: str, run: Run, to: FileLocation | None = None) -> None:
-    place = to or report_place(job.store, job.config.output)
+    place = to or file_place(job, "reports", ".html")
     with run:
         write_text(place, html)
     run.details["report"] = job.path = str(place)
     job.say(f"Report: {place}")
-
-
-def file_name(phenotype: str) -> str:
-    """The name of a phenotype's report. No two phenotypes share one, even on a disk that ignores letter case."""
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", phenotype):
-        return f"{phenotype}.html"
-    readable = re.sub(r"[^A-Za-z0-9]+", "_", phenotype).strip("_") or "phenotype"
-    return f"{readable}.{hashlib.sha256(phenotype.encode()).hexdigest()[:12]}.html"
-
-
-def report_place(store: Store, output: Output) -> Path | str:
-    """Where a report goes: under the root, or in the working folder, as a catalog and Spark Connect take no file."""
-    name = file_name(store.phenotype)
-    if output.root is not None and store.place.local_folder is not None:
-        return store.place.local_folder / "reports" / name
-    if output.root is None or is_connect(store.spark):
-        return Path.cwd() / "reports" / name
-    return f"{output.root.rstrip('/')}/reports/{name}"

@@ -1,30 +1,18 @@
 """`sample`: draw charts to review, or add some to an earlier sample."""
 
-from pathlib import Path
-
 import pandas as pd
+from pyspark.sql import DataFrame
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
 from phenorm_spark.journal import progress
-from phenorm_spark.locations import FRAME, FileLocation, is_url, within
+from phenorm_spark.locations import FileLocation
 from phenorm_spark.outcome import TextTable
-from phenorm_spark.read_options import ReadOptions
-from phenorm_spark.readers import Reader
-from phenorm_spark.readers.spark_tables import Frames
 from phenorm_spark.readers.storage import exists, read_start
-from phenorm_spark.review.sampling import (
-    ID,
-    MAX_SAMPLE,
-    ORDER,
-    WEIGHT,
-    draw_sample,
-    extend_sheet,
-    find_seed,
-    new_sheet,
-    read_sheet,
-)
+from phenorm_spark.review.reviewed import by_id, with_ids
+from phenorm_spark.review.sampling import MAX_SAMPLE, draw_sample, find_seed
+from phenorm_spark.review.sheet import ID, ORDER, WEIGHT, extend_sheet, new_sheet, read_sheet, with_dates
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.runs import Run, sample_configs
@@ -46,22 +34,23 @@ def sample(
         run = job.begin("sample")
         with run:
             earlier = None if add_to is None else _read_earlier(job, add_to, size, run)
-        model, build = model_and_build(job, wanted_model, run)
+        model, build = model_and_build(job, wanted_model, run, needs_dates=True)
         dataset = build.dataset
         if not dataset.row_count:
             raise InputError("The cohort is empty, so there is nothing to sample.")
         progress("Drawing the sample")
         with run:
             # Strata that had learned from some charts' answers would bias every figure from those charts.
-            scores = score_rows(dataset.rows, model.unrefined(), dataset.vocabulary, ("encounter_id", "patient_id"))
+            scores = score_rows(dataset.rows, model.unrefined(), dataset.vocabulary, [ID])
+            weights = None if earlier is None else earlier.groupby(ID)[WEIGHT].first()
+            seed = job.config.seed if weights is None else find_seed(job.spark, weights, _seeds(job))
+            drawn = draw_sample(scores, size, seed, weights)
+            drawn = drawn.merge(describe_rows(dataset.rows, drawn[ID], job.config), on=ID, how="left")
             if earlier is None:
-                drawn = draw_sample(scores, size, job.config.seed)
-                sheet, added = new_sheet(drawn, job.config.gold.label if job.config.gold else "label"), len(drawn)
+                sheet, added = new_sheet(drawn, job.config), len(drawn)
             else:
-                weights = earlier.set_index(ID)[WEIGHT]
-                drawn = draw_sample(scores, size, find_seed(job.spark, weights, _seeds(job)), weights)
-                sheet, added = extend_sheet(earlier, drawn), int((~drawn["encounter_id"].isin(earlier[ID])).sum())
-                _check_unknown(job, len(earlier), len(drawn) - added, run)
+                sheet, added = extend_sheet(earlier, drawn), int((~drawn[ID].isin(earlier[ID])).sum())
+                _check_unknown(job, earlier[ID].nunique(), len(drawn) - added, run)
             if to is not None:
                 _write_new(to, sheet)
         if added < size:
@@ -79,28 +68,29 @@ def sample(
     if earlier is None:
         job.say(
             f"Wrote {plural(added, 'chart')} to review to {to}. Fill in the last column from the top down, with "
-            "1 for a case and 0 for a non-case; then name the file as `source` under [gold]."
+            "1 for a case, 0 for a non-case or unsure; then name the file as `source` under [gold]."
         )
     else:
         job.say(
-            f"Wrote {plural(len(sheet), 'chart')} to {to}: the earlier ones with their answers, then {added:,} new, "
+            f"Wrote {plural(len(drawn), 'chart')} to {to}: the earlier ones with their answers, then {added:,} new, "
             f"from {ORDER} {earlier[ORDER].max() + 1:,}. Every weight is new, so name this file alone as `source` "
             "under [gold]."
         )
 
 
+def describe_rows(rows: DataFrame, ids: pd.Series, config: Config) -> pd.DataFrame:
+    """Those of the ids that the cohort has, each with its patient and its dates."""
+    known = by_id(with_ids(rows, ids.to_numpy()).select(ID, "patient_id", "date", "end_date"))
+    return with_dates(known.reset_index(), config)
+
+
 def _read_earlier(job: Job, add_to: str | pd.DataFrame, size: int, run: Run) -> pd.DataFrame:
-    if isinstance(add_to, pd.DataFrame):
-        source, reader = f"{FRAME}sample", Reader(job.spark, run.journal, Frames({"sample": add_to}))
-    elif isinstance(add_to, str):
-        source, reader = add_to if is_url(add_to) else within(Path.cwd(), add_to), job.reader(run)
-    else:
-        raise InputError(f"add_to must be a path or a pandas DataFrame, not {type(add_to).__name__}.")
-    table = reader.table(source, job.config.gold or ReadOptions(), "--add-to")
+    has_reviewers = bool(job.config.gold and job.config.gold.reviewer)
+    table = job.given_table(add_to, "--add-to", run, job.config.gold)
     run.details["added_to"] = table.version
-    earlier = read_sheet(table)
-    if len(earlier) + size > MAX_SAMPLE:
-        raise InputError(f"A sample holds at most {MAX_SAMPLE:,} charts, and the earlier one has {len(earlier):,}.")
+    earlier = read_sheet(table, has_reviewers=has_reviewers)
+    if (charts := earlier[ID].nunique()) + size > MAX_SAMPLE:
+        raise InputError(f"A sample holds at most {MAX_SAMPLE:,} charts, and the earlier one has {charts:,}.")
     return earlier
 
 

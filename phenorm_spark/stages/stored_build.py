@@ -1,7 +1,7 @@
 """How a command comes by a build: the stored one if it still suits the config and the input, or else a new one."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from phenorm_spark.compat import format_1
 from phenorm_spark.config.review import Evaluate
@@ -40,22 +40,29 @@ def published_build(job: Job, run: Run) -> Build:
 
 
 def model_and_build(
-    job: Job, wanted_model: str | None, run: Run, groups: Sequence[str] = ()
+    job: Job, wanted_model: str | None, run: Run, groups: Sequence[str] = (), *, needs_dates: bool = False
 ) -> tuple[FittedModel, Build]:
-    """A model and a build for a command that only reads them.
-
-    The build is the stored one if that suits the model and has the `groups`, and else one that is made but not stored.
-    """
+    """A model, and its `current_build`, for a command that only reads them."""
     with run:
         model = choose_model(job, wanted_model)
         run.journal.report(find_other_labels(job, model))
-        build = read_build(job.store, job.history)
-    if build is not None and _suits(job, build, model) and _groups_of(job, build).issuperset(groups):
-        run.journal.report(_find_staleness(job, build, job.reader(run)))
-    else:
-        build = make_build(job, run, words_of(model))
+    build = current_build(job, run, words_of(model), groups, needs_dates=needs_dates)
     match_model(job, model, build, run)
     return model, build
+
+
+def current_build(
+    job: Job, run: Run, words: Collection[str] = (), groups: Sequence[str] = (), *, needs_dates: bool = False
+) -> Build:
+    """The stored build if it suits the config and has what is asked for, and else one that is made but not stored."""
+    with run:
+        build = read_build(job.store, job.history)
+    if build is None or not _suits(job, build, words) or not _groups_of(job, build).issuperset(groups):
+        return make_build(job, run, words)
+    if needs_dates and not build.dataset.has_dates and job.config.input.layout != "wide":
+        return make_build(job, run, words)
+    run.journal.report(_find_staleness(job, build, job.reader(run)))
+    return build
 
 
 def build_to_score(job: Job, model: FittedModel, run: Run, *, reread: bool) -> tuple[Build, Run | None]:
@@ -74,7 +81,7 @@ def build_to_score(job: Job, model: FittedModel, run: Run, *, reread: bool) -> t
             stored = None
             job.say("All rows are built anew, because the tables no longer hold the last build.")
     building: Run | None = None
-    if stored is None or not _suits(job, stored, model):
+    if stored is None or not _suits(job, stored, words_of(model)):
         if stored is not None and reread:
             job.say("All rows are built anew, because the last build was made for another config or other words.")
         building = job.begin("build")
@@ -104,9 +111,9 @@ def _check_tables(job: Job) -> bool:
     return not altered
 
 
-def _suits(job: Job, stored: Build, model: FittedModel) -> bool:
-    """Whether the stored build was made for this config, and left out as too rare no word that the model uses."""
-    has_words = words_of(model) <= {feature.name for feature in stored.dataset.vocabulary}
+def _suits(job: Job, stored: Build, words: Collection[str]) -> bool:
+    """Whether the stored build was made for this config, and left out as too rare none of a model's words."""
+    has_words = set(words) <= {feature.name for feature in stored.dataset.vocabulary}
     return not _changed_settings(job, stored) and (has_words or not job.config.features.words)
 
 

@@ -70,7 +70,6 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
                     run.table_versions["models"] = write_model(job.store, topics, "surelda", summary)
                 trace = {"model_id": topics.model_id, "prior_model_id": model.fit_id, "build_id": build.build_id}
                 rows = scores.withColumns({name: F.lit(value) for name, value in (trace | {"scored_at": now}).items()})
-                job.store.add_new_columns("topic_scores")
                 run.table_versions["topic_scores"] = job.store.replace("topic_scores", rows)
             run.row_counts["topic_scores"] = records.row_count
             job.record(run)

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.features.dataset import Dataset, with_dated_columns
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.method.options import Feature
 from phenorm_spark.session import SPARK_ERRORS
@@ -88,6 +88,7 @@ def write_build(store: Store, build: Build, run: Run, parent: PastRun | None = N
         "definitions": dataset.definitions,
         "label_sources": dataset.label_sources,
         "mention_counts": dataset.mention_counts,
+        "has_dates": dataset.has_dates,
     }
 
 
@@ -102,7 +103,7 @@ def read_build(store: Store, history: History | None = None) -> Build | None:
     if len(names) != run.size_of("vocabulary"):
         raise _gone("vocabulary")
     dataset = Dataset(
-        rows=_as_published(store, "features", run).drop("build_id"),
+        rows=with_dated_columns(_as_published(store, "features", run).drop("build_id")),
         row_count=run.size_of("features"),
         vocabulary=[Feature(*name[1:]) for name in sorted(names)],
         label_sources=run.details["label_sources"],
@@ -112,6 +113,7 @@ def read_build(store: Store, history: History | None = None) -> Build | None:
         mention_counts=run.details.get("mention_counts", {}),
         exclusion_count=run.size_of("exclusions"),
         provenance=history.provenance,
+        has_dates=run.details.get("has_dates", False),
     )
     counts = {what: number for what, number in run.row_counts.items() if not what.startswith(BUILD_TABLES)}
     return Build(run.build_id, dataset, run.config, Journal(list(run.warnings), counts), {}, history.is_rechecked)

@@ -175,6 +175,12 @@ def sample_configs(store: Store) -> list[dict[str, Any]]:
     return [json.loads(row.config) for row in configs]
 
 
+def configs_of_fits(store: Store) -> dict[str, dict[str, Any]]:
+    """By model, the config that it was fitted with."""
+    fits = store.read("runs").where("stage = 'fit' AND model_id IS NOT NULL").select("model_id", "config").collect()
+    return {row.model_id: json.loads(row.config) for row in fits}
+
+
 def has_run_with_detail(store: Store, model_id: str, key: str, value: str) -> bool:
     """Whether a run with this model succeeded, and had this value in its details."""
     runs = store.read("runs").where(F.col("model_id") == model_id).where("status = 'succeeded'")

@@ -20,6 +20,9 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "groups": "map<string, string>",
         "fingerprint": "bigint",
         "build_id": "string",
+        "date": "date",
+        "end_date": "date",
+        "entry_rule": "string",
     },
     "vocabulary": {
         "index": "int",
@@ -103,6 +106,8 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "package_version": "string",
     },
 }
+# The tables to which a release has added columns, at their ends. One that lacks them gains them before it is written.
+WIDENED = ("features", "topic_scores")
 
 
 def ddl(table: str) -> str:

@@ -18,7 +18,7 @@ from phenorm_spark.readers.delta_log import LOG_ERRORS, commit_marks, describe, 
 from phenorm_spark.session import temporary_view
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
-from phenorm_spark.store.schemas import SCHEMAS, ddl
+from phenorm_spark.store.schemas import SCHEMAS, WIDENED, ddl
 
 ATTEMPTS = 6
 # How far back a version is looked for. Other phenotypes of the root commit in between.
@@ -109,17 +109,6 @@ class Store:
         parsed = F.from_json(F.lit(text), f"array<struct<{ddl(table)}>>", {"mode": "FAILFAST"})
         return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
 
-    def add_new_columns(self, table: str) -> None:
-        """Give a table of an earlier release the columns that it lacks. They are null in the rows that it has."""
-
-        def add() -> None:
-            present = self.read(table).columns
-            if lacking := [f"`{name}` {kind}" for name, kind in SCHEMAS[table].items() if name not in present]:
-                self.spark.sql(f"ALTER TABLE {self.place.sql_name(table)} ADD COLUMNS ({', '.join(lacking)})")
-
-        with self.locks.commit(table):
-            with_retries(add)
-
     def replace(self, table: str, rows: DataFrame, only: Mapping[str, Sequence[str]] | None = None) -> int:
         """Replace this phenotype's rows, or `only` those with the given values. Returns the new version."""
         values = {"phenotype": [self.phenotype], **(only or {})}
@@ -188,5 +177,13 @@ class Store:
         """Commit under the table's lock. Returns its version, or another phenotype's later one with the same rows."""
         progress(f"Writing {table}")
         with self.locks.commit(table):
+            if table in WIDENED and self.place.exists(table):
+                with_retries(lambda: self._add_new_columns(table))
             with_retries(commit)
             return self.latest_version(table)
+
+    def _add_new_columns(self, table: str) -> None:
+        """Give a table of an earlier release the columns that it lacks. They are null in the rows that it has."""
+        present = self.read(table).columns
+        if lacking := [f"`{name}` {kind}" for name, kind in SCHEMAS[table].items() if name not in present]:
+            self.spark.sql(f"ALTER TABLE {self.place.sql_name(table)} ADD COLUMNS ({', '.join(lacking)})")

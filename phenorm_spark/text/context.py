@@ -56,7 +56,7 @@ _FULL_STOP = re.compile(r"\.[ ,](?!\.)")
 
 _MORE_ITEMS = re.compile(r"[^,.;:]{0,60}+,(?:(?:[^,.;:]{1,50}+,){3}|(?:[^,.;:]{1,50}+,){0,2}[^,.;:]{0,40}?\bn?or\b)")
 # After ", severe" or the like: the denied list goes on, as in "no fever, severe pain or rash".
-_LIST_GOES_ON = re.compile(r"[^,.;:]{0,60}?(?:\b(?:n?or|and)\b|,(?! (?:no|non|not|without|but|otherwise)\b))")
+_LIST_GOES_ON = re.compile(r"[^,.;:]{0,60}?(?:\bn?or\b|,(?! (?:no|non|not|without|but|otherwise|and)\b))")
 _NEW_PARAGRAPH = re.compile(rf"{BREAK}{BLANK}{{0,200}}+(?:{BREAK}|{BULLET})")
 # On a list of medications, these show that a drug, or the whole list, was given here.
 _BY_VEIN = (" iv ", ",iv ", " intravenous ")

@@ -186,6 +186,11 @@ class MentionFinder:
         found = zip(terms, self._context.read(note.text, note.folded, terms, written), strict=True)
         return [(concept, contexts) for (_, _, concepts), contexts in found for concept in concepts]
 
+    def locate(self, note: Note) -> list[tuple[int, int, list[str]]]:
+        """The start and end in the visible text, and the concepts, of each term. This is not public either."""
+        origin, found = note.folded.origin, self._terms.search(note.text, note.folded)
+        return [(origin[start], origin[end - 1] + 1, concepts) for start, end, concepts in found]
+
     def explain(self, note: Note, written: date | None, margin: int) -> list[Explained]:
         """Each mention with `margin` characters on either side, for `phenorm mentions`. It is not public either."""
         if not (terms := self._terms.search(note.text, note.folded)):

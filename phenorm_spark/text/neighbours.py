@@ -6,7 +6,7 @@ from typing import Any
 
 from phenorm_spark.text.folding import Folded, blank_punctuation
 from phenorm_spark.text.layout import Layout, continues_in_lower_case, find_punctuation, has_line_break, is_whole_answer
-from phenorm_spark.text.mention import HISTORICAL, HYPOTHETICAL, NEGATED, UNCERTAIN
+from phenorm_spark.text.mention import HISTORICAL, HYPOTHETICAL, MEDICATIONS, NEGATED, UNCERTAIN
 from phenorm_spark.text.rules import Rules
 from phenorm_spark.text.triggers import Trigger
 
@@ -44,6 +44,9 @@ _AFTER_DRUG = frozenset(
 _ITEM_MARK = re.compile(r",|\b(?:and|or|plus|as well as|along with)\b")
 _DURATION = re.compile(r"\b(?:for|x) ?(?:\w+ ){1,3}?(?:day|week|month|year)s?\b")
 _LEADS_TO = re.compile(r"\b(?:the|to|in|at|by) (?:[a-z]+ )?\Z(?<!\band )(?<!\bor )")
+_DRUG_LIST_CHARS = 1_000
+# A term that has a verb of its own is no item of a list: "will start heparin, DVT is confirmed".
+_IS_SUBJECT = re.compile(r" (?:is|are|was|were|has|have|confirmed|seen|noted|found|improv\w+|worsen\w+|persists)\b")
 _NEXT_WORD = re.compile(r" ([a-z]{2,})")
 
 _HINT_CHARS_BEFORE, _HINT_CHARS_AFTER = 30, 150
@@ -179,9 +182,11 @@ class Neighbours:
         end, found = spans[index][1], list[int]()
         for ahead in range(index + 1, len(spans)):
             start, term_end, meaning = spans[ahead]
-            if start - end > _PHRASE_CHARS:
+            if start - end > _PHRASE_CHARS or start - spans[index][1] > _DRUG_LIST_CHARS:
                 break
             if type(meaning) is Trigger:
+                if meaning.near_before == MEDICATIONS:
+                    break
                 continue
             gap = _DURATION.sub("", folded[end:start])
             items = [_WORD.findall(item) for item in _ITEM_MARK.split(gap)]
@@ -192,6 +197,8 @@ class Neighbours:
             if not is_list or _LEADS_TO.search(gap) or self._has_boundary(end, start):
                 break
             following = _NEXT_WORD.match(folded, term_end)
+            if len(items) > 1 and _IS_SUBJECT.match(folded, term_end):
+                break
             if (
                 not following
                 or following[1] in word_lists.after_drug

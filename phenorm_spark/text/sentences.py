@@ -26,8 +26,10 @@ _PRESENT_TENSE = frozenset(
 _TURNS = re.compile(
     r"\d/\d|\b(?:(?:mon|tues|wednes|thurs|fri|satur|sun)day|usual state|(?:did|doing|been) (?:\w+ )?well"
     r"|(?:this|last|past) (?:\w+ )?(?:hour|day|week|weekend|month|evening|afternoon|visit|episode)s?"
-    r"|(?:on|at|to|of|before) (?:arrival|admission|presentation|exam|examination)|emergency|referred|our|we)\b"
+    r"|(?:on|at|to|of|before) (?:arrival|admission|presentation|exam|examination)|emergency|referred|our|we"
+    r"|ems|paramedics?|ambulance|911)\b"
 )
+_OF_A_VISIT = re.compile(r"\b(?:hospitali[sz]\w+|admi(?:tted|ssion)|seen|presented|evaluated|visit|stay|hospital)\b")
 
 _COMES_TO_NOW = re.compile(
     r"\b(?:until|since|now|today|tonight|yesterday|this|last (?:night|week)|ago|recently|present(?:s|ed))\b"
@@ -45,6 +47,7 @@ _INTRODUCTION = re.compile(
     r"(?:present(?:s|ed|ing)|comes|came|p/w|(?:is|was) (?:admitted|brought)|admitted)"
     r"(?:(?<=p/w)|(?: [a-z]+){0,5}? (?:with|complaining|c/o|after))\b"
 )
+_SEVERAL = re.compile(r", | and ")
 _OF_THIS_ILLNESS = re.compile(
     r"\b(?:acute|new|newly|recent|recently|worsening|onset|days?|weeks?|hours?|complaints?)\b"
 )
@@ -65,7 +68,8 @@ def story_end(folded: str, time_start: int, time_end: int, wanted: int, turns: C
         return time_end
     if _COMES_TO_NOW.search(rest) if opens else _TURNS.search(rest) or turns(time_end, end):
         return time_end
-    for _ in range(_STORY_SENTENCES):
+    # "She had a stent in 2015" is an aside. A stay or a visit goes on in the next sentences.
+    for _ in range(_STORY_SENTENCES if opens or _OF_A_VISIT.search(f"{lead} {rest}") else 0):
         if end > wanted:
             break
         following = _sentence_end(folded, end + 1)
@@ -95,6 +99,9 @@ def diagnosis_end(folded: str, start: int, end: int, contexts: int) -> int | Non
     if colon < 0 or not _DIAGNOSES.search(folded, max(colon - 15, 0), colon + 1):
         return None
     lead, sentence_end = folded[colon + 1 : start].lstrip(" ,"), _sentence_end(folded, end)
+    # The impression of a radiologist denies findings in a row: "clear lungs without effusion, pneumonia, edema".
+    if contexts & NEGATED and "impression" in folded[max(colon - 15, 0) : colon]:
+        return None
     if _PROSE.search(lead) or _ALTERNATIVES.search(folded, end, sentence_end):
         return None
     if not lead:
@@ -117,5 +124,7 @@ def background(folded: str, term_starts: list[int]) -> tuple[int, int] | None:
         link = folded.rfind(" with ", max(start - _BACKGROUND_CHARS, 0), start)
         age = _AGE.search(folded, max(link - _PERSON_CHARS, 0), link + 1) if link >= 0 else None
         if age and (found := _INTRODUCTION.match(folded, age.start())):
-            return None if _OF_THIS_ILLNESS.search(found["background"]) else found.span("background")
+            # One condition alone may well be the present one: "a man with anaphylaxis who presented with hives".
+            is_background = _SEVERAL.search(found["background"]) and not _OF_THIS_ILLNESS.search(found["background"])
+            return found.span("background") if is_background else None
     return None

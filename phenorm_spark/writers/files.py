@@ -41,8 +41,11 @@ def check_destination(to: FileLocation, *suffixes: str) -> None:
 
 
 @contextmanager
-def atomic_write(to: FileLocation) -> Iterator[Path]:
-    """Yield a temporary local path to write. When the block succeeds, that file replaces the one at `to`."""
+def atomic_write(to: FileLocation, *, private: bool = False) -> Iterator[Path]:
+    """Yield a temporary local path to write. When the block succeeds, that file replaces the one at `to`.
+
+    On a local disk, only its owner can read a `private` file, from its first byte on.
+    """
     check_destination(to)
     path = local_path(to)
     if path is None:
@@ -57,6 +60,8 @@ def atomic_write(to: FileLocation) -> Iterator[Path]:
     with _translate_write_errors(to, (OSError,)):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            if private:
+                draft.touch(0o600)
             yield draft
             draft.replace(path)
         except InputError as error:
@@ -80,9 +85,11 @@ def write_text(to: FileLocation, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def write_csv(
+    path: FileLocation, header: Sequence[str], rows: Iterable[Iterable[object]], *, private: bool = False
+) -> None:
     """Write a CSV file, whole or not at all. None and NaN are empty, and an apostrophe escapes a formula."""
-    with atomic_write(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path, private=private) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_escape_formula, header))
         writer.writerows(map(_escape_formula, row) for row in rows)

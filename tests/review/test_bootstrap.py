@@ -4,7 +4,7 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from benchmarks import intervals
-from phenorm_spark.review.bootstrap import Bootstrap
+from phenorm_spark.method.bootstrap import Bootstrap
 
 
 def stratified_review(seed=1, rows=200):

@@ -8,6 +8,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review import gold
+from phenorm_spark.review.agreement import UNSURE
 from phenorm_spark.review.reviewed import _as_in_cohort
 
 
@@ -23,7 +24,7 @@ def reviewed(spark, tmp_path):
             "output": {"root": "out"},
         }
         rows = gold.read_gold(config_from_dict(document, tmp_path), Reader(spark, Journal()), Journal())
-        return rows.to_numpy().tolist()
+        return rows.charts.to_numpy().tolist()
 
     return read
 
@@ -42,7 +43,7 @@ def test_a_review_sheet_saved_by_a_european_spreadsheet(reviewed):
     ("content", "keys", "messages"),
     [
         (
-            "id,label,w\nP1,maybe,1\nP2,2,0\nP2,1,x\n,0,1\n",
+            "id,label,w\nP1,purple,1\nP2,2,0\nP2,1,x\n,0,1\n",
             {"weight": "w"},
             [
                 "'label' is not 0 or 1 .* in 2 reviewed rows",
@@ -53,6 +54,12 @@ def test_a_review_sheet_saved_by_a_european_spreadsheet(reviewed):
             ],
         ),
         ("id,label,pi\nP1,1,0\nP2,0,25\n", {"probability": "pi"}, ["'pi' is not a probability .* in 2 "]),
+        ("id,label\nP1,1\nP1,0\n", {}, ["name the column that says by whom in gold.reviewer"]),
+        (
+            "id,label,who,w\nP1,1,A,1\nP1,0,A,1\nP2,0,,1\nP2,0,B,2\n",
+            {"reviewer": "who", "weight": "w"},
+            ["a second, different answer", "'who' is empty in 1 ", "'w' differs from that in the same chart"],
+        ),
         ("mrn,label\nP1,1\n", {}, ["gold.id"]),
         ("id,label\nP1,1\nP2,1\nP3,1\nP4,1\nP5,1\n", {}, ["over the limit of 4 rows"]),
     ],
@@ -93,3 +100,15 @@ def test_a_partly_reviewed_sample_must_still_stand_for_the_cohort(spark, tmp_pat
 def test_gold_ids_that_were_saved_as_floats_are_read_as_the_readers_read_them(spark, expected):
     cohort = spark.createDataFrame([(name,) for name in ("11", "5", "5.0", "2e+05", "200000")], "encounter_id string")
     assert _as_in_cohort(pd.Series(list(expected), dtype=object), cohort).tolist() == list(expected.values())
+
+
+def test_unsure_answers_in_their_usual_spellings(reviewed):
+    words = ["Unsure", "UNCERTAIN", "?", "Can't tell", "unable to determine", "Don\u2019t know", " indeterminate "]
+    content = "id,label\n" + "".join(f"{n},{word}\n" for n, word in enumerate(words))
+    assert [label for _, label, _ in reviewed(content)] == [UNSURE] * len(words)
+
+
+def test_a_chart_counts_once_with_the_adjudicators_answer_or_the_one_that_all_gave(reviewed):
+    rows = ["a,1,A,2", "a,1,B,", "b,1,A,2", "b,0,B,2", "c,1,A,3", "c,0,B,3", "c,0,c,3", "d,0,A,3", "d,0,A,3", "e,,B,3"]
+    found = reviewed("\n".join(["id,label,who,w", *rows]), reviewer="who", adjudicator="C", weight="w")
+    assert found == [["a", 1, 2], ["b", UNSURE, 2], ["c", 0, 3], ["d", 0, 3]]

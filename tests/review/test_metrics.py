@@ -7,7 +7,7 @@ import pytest
 from sklearn import metrics as reference
 
 from phenorm_spark import InputError, review_metrics
-from phenorm_spark.review.metrics import auc, threshold_metrics
+from phenorm_spark.method.metrics import auc, threshold_metrics
 
 
 def reviewed(seed, rows=150, digits=1):

@@ -9,14 +9,15 @@ from scipy.special import expit
 from phenorm_spark.config.review import Evaluate
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
+from phenorm_spark.method import calibrator
 from phenorm_spark.method.cohort import LocalCohort
+from phenorm_spark.method.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
 from phenorm_spark.method.options import FitOptions
 from phenorm_spark.report.cohort_summary import summarize_cohort
-from phenorm_spark.review import calibrator
-from phenorm_spark.review.metrics import CaseCount, Estimate, quantile_cutoffs, threshold_metrics
 from phenorm_spark.review.refits import FitSpec
-from phenorm_spark.review.reviewed import Reviewed, find_subgroups
-from phenorm_spark.stages.report import file_name
+from phenorm_spark.review.reviewed import Reviewed
+from phenorm_spark.review.subgroups import find_subgroups
+from phenorm_spark.stages.file_places import file_stem
 from tests.cohorts import LABELS, block_of, fit_table, vocabulary_of, wide_cohort
 
 
@@ -58,7 +59,8 @@ def test_calibration_rises_keeps_the_weighted_prevalence_and_survives_separation
 def test_the_brier_score_is_that_of_held_out_rows():
     rng = np.random.default_rng(3)
     is_case, scores, weights = rng.random(60) < 0.5, rng.random(60), rng.uniform(1, 3, 60)
-    ours, baseline = calibrator.cross_validated_brier("isotonic", is_case, scores, weights, np.arange(60) % 10)
+    held_out = calibrator.cross_validated_probabilities("isotonic", is_case, scores, weights, np.arange(60) % 10)
+    ours, baseline = (calibrator.brier(is_case, its, weights) for its in held_out)
     on_own_rows = calibrator.fit_calibration("isotonic", is_case, scores, weights).probability(scores)
     prevalence = np.average(is_case, weights=weights)
     assert np.average((on_own_rows - is_case) ** 2, weights=weights) < prevalence * (1 - prevalence) < baseline < ours
@@ -186,7 +188,7 @@ def test_the_cohort_summary_correlates_labels_apart_from_utilization():
 
 def test_report_names_are_distinct_and_stay_in_their_folder():
     names = ["cad", "CAD", "../cad", "..", "a/b", "a_b", "a\\b", "痛風", "喘息", "<script>"]
-    files = [file_name(name) for name in names]
+    files = [f"{file_stem(name)}.html" for name in names]
     assert files[0] == "cad.html"
     assert len({file.lower() for file in files}) == len(names)
     assert not any(file.startswith(".") or set(file) & set("/\\<") for file in files)

@@ -8,7 +8,7 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import Journal
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
-from phenorm_spark.review.sampling import read_sheet
+from phenorm_spark.review.sheet import read_sheet
 from phenorm_spark.stages.gold_labels import _with_sample_weights
 from phenorm_spark.stages.job import Job
 

@@ -3,7 +3,7 @@
 import pytest
 
 from phenorm_spark import Phenotype
-from phenorm_spark.features.advisory import advisory_definitions, rival_terms
+from phenorm_spark.features.events.advisory import advisory_definitions, rival_terms
 from phenorm_spark.layouts.code_lists import load_code_sets
 from tests.cohorts import wide_cohort
 from tests.features.events.test_reference import random_definition

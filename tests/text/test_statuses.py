@@ -67,7 +67,7 @@ def test_history_and_hypotheticals_on_the_context_sentences(shared_data):
         ("PMH: gout. Stroke.", "historical", "", "PMH"),
         ("Possible stroke ten years ago.", "historical", "", "years ago"),
         ("In 2009 he fell. He had a stroke.", "historical", "", "2009"),
-        ("A 70-year-old with a stroke who presents with gout.", "historical", "", "with"),
+        ("A 70-year-old with a stroke and asthma who presents with gout.", "historical", "", "with"),
         ("Stroke (CVA) is unlikely.", "negated", "N", "unlikely"),
         ("Possible stroke.", "uncertain", "", "Possible"),
         ("Rule out stroke.", "uncertain", "H", "Rule out"),
@@ -130,3 +130,9 @@ def test_mentions_that_differ_only_in_status_are_not_equal():
 def test_a_date_is_past_sixty_days_before_the_note(when, status):
     for written in (date(2020, 6, 15), datetime(2020, 6, 15, 9)):
         assert FINDER.find(f"Admitted with a stroke {when}.", written)[0].status == status
+
+
+def test_a_planned_drug_list_has_a_limited_reach():
+    text = "Prescribed aspirin, " + "heparin 5 mg, " * 500 + "heparin."
+    statuses = [mention.status for mention in MentionFinder({"drug": ["aspirin", "heparin"]}).find(text)]
+    assert (statuses[0], statuses[1], statuses[-1]) == ("hypothetical", "hypothetical", "current")

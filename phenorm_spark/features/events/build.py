@@ -10,8 +10,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from phenorm_spark.config import Config
+from phenorm_spark.config.schema import ROW_FACTS
 from phenorm_spark.errors import InputError, plural
-from phenorm_spark.features.dataset import ROW_COLUMNS, AttritionStep, Dataset
+from phenorm_spark.features.dataset import DATED_COLUMNS, ROW_COLUMNS, AttritionStep, Dataset
 from phenorm_spark.features.events.condition import verdicts
 from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
@@ -72,7 +73,7 @@ class EventBuild:
         provenance = replace(scope.provenance, warnings=self.report(tallies, scope))
         attrition = self.attrition(tallies, scope)
         chosen = {*self._common_words(results), *words} if self.config.features.words else set()
-        vocabulary = self.new_features(results, tallies, attrition[-1].remaining, words=chosen)
+        vocabulary = self.new_features(results, tallies, words=chosen)
         rows = self.finished_rows(results, vocabulary, attrition[-1].remaining)
         has_exclusions = tallies.count(Topic.EXCLUDED) > 0
         exclusions = materialized(exclusions_by_patient(results)) if has_exclusions else None
@@ -88,6 +89,7 @@ class EventBuild:
             exclusions,
             0 if exclusions is None else exclusions.count(),
             provenance,
+            has_dates=True,
         )
 
     def quickest_scope(self) -> Scope:
@@ -175,15 +177,14 @@ class EventBuild:
         self,
         results: Results,
         tallies: Tallies,
-        row_count: int,
         known: Collection[str] = (),
         words: Collection[str] = (),
     ) -> list[Feature]:
-        """The `words` and the features of the kernel's rows, less the `known` ones, in a cohort of `row_count`."""
+        """The `words` and the features of the kernel's rows, less the `known` ones."""
         columns, names = self.design.columns, {*tallies.names(Topic.FEATURE), *words}
         if self.config.features.numeric or self.config.features.categorical:
             quantities = Quantities(self.config, self.design.plan, results.of(Result.ROW))
-            names |= columns.covariate_names(quantities, row_count, self.journal)
+            names |= columns.covariate_names(quantities, known, self.journal)
         return columns.vocabulary(names.difference(known))
 
     def finished_rows(self, results: Results, vocabulary: list[Feature], count: int) -> DataFrame:
@@ -196,7 +197,7 @@ class EventBuild:
             total, distinct, *marked = rows.select(F.count("*"), F.count_distinct("encounter_id"), *marks).collect()[0]
         self.refuse_repeated_ids(total - distinct)
         labels.check(marked, self.journal)
-        return rows.select(*ROW_COLUMNS)
+        return rows.select(*ROW_COLUMNS, *DATED_COLUMNS)
 
     def refuse_repeated_ids(self, repeats: int) -> None:
         if repeats:
@@ -255,7 +256,7 @@ def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
     if count < FEWEST_ROWS_ORDERED:
         return rows
     parts = max(_FEWEST_PARTS, parallelism(rows.sparkSession), count // _MOST_ROWS_A_PART)
-    return rows.repartitionByRange(parts, "day", "fingerprint")
+    return rows.repartitionByRange(parts, "date", "fingerprint")
 
 
 def _as_dataset_rows(quantities: Quantities, vocabulary: list[Feature], row_columns: RowColumns) -> DataFrame:
@@ -264,12 +265,13 @@ def _as_dataset_rows(quantities: Quantities, vocabulary: list[Feature], row_colu
     added = {
         "labels": F.array(*(quantities.values[name] for name in names)),
         "marks": quantities.marks,
+        "entry_rule": F.col("groups")[ROW_FACTS.index("entry_rule")],
         "groups": F.array(*groups.values()),
         **row_columns.covariates(quantities, vocabulary),
     }
     rows = quantities.frame.withColumns(added).select(
         *("encounter_id", "patient_id", "utilization", "fingerprint", "keys", "values", "labels", "marks"),
-        *("source_names", "source_counts", "groups"),
+        *("source_names", "source_counts", "groups", *DATED_COLUMNS),
     )
     keys = np.array([key_of(feature.name) for feature in vocabulary], dtype=np.int64)
     order = np.argsort(keys)
@@ -285,7 +287,7 @@ def _as_dataset_rows(quantities: Quantities, vocabulary: list[Feature], row_colu
     return (
         rows.mapInArrow(partial(with_indices, keys[order], order), schema)
         .withColumns(columns)
-        .select(*ROW_COLUMNS, "marks")
+        .select(*ROW_COLUMNS, *DATED_COLUMNS, "marks")
     )
 
 

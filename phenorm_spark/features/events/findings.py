@@ -206,10 +206,11 @@ class Findings:
     def _of_rules(self) -> Iterator[str]:
         """Warnings that a rule may not have done what was meant."""
         count, config = self._tallies.count, self._design.columns.config
-        if (hidden := count(Topic.HIDDEN_ADMISSION)) and self._plan.reach == "encounter" and not self._plan.episodes:
+        if (hidden := count(Topic.HIDDEN_ADMISSION)) and self._plan.reach == "encounter":
+            joined = "" if self._plan.episodes else "To join an emergency visit, set cohort.episode_gap_days = 1. "
             yield (
-                f"{plural(hidden, 'admission')} gave way to an emergency visit of the same day, so the row has none of "
-                "the admission's records. To make one row of both, set cohort.episode_gap_days = 1."
+                f"{plural(hidden, 'admission')} gave way to an earlier visit of the same day, so the row has none of "
+                f"the admission's records. {joined}To keep a clinic visit out, give the entry rules settings."
             )
         if (open_stays := count(Topic.STAY, "open")) > _SHARE_WORTH_A_WARNING * count(Topic.STAY, "ended"):
             stays = plural(open_stays + count(Topic.STAY, "ended"), "inpatient encounter")
@@ -327,7 +328,7 @@ class Findings:
         if len(units) > 1 and (None in limits or len(limits) > 1):
             named = ", ".join(f"{name} ({plural(number, 'record')})" for name, number in units[:_MOST_UNITS_NAMED])
             yield (
-                f"takes the {MEASURES[label.measure].takes} of values in {len(units):,} units: {named}. "
+                f"takes {MEASURES[label.measure].in_words} records in {len(units):,} units: {named}. "
                 f"None is converted. To keep to one, set code_sets.{min(label.code_sets)}.unit."
             )
 

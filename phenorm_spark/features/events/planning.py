@@ -10,7 +10,7 @@ from phenorm_spark.config import Config
 from phenorm_spark.config.events import Cohort, Notes, Window
 from phenorm_spark.config.labels import Label, Quantity
 from phenorm_spark.errors import InputError, plural, some_of, suggest
-from phenorm_spark.features.advisory import advisory_definitions
+from phenorm_spark.features.events.advisory import advisory_definitions
 from phenorm_spark.features.events.definitions import define
 from phenorm_spark.features.events.kernel.cohort import (
     Enrolled,
@@ -24,7 +24,7 @@ from phenorm_spark.features.events.kernel.cohort import (
 )
 from phenorm_spark.features.events.kernel.episodes import Episodes
 from phenorm_spark.features.events.kernel.plan import WORD, FeatureRules, Measured, Plan, WordRules
-from phenorm_spark.features.events.kernel.reach import Days, Reach, in_words, uses_end
+from phenorm_spark.features.events.kernel.reach import Days, Reach, days_in_words, in_words, uses_end
 from phenorm_spark.features.events.labels import evaluation_order
 from phenorm_spark.features.events.row_columns import RowColumns
 from phenorm_spark.features.events.row_sources import RowSource, row_source
@@ -72,19 +72,18 @@ def design_build(config: Config, warehouse: Warehouse, journal: Journal) -> Desi
                 raise InputError(f"{config.key_of(name)}: the concept {concept!r} has no terms.{hint}")
             terms.setdefault(concept, [])
     cohort, source, by_patient = config.cohort, row_source(config.cohort), config.cohort.unit == "patient"
-    own: Reach = "encounter" if source.anchor == Kind.ENCOUNTER else "span"
-    reach = _reach(cohort.window, "record" if by_patient else own, own)
+    reach = reach_of(None, cohort)
     columns = RowColumns.of(config, warehouse, source.anchor)
     _warn_of_damage(listed_codes, journal)
     _warn_of_null_counts(config, journal)
     listed_codes = resolve_concepts(config, listed_codes, warehouse.site, journal)
     spellings = _spellings(config, warehouse)
     measured = tuple(
-        _measured(config, name, _reach(quantity.window, reach, own), spellings, name in of_labels)
+        _measured(config, name, reach_of(quantity.window, cohort), spellings, name in of_labels)
         for name, quantity in config.quantities.items()
         if quantity.is_measured
     )
-    exclusions = [_reach(exclusion.window, reach, own) for exclusion in cohort.exclude]
+    exclusions = [reach_of(exclusion.window, cohort) for exclusion in cohort.exclude]
     gap = cohort.episode_gap_days
     episodes = None if gap is None else Episodes(gap, tuple(sorted(set(cohort.episode_settings))))
     reaches = (reach, *exclusions, *(its.reach for its in measured))
@@ -234,10 +233,12 @@ def _spellings(config: Config, warehouse: Warehouse) -> dict[str, frozenset[str]
     return {written: frozenset({word, *ids.get(word, ())}) for written, word in plain.items()}
 
 
-def _reach(window: Window | str | None, default: Reach, own: Reach) -> Reach:
-    """`own` is the reach of a row itself, which the window "encounter" stands for."""
+def reach_of(window: Window | str | None, cohort: Cohort) -> Reach:
+    """The reach of a key `window`. Without one it is the cohort's, and "encounter" stands for that of a row itself."""
+    if window is None and (cohort.window is not None or cohort.unit == "patient"):
+        return "record" if cohort.window is None else reach_of(cohort.window, cohort)
     if not isinstance(window, Window):
-        return default if window is None else own
+        return "encounter" if cohort.table is None else "span"
     before = window.before if window.before_end is None else window.before_end
     after = window.after if window.after_end is None else window.after_end
     return Days(before, after, window.before_end is not None, window.after_end is not None)
@@ -307,7 +308,8 @@ def _cohort_rules(cohort: Cohort, exclusions: Sequence[Reach]) -> Iterator[Rule]
     if washout := cohort.washout:
         yield Washout(f"washout of {plural(washout.days, 'day')}", frozenset(washout.codes), washout.days)
     for number, (exclusion, reach) in enumerate(zip(cohort.exclude, exclusions, strict=True), start=1):
-        description = f"no {' or '.join(exclusion.codes)} in {in_words(reach).replace('-0 ', '0 ').replace('+0', '0')}"
+        where = days_in_words(reach) if isinstance(reach, Days) else in_words(reach)
+        description = f"no {' or '.join(exclusion.codes)} in {where}"
         yield Excluded(description, number, frozenset(exclusion.codes), reach)
     if cohort.where:
         yield MeetsCondition(f"where {' '.join(cohort.where.split())}")

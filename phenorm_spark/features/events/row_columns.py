@@ -3,7 +3,6 @@
 Each of these can be a group to split by, or a covariate.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
@@ -24,8 +23,8 @@ from phenorm_spark.readers.expressions import translate_expression_errors
 
 # A covariate's levels are stored in the model, and a column with more is likely to identify people.
 MAX_LEVELS = 1_000
-# In a cohort of at least this many rows, so is one whose levels number over half of them.
-_ROWS_THAT_SHOW_AN_ID = 40
+# So is one in which most levels, and more than this many, belong to a single patient.
+_LONE_LEVELS_OF_AN_ID = 10
 
 
 @dataclass(frozen=True)
@@ -96,21 +95,25 @@ class RowColumns:
         entries = F.filter(entries, lambda entry: entry["key"].isNotNull() & (entry["value"] != 0))
         return {"keys": F.concat("keys", entries["key"]), "values": F.concat("values", entries["value"])}
 
-    def covariate_names(self, quantities: Quantities, row_count: int, journal: Journal) -> set[str]:
-        """The names of the covariates of this kind, given some rows of a cohort of `row_count`."""
+    def covariate_names(self, quantities: Quantities, known: Collection[str], journal: Journal) -> set[str]:
+        """The names of these covariates in some rows, which are the whole cohort if no feature is `known`."""
         features = self.config.features
         with translate_expression_errors(self.config.expression_keys):
-            self._check_numbers(quantities, journal)
+            self._check_numbers(quantities, journal, is_whole=not known)
             levels = F.array(*(self._level(name, quantities) for name in features.categorical)).cast("array<string>")
-            distinct = quantities.frame.select(F.posexplode(levels)).dropna().distinct()
-            found = distinct.limit(MAX_LEVELS * len(features.categorical) + 1).collect()
-        for place, count in Counter(place for place, _ in found).items():
-            if count > MAX_LEVELS or count > row_count / 2 >= _ROWS_THAT_SHOW_AN_ID / 2:
+            by_level = quantities.frame.select("patient_id", F.posexplode(levels)).dropna().groupBy("pos", "col")
+            counted = by_level.agg(F.count_distinct("patient_id"))
+            found = counted.limit(MAX_LEVELS * len(features.categorical) + 1).collect()
+        for place, name in enumerate(features.categorical):
+            patients = {level: count for position, level, count in found if position == place}
+            every = {*patients, *(level for level in known if level.startswith(f"{name}="))}
+            alone = sum(count == 1 for count in patients.values())
+            if len(every) > MAX_LEVELS or (not known and alone > max(len(patients) / 2, _LONE_LEVELS_OF_AN_ID)):
                 raise InputError(
-                    f"features.categorical names {features.categorical[place]!r}, which has over {MAX_LEVELS:,} levels "
-                    "or one for every other row. If it is a number, list it in features.numeric."
+                    f"features.categorical names {name!r}, which has over {MAX_LEVELS:,} levels, or mostly levels that "
+                    "one patient has, as an id would. If it is a number, list it in features.numeric."
                 )
-        return {*features.numeric, *(level for _, level in found)}
+        return {*features.numeric, *(level for _, level, _ in found)}
 
     def vocabulary(self, names: Collection[str]) -> list[Feature]:
         """The features of these names, of whatever source, in order."""
@@ -121,13 +124,13 @@ class RowColumns:
             for name in sorted(names)
         ]
 
-    def _check_numbers(self, quantities: Quantities, journal: Journal) -> None:
+    def _check_numbers(self, quantities: Quantities, journal: Journal, *, is_whole: bool) -> None:
         cells = {name: self._cell(name, is_number=True) for name in self.numbers}
         if not cells:
             return
         counts = [F.array(F.count(cell), F.count_if(cell == UNREADABLE)) for cell in cells.values()]
         for name, (filled, unreadable) in zip(cells, quantities.frame.select(*counts).collect()[0], strict=True):
-            if unreadable > filled / 2:
+            if is_whole and unreadable > filled / 2:
                 raise InputError(
                     f"features.numeric names {name!r}, which is no number in {plural(unreadable, 'row')} of the "
                     "cohort. If it is a category, list it in features.categorical."

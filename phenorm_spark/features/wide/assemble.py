@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.features.advisory import advisory_definitions
-from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset
+from phenorm_spark.features.dataset import ROW_COLUMNS, ROW_SCHEMA, AttritionStep, Dataset, with_dated_columns
+from phenorm_spark.features.events.advisory import advisory_definitions
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.features.wide.packing import FAULTS, PACKED_SCHEMA, Packer, with_levels
 from phenorm_spark.features.wide.roles import Roles, assign_roles
@@ -57,7 +57,7 @@ def build_wide(config: Config, reader: Reader, journal: Journal) -> Dataset:
     if config.input.where:
         attrition.append(AttritionStep("input.where", totals.total - totals.kept, totals.kept))
     return Dataset(
-        rows,
+        with_dated_columns(rows),
         totals.kept,
         vocabulary,
         roles.label_counts,

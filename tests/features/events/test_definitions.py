@@ -5,7 +5,7 @@ import math
 import pytest
 
 from phenorm_spark import InputError
-from phenorm_spark.features.advisory import changed_advisory
+from phenorm_spark.features.events.advisory import changed_advisory
 from phenorm_spark.features.events.planning import design_build
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.warehouse import Warehouse
@@ -90,7 +90,7 @@ def test_a_number_that_is_missing_or_unreadable_is_left_for_the_model_to_fill(ou
 @pytest.mark.parametrize(
     "warning",
     [
-        "1 admission gave way to an emergency visit of the same day",
+        "1 admission gave way to an earlier visit of the same day",
         "4 of the 4 inpatient encounters have no usable end",
         "notes.skip_types lists 'Handout', which is the type of no note",
         "The label 'positive' leaves out 1 record whose result reads as positive",
@@ -160,7 +160,8 @@ def test_whatever_shapes_a_label_or_a_feature_is_in_what_a_model_must_match(spar
         LABEL.format('measure = "last"'),
         *(LABEL.format(f'measure = "min", {keys}') for keys in ("fill = 0", 'settings = "inpatient"', 'results = "a"')),
         LABEL.format('measure = "min", position = "principal"'),
-        *(LABEL.format(f'measure = "min", window.{key} = 1') for key in ("before", "after", "after_end", "before_end")),
+        *(LABEL.format(f'measure = "min", window.{key} = 1') for key in ("before", "after", "after_end")),
+        LABEL.format('measure = "min", window = { before_end = 1, after_end = 0 }'),
         LABEL.format('measure = "min", window = { before = -1, after = 1 }'),
         *(plain + key for key in ("cohort.episode_gap_days = 0", "cohort.episode_gap_days = 1")),
         *(
@@ -182,3 +183,60 @@ def test_a_new_rule_of_the_cohort_is_noticed_and_changes_every_fingerprint(spark
     assert changed_advisory(plain.advisory, excluding.advisory) == ["advisory.cohort.cohort.exclude"]
     assert changed_advisory(by_min.advisory, by_max.advisory) == ["advisory.cohort.cohort.where"]
     assert changed_advisory(by_min.advisory, plain.advisory) == ["advisory.cohort.cohort.where"]
+
+
+def test_the_order_of_entry_rules_matters_only_where_a_rows_rule_is_used(spark, folder):
+    rules = ['{ codes = "hf" }', '{ codes = "pcr" }']
+    for keys, changed in (("", []), ('features.categorical = "entry_rule"', ["advisory.cohort.cohort.entry"])):
+        one, other = (
+            design(spark, folder, f"cohort.entry = [{', '.join(its)}]\n{keys}") for its in (rules, rules[::-1])
+        )
+        assert changed_advisory(one.advisory, other.advisory) == changed
+
+
+def test_a_window_from_the_end_must_say_where_it_stops(folder):
+    with pytest.raises(InputError, match="before_end needs after_end"):
+        configure(folder, BASE + "cohort.window.before_end = 3")
+
+
+def test_look_alikes_are_told_apart(spark, tmp_path):
+    tables = {
+        "encounters": """
+            encounter_id,patient_id,start,setting
+            1,a,2022-03-01 08:00,outpatient
+            2,a,2022-03-01 10:00,emergency
+            3,a,2022-03-01 14:00,inpatient
+            4,a,2022-06-01,outpatient
+        """,
+        "events": """
+            patient_id,encounter_id,time,domain,system,code,result
+            a,1,2022-03-01,measurement,LOINC,94500-6,Positive
+            a,4,2022-06-01,measurement,LOINC,94500-6,Negative
+        """,
+        "notes": """
+            note_id,patient_id,encounter_id,time,type,text
+            7,a,1,2022-03-01,Leaflet,About fever.
+            7,a,4,2022-06-01,Note,Has fever.
+        """,
+    }
+    keys = """
+        concepts.fever = ["fever"]
+        code_sets.pcr.measurement.LOINC = ["94500-6"]
+        labels.fever = { kind = "count", concepts = "fever" }
+        labels.tested = { kind = "count", codes = "pcr" }
+        notes.skip_types = "leaflet"
+        cohort = { episode_gap_days = 1, entry = [{ settings = ["outpatient", "emergency", "inpatient"] }] }
+    """
+    outcome = build(spark, save(tmp_path, tables), keys)
+    assert outcome.label("fever") == {"1": 0, "4": 1}
+    warnings = " ".join(outcome.journal.warnings)
+    assert "1 admission gave way to an earlier visit" in warnings
+    assert "set its results" in warnings
+
+
+def test_a_column_that_names_patients_is_no_category_however_many_rows_each_has(spark, tmp_path):
+    rows = [f"{n},p{n % 12},2022-03-{1 + n // 12:02},inpatient,m{n % 12}" for n in range(96)]
+    encounters = "\n".join(["encounter_id,patient_id,start,setting,mrn", *rows])
+    folder = save(tmp_path, {"encounters": encounters, "events": TABLES["events"]})
+    with pytest.raises(InputError, match="mostly levels that one patient has"):
+        build(spark, folder, BASE.replace('concepts.fever = ["fever"]', 'features.categorical = "mrn"'))

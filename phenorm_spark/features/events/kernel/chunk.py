@@ -35,6 +35,7 @@ CHUNK_BYTES = 32 << 20
 # that is long enough for any date with any window around it.
 STRETCH = 1 << 22
 _EPOCH = 1 << 20
+_NO_END = -_EPOCH * SECONDS_A_DAY
 # The dates that stand for none: any up to 1900, both ends of 2099, and any from pandas' last year on. The years
 # between are left alone, as de-identified data are shifted into them.
 _LAST_EARLY_DAY, _FIRST_FAR_DAY, *_OTHER_PLACEHOLDER_DAYS = (
@@ -121,6 +122,7 @@ class Chunk:
 
         self.is_from_input = (self.kind != Kind.KNOWN_ROW) & (self.kind != Kind.VERDICT)
         self._usable = self.is_from_input.copy()
+        self._end = self._ends()
         self._clean()
         self.encounters = self._ordered_encounters()
         self.anchors = self.encounters if anchor == Kind.ENCOUNTER else self._ordered_cohort_rows()
@@ -169,6 +171,11 @@ class Chunk:
         np.maximum.at(ends, self.episode, ends.copy())
         return ends
 
+    def known_last_days(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last day of each of some anchors' episodes, and whether the input gives any end in it."""
+        has_end = np.bincount(self.episode, self.last_days(self.anchors, -_EPOCH) > -_EPOCH) > 0
+        return self.episode_ends[rows] - self.on_line(self.patient[self.anchors[rows]], 0), has_end[rows]
+
     def note_texts(self, notes: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The text of each of some `notes`, which ascend; and the places of the rows that were not UTF-8."""
         lines, firsts = self._lines
@@ -197,7 +204,7 @@ class Chunk:
 
     def last_days(self, places: np.ndarray, missing: int) -> np.ndarray:
         """The day on which each of these records ends, with `missing` for one that has no end."""
-        return self.numbers("end", missing * SECONDS_A_DAY)[places] // SECONDS_A_DAY
+        return np.where(self._end[places] == _NO_END, missing, self._end[places] // SECONDS_A_DAY)
 
     def places(self, kind: Kind) -> np.ndarray:
         return np.flatnonzero(self._usable & (self.kind == kind))
@@ -254,6 +261,15 @@ class Chunk:
     def _strings(self, places: np.ndarray | pa.Array, position: int) -> pa.Array:
         return pc.list_element(self.table["strings"].take(places), position).combine_chunks()
 
+    def _ends(self) -> np.ndarray:
+        """Each record's end. Encounters that differ in nothing else, where no rule goes by ends, have the latest."""
+        ends, encounters = self.numbers("end", _NO_END).copy(), np.flatnonzero(self.kind == Kind.ENCOUNTER)
+        same = np.unique(self.digest[encounters], return_inverse=True)[1]
+        latest = np.full(len(encounters), _NO_END)
+        np.maximum.at(latest, same, ends[encounters])
+        ends[encounters] = latest[same]
+        return ends
+
     def _clean(self) -> None:
         is_static = self.has_flag(Flag.STATIC)
         self.count_by_table(self._usable & is_static, Topic.STATIC)
@@ -305,9 +321,14 @@ class Chunk:
         types = self.distinct_codes(skipped)
         for code, count in zip(self.codes_at(types.examples), np.bincount(types.numbers).tolist(), strict=True):
             self._tally[Topic.SKIPPED, code.code] += count
-        self.notes, self.mentions = (
-            places[~np.isin(self.note[places], self.note[skipped])] for places in (self.notes, self.mentions)
-        )
+        # A site may number notes within each encounter, or within each of its tables.
+        encounter = self.numbers("encounter")
+        of_encounter = mix_bits(self.note.view(np.uint64)) ^ encounter.view(np.uint64)
+        of_table = mix_bits(of_encounter) + self._origin.astype(np.uint64)
+        self.notes = self.notes[~np.isin(of_table[self.notes], of_table[skipped])]
+        # A mention that does not name a kept note with its encounter goes by the note's id alone.
+        is_of_kept = np.isin(of_encounter[self.mentions], of_encounter[self.notes])
+        self.mentions = self.mentions[is_of_kept | ~np.isin(self.note[self.mentions], self.note[skipped])]
 
     def _join_lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Make one note of the numbered rows that share a note id and an encounter id.
@@ -369,7 +390,7 @@ class Chunk:
         alias_keys, owners = aliases.flatten().to_numpy(), pc.list_parent_indices(aliases).to_numpy()
         if not (by_time.any() or len(owners)):
             return
-        starts, ends = self.moments(encounters), self.numbers("end", -_EPOCH * SECONDS_A_DAY)[encounters]
+        starts, ends = self.moments(encounters), self._end[encounters]
         stays = Stays(starts, ends + self.on_line(self.patient[encounters], 0) * SECONDS_A_DAY, self.settings)
         moments, keys = self.moments(records), self.encounter_key[records]
         found = stays.by_alias(alias_keys, owners, keys, moments)

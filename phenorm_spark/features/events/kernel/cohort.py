@@ -157,8 +157,9 @@ class FirstOfDay(Rule):
     def holds(self, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
         chunk, places = evidence.chunk, evidence.chunk.anchors[rows]
         is_first = starts_run(chunk.at[places])
-        kept = places[is_first][np.cumsum(is_first) - 1]
-        is_hidden = chunk.in_settings(places, ["inpatient"]) & chunk.in_settings(kept, ["emergency"])
+        # A row of a cohort table has no encounter, and so takes the last entry.
+        is_stay = np.append(chunk.episode_settings == SETTINGS.index("inpatient"), False)[chunk.encounter[places]]
+        is_hidden = is_stay & ~is_stay[is_first][np.cumsum(is_first) - 1]
         evidence.tally[Topic.HIDDEN_ADMISSION,] += int(np.count_nonzero(is_hidden))
         return is_first
 

@@ -77,7 +77,8 @@ _SCHEMAS = {
             "encounter_id": pa.string(),
             "patient_id": pa.string(),
             "fingerprint": pa.int64(),
-            "day": pa.int64(),
+            "date": pa.date32(),
+            "end_date": pa.date32(),
             "utilization": pa.float64(),
             # One for each of the plan's `measured`.
             "measures": _NUMBERS,

@@ -36,6 +36,11 @@ def in_words(reach: Reach) -> str:
     return f"the days from {_day(-reach.before, reach.from_end)} to {_day(reach.after, reach.to_end)}"
 
 
+def days_in_words(days: Days) -> str:
+    """Like `in_words`, but for people, who would stumble on -0."""
+    return in_words(days).replace("-0 ", "0 ").replace("+0", "0")
+
+
 def _day(offset: int, of_end: bool) -> str:
     mark = "the end" if of_end else "the start"
     return f"{plural(abs(offset), 'day')} {'before' if offset < 0 else 'after'} {mark}" if offset else mark

@@ -119,7 +119,8 @@ class _ChunkRows:
             "encounter_id": self._ids(rows),
             "patient_id": chunk.patient_ids(chunk.anchors[rows]),
             "fingerprint": fingerprints,
-            "day": chunk.day[chunk.anchors[rows]],
+            "date": _dates(chunk.day[chunk.anchors[rows]]),
+            "end_date": _dates(*chunk.known_last_days(rows)),
             "utilization": pa.array(utilization, from_pandas=True),
             "measures": self._measures(rows, mentions),
             "groups": _lists_of_rows(self._groups(rows)),
@@ -144,8 +145,8 @@ class _ChunkRows:
         # A record that is linked by date changes when its encounter does.
         digests = mix_bits(chunk.digest.view(np.uint64) ^ mix_bits(chunk.encounter_key.astype(np.uint64)))
         parts = [chunk.digest[chunk.anchors[rows]], self.people.digest[rows], np.nan_to_num(utilization)]
-        # These two may come from records and encounters that are out of the row's reach.
-        parts.append(hash_text(self.evidence.entry_rule[rows]))
+        # These may come from records and encounters that are out of the row's reach, or from no digest at all.
+        parts += [hash_text(self.evidence.entry_rule[rows]), *chunk.known_last_days(rows)]
         parts += [chunk.episode_settings[rows]] if plan.episodes else []
         for reach, places in drawn_on:
             parts.append(chunk.ranges(reach, rows).total(chunk.keys(reach)[places], digests[places]))
@@ -258,6 +259,10 @@ def with_indices(
         columns = {name: batch[name] for name in batch.schema.names}
         columns |= {"keys": _lists(offsets, table.indices.astype(np.int32)), "values": _lists(offsets, table.data)}
         yield pa.RecordBatch.from_arrays(list(columns.values()), ["indices" if n == "keys" else n for n in columns])
+
+
+def _dates(days: np.ndarray, is_known: np.ndarray | None = None) -> pa.Array:
+    return pa.array(days.astype(np.int32), pa.date32(), mask=None if is_known is None else ~is_known)
 
 
 def _lists(offsets: np.ndarray, values: np.ndarray | pa.Array) -> pa.Array:

@@ -8,7 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LogisticRegression
 
 from phenorm_spark.method.calibration import Calibration, log_odds
-from phenorm_spark.review.metrics import metrics_by_cutoff
+from phenorm_spark.method.metrics import metrics_by_cutoff
 
 CalibrationMethod = Literal["platt", "isotonic"]
 # Any PPV can be had by flagging only the top row or two, and would not hold beyond them.
@@ -32,7 +32,7 @@ def fit_calibration(
     return Calibration(method, slope=slope, intercept=float(line.intercept_[0]) - slope * center, on_log_odds=refined)
 
 
-def cross_validated_brier(
+def cross_validated_probabilities(
     method: CalibrationMethod,
     is_case: np.ndarray,
     scores: np.ndarray,
@@ -40,17 +40,20 @@ def cross_validated_brier(
     folds: np.ndarray,
     *,
     refined: bool = False,
-) -> tuple[float, float]:
-    """The weighted Brier score of the calibration, and that of giving every row the prevalence."""
-    calibrated, prevalence = np.empty((2, len(scores)))
+) -> np.ndarray:
+    """Two rows: each chart's probability by the calibration of the other folds, and the prevalence in those."""
+    calibrated, prevalence = both = np.empty((2, len(scores)))
     for fold in np.unique(folds):
         held_out, rest = folds == fold, folds != fold
         calibrated[held_out] = prevalence[held_out] = np.average(is_case[rest], weights=weights[rest])
         if len(np.unique(is_case[rest])) == 2:
             calibration = fit_calibration(method, is_case[rest], scores[rest], weights[rest], refined=refined)
             calibrated[held_out] = calibration.probability(scores[held_out])
-    ours, baseline = np.average((np.array([calibrated, prevalence]) - is_case) ** 2, axis=1, weights=weights)
-    return float(ours), float(baseline)
+    return both
+
+
+def brier(is_case: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.average((probabilities - is_case) ** 2, weights=weights))
 
 
 def cutoff_for(

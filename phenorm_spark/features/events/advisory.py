@@ -9,12 +9,13 @@ from collections.abc import Collection, Iterable, Mapping
 from phenorm_spark.config import Config
 from phenorm_spark.config.maps import MAP_KEYS
 from phenorm_spark.features.dataset import ADVISORY
+from phenorm_spark.features.events.kernel.plan import ENTRY_RULE
 from phenorm_spark.features.events.labels import evaluation_order, used_by_condition
 from phenorm_spark.hashing import digest_of, digest_of_json
 from phenorm_spark.layouts.code_lists import exclusions_of
 from phenorm_spark.layouts.codes import ListedCode, spell
 from phenorm_spark.layouts.warehouse import LAYOUTS
-from phenorm_spark.readers.expressions import canonical_text
+from phenorm_spark.readers.expressions import canonical_text, referenced_names
 from phenorm_spark.text.folding import fold_phrase
 from phenorm_spark.text.terms import plural_of
 
@@ -49,10 +50,14 @@ def advisory_definitions(
     rules: dict[str, object] = {
         f"cohort.{key}": value for key, value in cohort.model_dump(mode="json", exclude=others).items()
     }
-    rules["cohort.entry"] = sorted(
+    entry = [
         repr([sorted(rule.settings), *map(listed, [rule.codes, *rule.same_day]), *filter(None, [rule.position])])
         for rule in cohort.entry
-    )
+    ]
+    rules["cohort.entry"] = sorted(entry)
+    # A row's entry rule is the first that it meets, so where that is used, the rules' order and names matter.
+    if ENTRY_RULE in [*config.features.categorical, *referenced_names(cohort.where or "", [ENTRY_RULE])]:
+        rules["cohort.entry"] = [*entry, *(rule.name for rule in cohort.entry)]
     rules["cohort.exclude"] = sorted(repr([listed(rule.codes), rule.model_dump()["window"]]) for rule in cohort.exclude)
     if cohort.where:
         used = sorted(quantities[name] for name in used_by_condition(config))

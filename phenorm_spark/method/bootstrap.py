@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from phenorm_spark.review.metrics import (
+from phenorm_spark.method.metrics import (
     THRESHOLD_METRICS,
     Estimate,
     auc,
@@ -80,10 +80,24 @@ class Bootstrap:
             return Estimate(value)
         return self._with_interval(value, self._drawn_auc(scores) - self._drawn_auc(baseline))
 
+    def brier_difference(self, probabilities: np.ndarray, baseline: np.ndarray) -> Estimate:
+        """How much higher the Brier score of `probabilities` is than that of `baseline`, on the same draws."""
+        given, opposite = ((probabilities - y) ** 2 - (baseline - y) ** 2 for y in (self._is_case, ~self._is_case))
+        value = float(np.average(given, weights=self._weights))
+        if not self._has_draws:
+            return Estimate(value)
+
+        def drawn_total(as_given: np.ndarray | float, as_opposite: np.ndarray | float) -> np.ndarray:
+            total = np.bincount(self._unit, self._weights * as_given) @ self._observed
+            total[: self._pseudo.shape[1]] += np.bincount(self._unit, self._weights * as_opposite) @ self._pseudo
+            return total
+
+        return self._with_interval(value, drawn_total(given, opposite) / drawn_total(1.0, 1.0))
+
     def _draw(self, patient: np.ndarray, outside: np.ndarray, replicates: int, random: np.random.Generator) -> None:
         """Draw a factor for each unit's weight and for its pseudo-count. A unit is a patient's rows in one stratum."""
         weights = self._weights
-        strata, has_fixed_totals = _strata(np.concatenate([weights, outside]))
+        strata, has_fixed_totals = strata_of(np.concatenate([weights, outside]))
         stratum, count = strata[: len(weights)], int(strata.max()) + 1
         pairs = np.unique(patient * count + stratum)
         patients = np.bincount(pairs % count, minlength=count)
@@ -159,7 +173,7 @@ class Bootstrap:
         return Estimate(value, min(value, float(ends.min())), max(value, float(ends.max())))
 
 
-def _strata(weights: np.ndarray) -> tuple[np.ndarray, bool]:
+def strata_of(weights: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each row's stratum, and whether the design fixed each stratum's total weight.
 
     The strata are the groups of equal weight. Bands of weights that all differ only place the pseudo-counts.
