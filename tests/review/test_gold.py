@@ -9,7 +9,7 @@ from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.review import gold
 from phenorm_spark.review.agreement import UNSURE
-from phenorm_spark.review.reviewed import _as_in_cohort
+from phenorm_spark.review.reviewed import as_in_cohort
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_a_partly_reviewed_sample_must_still_stand_for_the_cohort(spark, tmp_pat
 )
 def test_gold_ids_that_were_saved_as_floats_are_read_as_the_readers_read_them(spark, expected):
     cohort = spark.createDataFrame([(name,) for name in ("11", "5", "5.0", "2e+05", "200000")], "encounter_id string")
-    assert _as_in_cohort(pd.Series(list(expected), dtype=object), cohort).tolist() == list(expected.values())
+    assert as_in_cohort(pd.Series(list(expected), dtype=object), cohort).tolist() == list(expected.values())
 
 
 def test_unsure_answers_in_their_usual_spellings(reviewed):
