@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
-    *("notes", "words", "panel", "intervals", "refine", "phecap"),
+    *("notes", "words", "panel", "intervals", "refine", "estimates", "phecap"),
     *("sparse", "warehouse", "rare", "sas", "nightly", "topics"),
 )
 

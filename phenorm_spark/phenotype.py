@@ -40,8 +40,8 @@ class Phenotype:
         A session with Delta, whose settings are left as they are. By default the active one, else a new local one.
     tables : dict of str to DataFrame, optional
         Spark or pandas frames in place of files: "wide" for a wide table, the layout's own names otherwise
-        ("encounters", "events", "visit_occurrence", ...), and "gold" for the gold labels. `input.source` may then
-        be left out.
+        ("encounters", "events", "visit_occurrence", ...), "gold" for the gold labels, and "groups". `input.source`
+        may then be left out.
     overrides : list of str, optional
         Keys to change, as for `--set`: ``["model.corruption_rate=0.4"]``.
     verbose : bool, default False
@@ -195,6 +195,7 @@ class Phenotype:
         *,
         model: PathLike | None = None,
         add_to: "PathLike | pd.DataFrame | None" = None,
+        by: str | None = None,
     ) -> Outcome:
         """Draw charts to review, stratified by score. They are the outcome's `table`, with their sampling weights.
 
@@ -209,8 +210,10 @@ class Phenotype:
         add_to : path or pandas.DataFrame, optional
             An earlier sample, with any answers. The result holds its charts and then the new ones, all with the
             weights of the union.
+        by : str, optional
+            As for `estimate`. Each group then gets an equal share of the charts, as far as it has rows.
         """
-        return self._command("sample", _text(to), size, _text(model), _table_argument(add_to))
+        return self._command("sample", _text(to), size, _text(model), _table_argument(add_to), by)
 
     def packet(self, sample: "PathLike | pd.DataFrame", to: PathLike) -> Outcome:
         """Write one HTML file with each sampled chart's timeline and notes, and with no score.
@@ -293,13 +296,43 @@ class Phenotype:
             _require_choice("method", method, ("platt", "isotonic"))
         return self._command("refine", _text(model), method, _cutoff_target(ppv, sensitivity))
 
+    def estimate(
+        self,
+        by: str,
+        *,
+        reference: object = None,
+        denominators: "PathLike | pd.DataFrame | None" = None,
+        to: PathLike | None = None,
+        model: PathLike | None = None,
+    ) -> Outcome:
+        """Estimate the cases in each group, with their rates and ratios. They are the outcome's `table`.
+
+        It needs reviewed charts, and corrects for the score's errors in each group.
+
+        Parameters
+        ----------
+        by : str
+            A column of the input or of [groups], a variable, "month", "year", "setting" or "entry_rule".
+        reference : optional
+            The group that the others are compared with. Without it there are no ratios.
+        denominators : path or pandas.DataFrame, optional
+            Each group's persons or person-time at risk: a column named as `by`, and a column "denominator".
+        to : path, optional
+            A .csv file that can leave the site, with small counts masked.
+        model : str or path, optional
+            As for `score`.
+        """
+        if not isinstance(by, str):
+            raise InputError(f"by must be the name of one column, not {type(by).__name__}.")
+        return self._command("estimate", by, reference, _table_argument(denominators), _text(to), _text(model))
+
     def models(self) -> Outcome:
         """List the stored models, newest first, with what changed in each and its AUC, as the outcome's `table`."""
         return self._command("model_list.models")
 
-    def export(self, to: PathLike) -> Outcome:
-        """Write the scores to one .csv or .parquet file."""
-        return self._command("export.export_scores", os.fspath(to))
+    def export(self, to: PathLike, *, cohort_id: int | None = None) -> Outcome:
+        """Write the scores to one .csv or .parquet file; with `cohort_id`, the cases as an OHDSI cohort table."""
+        return self._command("export.export_scores", os.fspath(to), cohort_id)
 
     def export_model(self, to: PathLike, model: str | None = None) -> Outcome:
         """Write a model, by default the newest, as JSON. It holds no row of the data."""

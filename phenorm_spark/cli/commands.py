@@ -232,12 +232,13 @@ def sample(
         str | None,
         typer.Option(metavar="FILE", help="An earlier sample. The new file holds its charts and answers too."),
     ] = None,
+    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Give each of its groups an equal share.")] = None,
     model: ModelChoice = None,
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
     """Draw charts to review, stratified by score, with their sampling weights."""
-    phenotype(config, overrides, master).sample(to, size, model=model, add_to=add_to)
+    phenotype(config, overrides, master).sample(to, size, model=model, add_to=add_to, by=by)
 
 
 @app.command()
@@ -299,6 +300,29 @@ def refine(
 
 
 @app.command()
+def estimate(
+    config: ConfigFile,
+    by: Annotated[
+        str, typer.Option(metavar="COLUMN", help="A column, a variable, month, year, setting or entry_rule.")
+    ],
+    reference: Annotated[
+        str | None, typer.Option(metavar="VALUE", help="The group to compare the others with.")
+    ] = None,
+    denominators: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Each group's persons or person-time at risk, for rates.")
+    ] = None,
+    to: Annotated[str | None, typer.Option(metavar="FILE", help="A .csv file, with small counts masked.")] = None,
+    model: ModelChoice = None,
+    overrides: Overrides = None,
+    master: Master = None,
+) -> None:
+    """Estimate cases, rates and ratios by group, from the scores and the reviewed charts together."""
+    phenotype(config, overrides, master).estimate(
+        by, reference=reference, denominators=denominators, to=to, model=model
+    )
+
+
+@app.command()
 def explain(
     config: ConfigFile,
     ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The encounter_id of each row to explain.")],
@@ -334,16 +358,21 @@ def export(
     to: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file; for a model, .json.")],
     model: Annotated[bool, typer.Option("--model", help="Write the model's JSON, not the scores.")] = False,
     model_id: Annotated[str | None, typer.Option(metavar="ID", help="With --model. Default: the newest.")] = None,
+    cohort_id: Annotated[
+        int | None, typer.Option(metavar="N", help="Write the rows with is_case, as this OHDSI cohort.")
+    ] = None,
     overrides: Overrides = None,
     master: Master = None,
 ) -> None:
-    """Write the scores, or the model, to one file."""
+    """Write the scores, the cases or the model to one file."""
     if model_id and not model:
         raise InputError("--model-id goes with --model.")
+    if model and cohort_id is not None:
+        raise InputError("Give --model or --cohort-id, not both.")
     if model:
         phenotype(config, overrides, master).export_model(to, model_id)
     else:
-        phenotype(config, overrides, master).export(to)
+        phenotype(config, overrides, master).export(to, cohort_id=cohort_id)
 
 
 @app.command()

@@ -67,11 +67,11 @@ def _set_frame_sources(document: dict[str, Any], frames: Collection[str]) -> Non
 
     for name in frames:
         is_wide = section("input").get("layout", "wide") == "wide"
-        if name != "gold" and is_wide != (name == "wide"):
-            wanted = '"wide" and "gold"' if is_wide else "the layout's own tables"
+        if name not in ("gold", "groups") and is_wide != (name == "wide"):
+            wanted = '"wide", "gold" and "groups"' if is_wide else "the layout's own tables"
             raise InputError(f"tables has {name!r}, but this input.layout takes only {wanted}.")
-        if name in ("gold", "wide"):
-            section("gold" if name == "gold" else "input")["source"] = FRAME + name
+        if name in ("gold", "groups", "wide"):
+            section("input" if name == "wide" else name)["source"] = FRAME + name
         else:
             section("input").setdefault("source", FRAME)
             section(*(("cohort", "table") if name == "cohort" else ("input", "tables", name)))["source"] = FRAME + name

@@ -1,4 +1,4 @@
-"""The config's [gold], [evaluate] and [report] sections."""
+"""The config's [gold], [groups], [evaluate] and [report] sections."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal
@@ -38,6 +38,11 @@ class Gold(ReadOptions):
         if self.reviewer and not self.source:
             raise ValueError("reviewer needs source: a table with a row for each chart and reviewer")
         return self
+
+
+class Groups(ReadOptions):
+    # More columns to group by, keyed by encounter_id or else by patient_id.
+    source: Location
 
 
 class Report(ReadOptions):

@@ -9,7 +9,7 @@ from phenorm_spark.config.base import Location, Names, Section, SourceLocation
 from phenorm_spark.config.events import CodeSet, Cohort, Features, Meds, Notes, Omop
 from phenorm_spark.config.labels import Label, Quantity, Variable
 from phenorm_spark.config.maps import TableMap, TableSource
-from phenorm_spark.config.review import Evaluate, Gold, Report
+from phenorm_spark.config.review import Evaluate, Gold, Groups, Report
 from phenorm_spark.errors import some_of, suggest
 from phenorm_spark.locations import CATALOG, is_database
 from phenorm_spark.method.options import MAX_LABELS, FitOptions, LabelSpec, TopicOptions
@@ -97,6 +97,7 @@ class Config(Section):
     drift: Drift = Drift()
     surelda: TopicOptions = TopicOptions()
     gold: Gold | None = None
+    groups: Groups | None = None
     evaluate: Evaluate = Evaluate()
     report: Report = Report()
     output: Output
@@ -160,7 +161,7 @@ class Config(Section):
 
     @property
     def uses_catalog(self) -> bool:
-        sources = [*self.sources, self.gold.source if self.gold else None]
+        sources = [*self.sources, *(section.source for section in (self.gold, self.groups) if section)]
         return bool(self.output.catalog_schema) or any(s and s.startswith(CATALOG) for s in sources)
 
     @field_validator("phenotype")

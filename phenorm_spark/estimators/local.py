@@ -15,12 +15,14 @@ from sklearn.metrics import roc_auc_score
 from sklearn.utils import ClassifierTags, Tags
 
 from phenorm_spark.errors import InputError, plural, some_of
-from phenorm_spark.estimators.local_columns import Frame, python_value
+from phenorm_spark.estimators.local_columns import Frame, numbered_groups, python_value
 from phenorm_spark.journal import Journal
 from phenorm_spark.method.base import BinaryScale, LabelKind
+from phenorm_spark.method.bootstrap import Bootstrap
 from phenorm_spark.method.calibration import Calibration
 from phenorm_spark.method.calibrator import brier, cross_validated_probabilities
 from phenorm_spark.method.cohort import Block, LocalCohort
+from phenorm_spark.method.estimating import DRAWS, Question, estimate_cases, find_reference
 from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.method.fitting import fit_model
 from phenorm_spark.method.options import Combine, Corruption, FitOptions, LabelSpec, Solver
@@ -293,6 +295,75 @@ class LocalPheNorm(BaseEstimator):
             figures = f"the cross-validated AUC is {after:.3f}, against {before:.3f} unrefined"
             warnings.warn(f"The charts show no gain: {figures}, and the Brier score is no lower.", stacklevel=2)
         return refined
+
+    def estimate(
+        self,
+        X: pd.DataFrame,
+        y: ArrayLike,
+        by: str | ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        reference: object = None,
+    ) -> pd.DataFrame:
+        """Estimate the cases in each group, and their ratios, from the scores and a chart review together.
+
+        It warns where a group has next to no charts, or where its charts alone give another answer. Nothing is
+        adjusted for confounding.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            The whole cohort.
+        y : array-like of shape (n_rows,)
+            1 for a case, 0 for a non-case, and NaN for a row that was not reviewed.
+        by : str or array-like of shape (n_rows,)
+            A column of `X`, or each row's group. There may be up to 1,000, and a missing value is the group
+            "(missing)".
+        sample_weight : array-like of shape (n_rows,), optional
+            The reviewed rows' sampling weights. Without them the charts are taken for a simple random sample.
+        reference : optional
+            The group that the others are compared with. Without it, the ratios and differences are NaN.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by group: rows, reviewed, and then cases, ratio, difference and charts_only, each with the ends of
+            its 95% interval, as in cases_lower and cases_upper. Ratios and differences are of cases per row.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd
+        >>> from phenorm_spark import LocalPheNorm
+        >>> rng = np.random.default_rng(0)
+        >>> cohort = pd.DataFrame({"exposed": rng.random(2000) < 0.4})
+        >>> truth = rng.random(2000) < np.where(cohort["exposed"], 0.4, 0.2)
+        >>> cohort = cohort.assign(icd=rng.poisson(0.5 + 3 * truth), drug=rng.poisson(0.5 + 2 * truth))
+        >>> model = LocalPheNorm({"icd": "count"}, counts=["drug"], method="robust").fit(cohort)
+        >>> found = model.estimate(cohort, np.where(cohort.index < 200, truth, np.nan), "exposed", reference=False)
+        >>> bool(1 < found.loc[True, "ratio_lower"] < 2 < found.loc[True, "ratio_upper"])
+        True
+        """
+        model, frame = self._fitted().unrefined(), Frame(X)
+        by = frame.column(str(by)) if np.ndim(by) == 0 else by
+        check_aligned(X=X, y=y, by=by, sample_weight=sample_weight)
+        rows, is_case, weights = read_answers(("y", "sample_weight"), y, sample_weight)
+        groups, levels = numbered_groups(by)
+        names = list(map(str, levels))
+        question = Question(names, find_reference(reference, names))
+        patients = frame.keys(self.id if self.patient_id is None else self.patient_id, unique=False)
+        block = self._block(frame, model, with_utilization=True)
+        cohort = dataclasses.replace(block, patient_keys=patients, groups=groups)
+
+        def bootstrap_of(some: np.ndarray) -> Bootstrap:
+            outside = np.delete(weights, some)
+            return Bootstrap(is_case[some], weights[some], patients[rows][some], DRAWS, model.seed, outside)
+
+        scorer, charts = Scorer(model, model.vocabulary), Charts(cohort.take(rows), is_case, weights)
+        found = estimate_cases(scorer, LocalCohort(cohort), charts, bootstrap_of, question, model.seed)
+        for warning in found.warnings:
+            warnings.warn(warning, stacklevel=2)
+        figures = ("cases", "ratio", "difference", "charts_only")
+        columns = ["rows", "reviewed", *(figure + end for figure in figures for end in ("", "_lower", "_upper"))]
+        return found.table[columns].set_axis(levels.rename("group"))
 
     def decision_function(self, X: pd.DataFrame) -> np.ndarray:
         """Score each row, the likeliest cases highest.

@@ -15,6 +15,7 @@ from scipy import sparse
 from phenorm_spark.errors import InputError, plural, some_of, suggest
 from phenorm_spark.hashing import hash_text
 from phenorm_spark.method.cohort import Block
+from phenorm_spark.method.estimating import MISSING, check_group_count
 from phenorm_spark.method.options import Feature, FeatureKind, LabelSpec
 from phenorm_spark.method.validation import count_faults, raise_faults
 
@@ -105,7 +106,7 @@ class Frame:
 
     def keys(self, column: str | None, *, unique: bool) -> np.ndarray:
         """The hash of each id's text; with no column, of the index."""
-        ids = self.table.index.to_flat_index() if column is None else self._column(column)
+        ids = self.table.index.to_flat_index() if column is None else self.column(column)
         subject = "The index, which stands in for id," if column is None else f"Column {column!r}"
         texts = [str(value) for value in ids.tolist()]
         if empty := np.count_nonzero(np.asarray(pd.isna(ids)) | np.array([not t.strip() for t in texts], dtype=bool)):
@@ -114,7 +115,7 @@ class Frame:
             raise InputError(f"{subject} repeats an id in {plural(repeats, 'row')}.")
         return hash_text(texts)
 
-    def _column(self, name: str) -> pd.Series:
+    def column(self, name: str) -> pd.Series:
         name = str(name)
         if name not in self.names:
             raise InputError(f"The DataFrame has no column {name!r}.{suggest(name, self.names)}")
@@ -124,7 +125,7 @@ class Frame:
 
     def _numbers(self, name: str) -> np.ndarray:
         """A column as floats, with NaN where a cell is empty."""
-        column = self._column(name)
+        column = self.column(name)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return column.to_numpy(dtype=float)
         known = column.notna().to_numpy()
@@ -148,12 +149,27 @@ class Frame:
     def _rows_by_level(self, column: str) -> dict[str, np.ndarray]:
         """The positions of the rows at each level of a column, by feature name. An empty cell belongs to no level."""
         if column not in self._levels:
-            codes, levels = pd.factorize(self._column(column))
+            codes, levels = pd.factorize(self.column(column))
             # The code of an empty cell is -1, which picks the last of these.
             texts = pd.Series(np.array([*map(_level_text, levels), ""], dtype=object)[codes])
             groups = texts.groupby(texts).indices
             self._levels[column] = {f"{column}={text}": rows for text, rows in groups.items() if text}
         return self._levels[column]
+
+
+def numbered_groups(by: Any) -> tuple[np.ndarray, pd.Index]:
+    """The number of each row's group, and the groups in order. A missing value is a last group."""
+    if np.ndim(by) != 1:
+        raise InputError("by must be a column's name, or have one value for each row.")
+    values = pd.Series(by)
+    numbers, found = pd.factorize(values, sort=True)
+    if isinstance(values.dtype, pd.CategoricalDtype) and len(unused := values.cat.categories.difference(list(found))):
+        raise InputError(f"by has groups with no rows: {some_of(map(str, unused))}. Remove its unused categories.")
+    if not len(found):
+        raise InputError("by is missing in every row, so no group has any rows.")
+    levels = pd.Index([*found, *[MISSING] * bool((numbers < 0).any())])
+    check_group_count(len(levels), "by")
+    return np.where(numbers < 0, len(found), numbers), levels
 
 
 def python_value(value: Any, *, whole: bool = False) -> Any:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class SparkCohort:
     width: int
     # Only sizes the tasks, so an upper bound will do.
     row_count: int
+    # Whether the rows have a column `group`, for the blocks' groups.
+    has_groups: bool = False
 
     @classmethod
     def of(cls, dataset: Dataset, labels: Sequence[str], rows: DataFrame | None = None) -> "SparkCohort":
@@ -42,15 +44,20 @@ class SparkCohort:
         return cls(dataset.rows if rows is None else rows, labels, len(dataset.vocabulary), dataset.row_count)
 
     def projected(self, *, with_keys: bool) -> DataFrame:
+        columns = [*block_columns(self.labels), *[F.col("group")] * self.has_groups]
         if not with_keys:
-            return self.rows.select(*block_columns(self.labels))
-        frame = self.rows.select("encounter_id", "patient_id", *block_columns(self.labels))
+            return self.rows.select(*columns)
+        frame = self.rows.select("encounter_id", "patient_id", *columns)
         if self.row_count < _ROWS_WORTH_SPREADING:
             return frame.repartition(min(8, parallelism(frame.sparkSession)), "encounter_id")
         return frame
 
     def block_reader(self, *, with_keys: bool) -> Callable[[pa.RecordBatch], Block]:
         label_count, width = len(self.labels), self.width
+        if self.has_groups:
+            return lambda batch: replace(
+                to_block(batch, label_count, width, with_keys=with_keys), groups=batch["group"].to_numpy()
+            )
         return lambda batch: to_block(batch, label_count, width, with_keys=with_keys)
 
     def total(self, summarize: Summarize, *, with_keys: bool = False) -> Sums:

@@ -70,8 +70,12 @@ class Bootstrap:
         value = float(np.average(self._is_case, weights=self._weights))
         if not self._has_draws:
             return Estimate(value)
+        return self._with_interval(value, self.drawn_prevalence())
+
+    def drawn_prevalence(self) -> np.ndarray:
+        """A row for each set of draws. An interval must hold the middle 95% of every set."""
         others, cases = self._drawn_tally(np.zeros(len(self._weights), dtype=int), 1)
-        return self._with_interval(value, (cases / (cases + others))[0])
+        return np.asarray(cases / (cases + others)).reshape(-1, self._replicates)
 
     def auc_difference(self, scores: np.ndarray, baseline: np.ndarray) -> Estimate:
         """How much higher the AUC of `scores` is than that of `baseline`, on the same draws."""

@@ -21,12 +21,14 @@ class Block:
     # `hash_text` of the encounter and patient ids, for the passes that ask for them.
     id_keys: np.ndarray | None = None
     patient_keys: np.ndarray | None = None
+    # The number of each row's group, where cases are estimated by group.
+    groups: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.utilization)
 
     def take(self, rows: np.ndarray | slice) -> "Block":
-        keys = [None if key is None else key[rows] for key in (self.id_keys, self.patient_keys)]
+        keys = [None if key is None else key[rows] for key in (self.id_keys, self.patient_keys, self.groups)]
         return Block(self.utilization[rows], self.labels[rows], self.features[rows], *keys)
 
 

@@ -34,6 +34,8 @@ class Chart:
     lines: list[tuple[str, str, str]] = field(default_factory=list)
     # A CSS class, a point's x and y, and the path of its interval.
     points: list[tuple[str, float, float, str]] = field(default_factory=list)
+    # Where the x axis is marked and how, if not at round numbers.
+    x_labels: list[tuple[float, str]] = field(default_factory=list)
 
     def x(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.x_range, (LEFT, RIGHT)).round(1)
@@ -56,8 +58,8 @@ class Chart:
 
     @property
     def x_ticks(self) -> list[tuple[float, str]]:
-        ticks = _ticks(self.x_range)
-        return list(zip(self.x(ticks), map("{:g}".format, ticks), strict=True))
+        labels = self.x_labels or [(tick, f"{tick:g}") for tick in _ticks(self.x_range)]
+        return [(float(self.x(np.array(value))), text) for value, text in labels]
 
     @property
     def y_ticks(self) -> list[tuple[float, str]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 from phenorm_spark.estimators.passes import SparkCohort
 from phenorm_spark.features.dataset import Dataset
@@ -15,7 +16,9 @@ from phenorm_spark.method.metrics import auc
 from phenorm_spark.report import charts
 from phenorm_spark.report.cohort_summary import CohortSummary, summarize_cohort
 from phenorm_spark.report.definition import Definition
+from phenorm_spark.report.estimates import EstimateSection
 from phenorm_spark.report.templating import made_by, template
+from phenorm_spark.review.estimates import LIMITS
 from phenorm_spark.review.reliability import Reliability
 from phenorm_spark.review.results import AVERAGE, UNREFINED, Evaluation
 
@@ -41,6 +44,7 @@ def render_report(
     dataset: Dataset,
     model: FittedModel,
     evaluation: Evaluation | None,
+    estimates: Sequence[pd.DataFrame],
     topic_features: Mapping[str, Ranking],
     describe: Callable[[Collection[str]], Mapping[str, str]],
     earlier: Sequence[Journal],
@@ -78,6 +82,8 @@ def render_report(
         dataset=dataset,
         model=model,
         evaluation=evaluation,
+        estimates=list(map(EstimateSection.of, estimates)),
+        limits=LIMITS,
         overview=overview,
         calibration=_calibration_charts(evaluation.reliability) if evaluation and evaluation.reliability else [],
         sections=sections,

@@ -135,6 +135,8 @@ def _reviewed_rows(source: Table, id_column: str, gold: Gold) -> pd.DataFrame:
     if len(rows) > MAX_REVIEWED:
         raise InputError(f"{table.name}: over the limit of {MAX_REVIEWED:,} rows with a gold label.")
     reviewed = pd.DataFrame(rows, columns=["encounter_id", "reviewer", "answer", "weight"], dtype=object)
+    if not gold.reviewer:
+        return reviewed.astype({"weight": float})
     # A second reviewer's row may leave out the chart's weight.
     weights = reviewed["weight"].astype(float)
     return reviewed.assign(weight=weights.fillna(weights.groupby(reviewed["encounter_id"]).transform("first")))

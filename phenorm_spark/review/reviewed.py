@@ -239,7 +239,7 @@ def collect_block(cohort: SparkCohort) -> Block | None:
         return None
     dense = {
         name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("utilization", "labels", "id_keys", "patient_keys")
+        for name in ("utilization", "labels", "id_keys", "patient_keys", *["groups"] * cohort.has_groups)
     }
     whole = Block(features=sparse.vstack([block.features for block in blocks], format="csr"), **dense)
     return whole.take(np.argsort(dense["id_keys"]))

@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 from phenorm_spark.config.review import AGE_BANDS, Evaluate
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.journal import Journal
+from phenorm_spark.method.estimating import MISSING
 from phenorm_spark.review.reviewed import MIN_REVIEWED, Reviewed
 
 MAX_LEVELS = 100
-MISSING = "(missing)"
 
 
 def find_subgroups(reviewed: Reviewed, settings: Evaluate, journal: Journal) -> dict[str, np.ndarray]:
@@ -49,7 +49,7 @@ def cohort_sizes(rows: DataFrame, reviewed: Reviewed, settings: Evaluate, wanted
         if edges := _band_edges(values, column, settings):
             number = F.expr(f"try_cast(group_{place} AS double)")
             bounds = pairwise([-np.inf, *edges, np.inf])
-            levels = dict(zip(_band_names(edges), ((number >= low) & (number < up) for low, up in bounds), strict=True))
+            levels = dict(zip(band_names(edges), ((number >= low) & (number < up) for low, up in bounds), strict=True))
         else:
             levels = {level: text == level for level in values.dropna().unique()}
         conditions |= {f"{name}={level}": holds for level, holds in (levels | {MISSING: text.isNull()}).items()}
@@ -72,7 +72,7 @@ def _levels(values: pd.Series, column: str, settings: Evaluate) -> Iterator[tupl
     is_known = values.notna().to_numpy()
     if edges := _band_edges(values, column, settings):
         band = np.searchsorted(edges, pd.to_numeric(values).to_numpy(float), side="right")
-        yield from ((name, is_known & (band == place)) for place, name in enumerate(_band_names(edges)))
+        yield from ((name, is_known & (band == place)) for place, name in enumerate(band_names(edges)))
     else:
         levels = sorted(values.dropna().unique())
         if len(levels) > MAX_LEVELS:
@@ -84,6 +84,6 @@ def _levels(values: pd.Series, column: str, settings: Evaluate) -> Iterator[tupl
     yield MISSING, ~is_known
 
 
-def _band_names(edges: Sequence[float]) -> list[str]:
+def band_names(edges: Sequence[float]) -> list[str]:
     between = [f"{lower:.10g} to under {upper:.10g}" for lower, upper in pairwise(edges)]
     return [f"under {edges[0]:.10g}", *between, f"{edges[-1]:.10g} and over"]

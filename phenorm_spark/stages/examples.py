@@ -15,14 +15,15 @@ from phenorm_spark.locations import FileLocation, folder_of, local_path, name_of
 from phenorm_spark.readers import storage
 from phenorm_spark.session import send_package
 from phenorm_spark.session.file_systems import shares_folder
-from phenorm_spark.simulate.warehouse import stays, synthetic_warehouse, with_hospital_stays
-from phenorm_spark.writers.files import atomic_write, check_destination
+from phenorm_spark.simulate.warehouse import planted_exposure, stays, synthetic_warehouse, with_hospital_stays
+from phenorm_spark.writers.files import atomic_write, check_destination, write_csv
 
 PHENOTYPES = ("pancreatitis", "anaphylaxis", *stays.CONDITIONS)
 # The patients of the last three are this share of the encounters that were asked for, up to a limit.
 _SHARE_OF_STAYS, _MOST_STAYS = 0.18, 3000
 _MARKER = "SYNTHETIC.txt"
 _GOLD = '\n[gold]\nsource = "warehouse/gold_{}"\nweight = "weight"\n'
+_GROUPS = '\n[groups]\nsource = "exposure"\n'
 _SPARK = ("spark-defaults.conf", "phenorm_job.py")
 
 
@@ -121,11 +122,15 @@ def prepare_demo(spark: SparkSession, to: FileLocation, encounters: int, seed: i
     progress(f"Generating a synthetic warehouse of {encounters:,} encounters, and {more:,} further hospital stays")
     for name, table in with_hospital_stays(synthetic_warehouse(spark, encounters, seed, **shape), more, seed).items():
         table.write.parquet(spark_url(str(folder / "warehouse" / name)), mode="overwrite")
+    exposure, at_risk = planted_exposure(spark, encounters, seed)
+    exposure.write.parquet(spark_url(str(folder / "exposure")), mode="overwrite")
+    write_csv(folder / "at_risk.csv", ["drug", "denominator"], at_risk.items())
     for name in PHENOTYPES:
         for relative, content in example_files(name).items():
             (folder / relative).parent.mkdir(exist_ok=True)
             (folder / relative).write_bytes(content)
     configs = [folder / f"{name}.toml" for name in PHENOTYPES]
     for config in configs:
-        config.write_text(config.read_text("utf-8") + _GOLD.format(config.stem), "utf-8")
+        groups = "" if config.stem in stays.CONDITIONS else _GROUPS
+        config.write_text(config.read_text("utf-8") + _GOLD.format(config.stem) + groups, "utf-8")
     return configs

@@ -37,7 +37,7 @@ def explain(job: Job, ids: Sequence[str], wanted_model: str | None) -> None:
     dataset, labels = build.dataset, [label.name for label in model.labels]
     rows = dataset.rows.where(F.col("encounter_id").isin(ids))
     block = collect_block(SparkCohort(rows, labels, len(dataset.vocabulary), len(ids)))
-    known = [] if block is None or block.id_keys is None else block.id_keys
+    known = np.empty(0) if block is None or block.id_keys is None else block.id_keys
     if unknown := np.flatnonzero(~np.isin(hash_text(ids), known)).tolist():
         raise InputError(
             f"The cohort lacks {len(unknown):,} of the {plural(len(ids), 'id')}, first the one at position "

@@ -9,6 +9,7 @@ from phenorm_spark.method.fitted import FittedModel
 from phenorm_spark.report.definition import describe_definition
 from phenorm_spark.report.page import TOP_FEATURES, Ranking, render_report
 from phenorm_spark.review.results import Evaluation
+from phenorm_spark.stages.estimate import stored_estimates
 from phenorm_spark.stages.evaluate import make_evaluation, settings_for
 from phenorm_spark.stages.file_places import file_place
 from phenorm_spark.stages.job import Job
@@ -54,12 +55,14 @@ def make_report(
     run.model_id, run.build_id = model.model_id, build.build_id
     earlier = [build.journal, Journal(model.warnings, fit_counts or {}), *(stage.journal for stage in job.runs)]
 
+    estimates = stored_estimates(job, model, build, evaluation.reviewed, run) if evaluation else []
+
     def describe(features: Collection[str]) -> dict[str, str]:
         return describe_features(features, job.config, job.reader(run), run.journal)
 
     with run:
         subject = (job.config.phenotype, describe_definition(job.config, job.reader(run)), build.dataset, model)
-        return render_report(*subject, evaluation, topic_features or {}, describe, earlier, run.journal)
+        return render_report(*subject, evaluation, estimates, topic_features or {}, describe, earlier, run.journal)
 
 
 def store_report(job: Job, html: str, run: Run, to: FileLocation | None = None) -> None:

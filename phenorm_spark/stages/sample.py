@@ -2,6 +2,7 @@
 
 import pandas as pd
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import InputError, plural
@@ -10,9 +11,11 @@ from phenorm_spark.journal import progress
 from phenorm_spark.locations import FileLocation
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.readers.storage import exists, read_start
+from phenorm_spark.review.grouping import Grouping
 from phenorm_spark.review.reviewed import by_id, with_ids
 from phenorm_spark.review.sampling import MAX_SAMPLE, draw_sample, find_seed
 from phenorm_spark.review.sheet import ID, ORDER, WEIGHT, extend_sheet, new_sheet, read_sheet, with_dates
+from phenorm_spark.stages.grouped_build import grouped_build
 from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.stored_build import model_and_build
 from phenorm_spark.store.runs import Run, sample_configs
@@ -25,6 +28,7 @@ def sample(
     size: int,
     wanted_model: str | None = None,
     add_to: str | pd.DataFrame | None = None,
+    by: str | None = None,
 ) -> None:
     if to is not None:
         check_destination(to, ".csv")
@@ -34,14 +38,18 @@ def sample(
         run = job.begin("sample")
         with run:
             earlier = None if add_to is None else _read_earlier(job, add_to, size, run)
-        model, build = model_and_build(job, wanted_model, run, needs_dates=True)
+        if by is None:
+            model, build = model_and_build(job, wanted_model, run, needs_dates=True)
+            grouping = Grouping(["all"], build.dataset.rows.withColumn("group", F.lit(0)))
+        else:
+            model, build, grouping = grouped_build(job, wanted_model, by, run, needs_dates=True)
         dataset = build.dataset
         if not dataset.row_count:
             raise InputError("The cohort is empty, so there is nothing to sample.")
         progress("Drawing the sample")
         with run:
             # Strata that had learned from some charts' answers would bias every figure from those charts.
-            scores = score_rows(dataset.rows, model.unrefined(), dataset.vocabulary, [ID])
+            scores = score_rows(grouping.rows, model.unrefined(), dataset.vocabulary, [ID, "group"])
             weights = None if earlier is None else earlier.groupby(ID)[WEIGHT].first()
             seed = job.config.seed if weights is None else find_seed(job.spark, weights, _seeds(job))
             drawn = draw_sample(scores, size, seed, weights)
@@ -57,11 +65,14 @@ def sample(
             run.journal.warn(f"The cohort has only {plural(dataset.row_count, 'row')}, so the sample is all of it.")
         run.row_counts["sample"], job.table = added, sheet
         job.record(run)
-    strata = [
-        (str(stratum + 1), f"{weights.sum():,.0f}", f"{len(weights):,}", f"{weights.mean():,.2f}")
-        for stratum, (_, weights) in enumerate(drawn.groupby("stratum")["weight"])
+    # With groups there may be hundreds of strata.
+    parts = drawn.groupby("stratum" if by is None else "group")["weight"]
+    shown = [
+        (grouping.names[part] if by else str(part + 1), f"{its.sum():,.0f}", f"{len(its):,}", f"{its.mean():,.2f}")
+        for part, its in parts
     ]
-    job.say(TextTable("Strata, from the lowest scores up", ("stratum", "cohort", "sampled", "weight"), strata))
+    title = "Strata, from the lowest scores up" if by is None else f"Groups by {by}, each stratified by score"
+    job.say(TextTable(title, ("group" if by else "stratum", "cohort", "sampled", "weight"), shown))
     if to is None:
         return
     job.path = str(to)

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.distributed import score_rows
+from phenorm_spark.features.dataset import DATED_COLUMNS
 from phenorm_spark.hashing import digest_of
 from phenorm_spark.incremental.scores import ScoreChanges, compare_with_scores, has_edited_scores
 from phenorm_spark.journal import progress
@@ -135,7 +136,12 @@ def _digest(model: FittedModel) -> str:
 
 
 def _scored(rows: DataFrame, model: FittedModel, build: Build, run: Run) -> DataFrame:
-    scores = score_rows(rows, model, build.dataset.vocabulary, keep=("encounter_id", "patient_id", "fingerprint"))
+    dataset = build.dataset
+    if not dataset.has_dates and build.config["input"].get("layout", "wide") != "wide":
+        run.journal.warn("The last build is of an earlier release, so the scores have no dates. Run `phenorm build`.")
+    rows = rows.withColumn("setting", F.col("groups")["setting"] if dataset.has_dates else F.lit(None).cast("string"))
+    kept = ("encounter_id", "patient_id", "fingerprint", "setting", *DATED_COLUMNS)
+    scores = score_rows(rows, model, dataset.vocabulary, kept)
     trace = {
         "model_id": model.model_id,
         "build_id": build.build_id,

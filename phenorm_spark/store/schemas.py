@@ -56,6 +56,10 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "run_id": "string",
         "build_id": "string",
         "fingerprint": "bigint",
+        "date": "date",
+        "end_date": "date",
+        "setting": "string",
+        "entry_rule": "string",
     },
     "metrics": {
         "model_id": "string",
@@ -72,6 +76,25 @@ SCHEMAS: dict[str, dict[str, str]] = {
         "cutoff": "double",
         "reviewed": "bigint",
         "cases": "bigint",
+        "run_id": "string",
+    },
+    "estimates": {
+        "grouped_by": "string",
+        "group": "string",
+        "position": "int",
+        "reference": "string",
+        "rows": "bigint",
+        "reviewed": "bigint",
+        "reviewed_cases": "bigint",
+        "denominator": "double",
+        **{
+            figure + end: "double"
+            for figure in ("cases", "rate", "ratio", "difference", "charts_only")
+            for end in ("", "_lower", "_upper")
+        },
+        "log_ratio": "double",
+        "log_ratio_se": "double",
+        "model_id": "string",
         "run_id": "string",
     },
     "topic_scores": {
@@ -107,7 +130,7 @@ SCHEMAS: dict[str, dict[str, str]] = {
     },
 }
 # The tables to which a release has added columns, at their ends. One that lacks them gains them before it is written.
-WIDENED = ("features", "topic_scores")
+WIDENED = ("features", "scores", "topic_scores")
 
 
 def ddl(table: str) -> str:

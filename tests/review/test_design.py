@@ -5,12 +5,36 @@ from scipy.special import expit
 
 from benchmarks.charts import stratified
 from phenorm_spark.errors import InputError
-from phenorm_spark.review.sampling import allocate, are_lowest_draws
+from phenorm_spark.method.sampling import Strata, are_lowest_draws
 
 ROWS = 3000
 RANDOM = np.random.default_rng(0)
 IS_CASE = RANDOM.random(ROWS) < 0.1
 FIRST, SECOND = expit(RANDOM.normal(2.5 * IS_CASE - 2, 1, (2, ROWS)))
+
+
+def allocate(sizes, total, groups=0):
+    return Strata(np.broadcast_to(groups, len(sizes)), np.arange(len(sizes)), sizes).allocate(total)
+
+
+def test_groups_get_equal_shares_as_far_as_their_rows_allow():
+    assert allocate(np.array([90_000, 10_000, 900, 100]), 200, [0, 0, 1, 1]).tolist() == [75, 25, 75, 25]
+    assert allocate(np.array([90_000, 30]), 200, [0, 1]).tolist() == [170, 30]
+
+
+@pytest.mark.parametrize("is_second_balanced", [True, False])
+def test_a_balanced_round_and_a_plain_one_stand_for_the_cohort_together(is_second_balanced):
+    random, exposed, shares = np.random.default_rng(4), (np.arange(ROWS) % 12 == 0).astype(int), []
+    parts = np.column_stack([IS_CASE, exposed, IS_CASE * exposed])
+    first, second = (0, exposed) if is_second_balanced else (exposed, 0)
+    for _ in range(100):
+        draws = random.random(ROWS)
+        union = stratified(FIRST, draws, 100, stratified(FIRST, draws, 100, groups=first), second)
+        assert len(union) == 200
+        assert exposed[union.index].sum() >= 50
+        shares.append(union.to_numpy() @ parts[union.index] / ROWS)
+    error = np.std(shares, axis=0) / np.sqrt(len(shares))
+    assert (np.abs(np.mean(shares, axis=0) - parts.mean(axis=0)) < 3 * error + 1e-9).all()
 
 
 def test_allocation_follows_square_roots_and_never_skips_or_overdraws_a_stratum():

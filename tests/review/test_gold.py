@@ -78,7 +78,9 @@ def test_faults_name_the_column_and_no_id(reviewed, monkeypatch, content, keys, 
     [((50, 50), None), ((28, 22), None), ((50, 15), "much further than others"), ((50, 0), "hold 90% of the cohort")],
 )
 def test_a_partly_reviewed_sample_must_still_stand_for_the_cohort(spark, tmp_path, read, warning):
-    (tmp_path / "sample.csv").write_text("id,weight\n" + "a,2\nb,18\n" * 50)
+    (tmp_path / "sample.csv").write_text(
+        "encounter_id,weight\n" + "".join(f"a{n},2\nb{n},18\nb{n},18\n" for n in range(50))
+    )
     journal = Journal()
     sheet = Reader(spark, journal).table(str(tmp_path / "sample.csv"), ReadOptions(), "gold")
     unread = gold.unread_weights(sheet, np.repeat([2.0, 18.0], read), 1000, journal)

@@ -55,7 +55,7 @@ def test_a_second_round_keeps_the_first_and_a_refined_model_is_scored_and_cross_
         held_out = review_metrics(gold, expected.cv_ranking_, weights, patient=cohort["id"]).loc["auc"]
         out = project("refine", *GOLD).out
         assert "{:.3f}   {:.3f}-{:.3f}".format(*held_out) in out
-        assert "charts show no gain" in out
+        assert "Fall in the Brier score" in out
         project("score")
         scores = project.table("scores")
         assert scores["probability"].to_numpy() == pytest.approx(expected.predict_proba(cohort)[:, 1], abs=1e-7)

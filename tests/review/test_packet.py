@@ -1,5 +1,6 @@
-"""The sample's dates and the reviewers' packet, which is also opened in a browser."""
+"""What a warehouse's rows carry out with their dates: the sample, the reviewers' packet, and the exports."""
 
+import json
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ import pytest
 
 from phenorm_spark import InputError, Phenotype
 from phenorm_spark.features.events.kernel.charts import MOST_NOTES
-from tests.features.events.warehouses import save
+from tests.features.events.warehouses import build, save
 
 MARKUP = "<script>document.title='ran'</script><img src=x onerror=\"document.title='ran'\"> & <b>bold</b>"
 ROWS = 60
@@ -49,6 +50,7 @@ def bleed(spark, tmp_path_factory):
         "report": {"descriptions": str(folder / "words.csv")},
         "output": {"root": str(folder / "out")},
     }
+    (folder / "config.json").write_text(json.dumps(config))
     phenotype = Phenotype(config, spark=spark)
     phenotype.build()
     phenotype.fit()
@@ -143,3 +145,26 @@ def test_a_packet_needs_records_and_a_sample_of_this_cohort(bleed, project, tmp_
         bleed[0].packet(sheet, tmp_path / "p.html")
     assert "A wide table has no records" in project("packet", "s.csv", "--to", tmp_path / "p.html", expect=2).err
     assert not (tmp_path / "p.html").exists()
+
+
+def test_scores_carry_their_dates_and_the_cases_go_out_as_a_cohort_that_comes_back_in(bleed, spark):
+    phenotype, folder = bleed
+    phenotype.score()
+    with pytest.raises(InputError, match="The scores have no is_case"):
+        phenotype.export(folder / "cohort.csv", cohort_id=7)
+    gold = pd.DataFrame({"encounter_id": [f"e{n}" for n in range(ROWS)], "label": [n % 3 > 0 for n in range(ROWS)]})
+    config = json.loads((folder / "config.json").read_text())
+    reviewed = Phenotype(config, spark=spark, tables={"gold": gold})
+    reviewed.calibrate()
+    reviewed.score()
+    reviewed.export(folder / "scores.csv")
+    scores = pd.read_csv(folder / "scores.csv", index_col="encounter_id")
+    assert scores.loc["e3", "date":].tolist() == ["2022-03-01", "2022-03-04", "inpatient", "number 1"]
+
+    reviewed.export(folder / "cohort.csv", cohort_id=7)
+    cohort, cases = pd.read_csv(folder / "cohort.csv"), scores[scores["is_case"]].sort_values("patient_id")
+    assert list(cohort.columns) == ["cohort_definition_id", "subject_id", "cohort_start_date", "cohort_end_date"]
+    assert len(cases) > 0
+    assert cohort.to_numpy().tolist() == [[7, *row] for row in cases[["patient_id", "date", "end_date"]].to_numpy()]
+    config["cohort"] = {"table": {"source": str(folder / "cohort.csv"), "where": "cohort_definition_id = 7"}}
+    assert set(build(spark, folder / "in", config).rows) == {f"{patient}@2022-03-01" for patient in cases["patient_id"]}

@@ -20,7 +20,10 @@ GOLD = ["gold.source=read.csv", "gold.reviewer=reviewer", "gold.adjudicator=C"]
 def study(spark, tmp_path_factory):
     """Fitted and scored, with 150 charts read by A, 40 of them by B too, and two disagreements settled by C."""
     table = wide_cohort(600).assign(drug=lambda rows: rows["truth"].astype(int) * (rows.index % 25 > 0))
-    config = CONFIG.replace("[model]", '[model]\nmethod = "robust"\nweights = { icd = 20, drug = 1 }')
+    table["icd"] = table["icd"].where(table.index % 3 > 0, table["icd"][::-1].to_numpy())
+    config = CONFIG.replace(
+        "[model]", '[model]\nreg_param = 0.2\nmethod = "robust"\nweights = { icd = 1000, drug = 1 }'
+    )
     project = Project.make(spark, tmp_path_factory.mktemp("reviewers"), table, config)
     gout = Phenotype(project.config, spark=spark)
     for command in (gout.build, gout.fit, gout.score):

@@ -92,13 +92,17 @@ def test_a_warehouse_of_format_2_keeps_its_build_and_goes_on_incrementally(spark
     assert len(project.table("exclusions", "pancreatitis")) > 0
 
     # The stored build is made of two builds' rows, and is scored as it is.
-    assert "Warning: The input" not in project("score").out
+    out = project("score").out
+    assert "Warning: The input" not in out
+    assert "so the scores have no dates" in out
     assert set(scores()["build_id"]) <= set(stored["build_id"])
     np.testing.assert_allclose(scores()["score"], stored["score"], atol=1e-9)
 
     project("score", "--incremental")
     np.testing.assert_allclose(scores()["score"], stored["score"], atol=1e-9)
     assert attrition() == steps
+    assert list(scores().columns) == [*stored.columns, "date", "end_date", "setting", "entry_rule"]
+    assert scores()[["date", "setting", "entry_rule"]].notna().all(axis=None)
 
     patient = stored["patient_id"].iloc[0]
     spark.sql(f"DELETE FROM delta.`{tmp_path / 'warehouse' / 'notes'}` WHERE patient_id = '{patient}'")

@@ -67,13 +67,23 @@ def synthetic_warehouse(
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number that is {least} or more.")
     spec = WarehouseSpec(encounters, seed, events_per_encounter, vocabulary, heavy_patient_events)
-    warehouse = {}
-    for name, (make, schema) in _TABLES.items():
-        blocks = spec.blocks + (arrow_tables.heavy_blocks(spec) if name == "events" else 0)
-        partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
-        numbers = spark.range(0, blocks, 1, partitions)
-        warehouse[name] = numbers.mapInArrow(partial(_make_blocks, make, spec), schema)
-    return warehouse
+    return {
+        name: _lazy_table(spark, spec, make, schema, arrow_tables.heavy_blocks(spec) if name == "events" else 0)
+        for name, (make, schema) in _TABLES.items()
+    }
+
+
+def planted_exposure(spark: SparkSession, encounters: int, seed: int) -> tuple[DataFrame, dict[str, int]]:
+    """Which of a synthetic warehouse's patients took a drug, and how many persons were at risk with it and without."""
+    spec = WarehouseSpec(encounters, seed, 0, 1, 0)
+    at_risk = {"exposed": encounters, "unexposed": arrow_tables.UNEXPOSED_PER_EXPOSED * encounters}
+    return _lazy_table(spark, spec, arrow_tables.exposure, "patient_id string, drug string"), at_risk
+
+
+def _lazy_table(spark: SparkSession, spec: WarehouseSpec, make: _Maker, schema: str, more_blocks: int = 0) -> DataFrame:
+    blocks = spec.blocks + more_blocks
+    partitions = max(min(blocks, parallelism(spark)), math.ceil(blocks / _BLOCKS_PER_PARTITION))
+    return spark.range(0, blocks, 1, partitions).mapInArrow(partial(_make_blocks, make, spec), schema)
 
 
 def with_hospital_stays(warehouse: dict[str, DataFrame], patients: int, seed: int) -> dict[str, DataFrame]:

@@ -27,6 +27,7 @@ from phenorm_spark.simulate.warehouse.population import (
     places_within,
 )
 
+PLANTED_RATIO, UNEXPOSED_PER_EXPOSED = 2, 8
 _SITES = ["north", "central", "south"]
 # How many charts to expect from each stratum: hospital care, then outpatient care.
 _REVIEWS = np.array([200, 100])
@@ -122,6 +123,24 @@ def gold(spec: WarehouseSpec, block: int, condition: str) -> Iterator[pa.RecordB
             "label": people.is_case[drawn].astype(np.int32),
             "weight": 1 / chance[drawn],
         }
+    )
+
+
+def exposure(spec: WarehouseSpec, block: int) -> Iterator[pa.RecordBatch]:
+    """Who took a drug. Its true risk ratio is PLANTED_RATIO, where UNEXPOSED_PER_EXPOSED are at risk for each who did.
+
+    Doctors suspect more in those who took it, so among the non-cases, the look-alikes are more often exposed.
+    """
+    people = Population(spec, block)
+    of_cases = PLANTED_RATIO / (PLANTED_RATIO + UNEXPOSED_PER_EXPOSED)
+    chance = np.where(people.is_case, of_cases, logistic(0.7 + 1.5 * people.likeness))
+    random = spec.generator("exposure", block)
+    draws, planted = random.random(people.size), people.is_case & people.admitted("pancreatitis")
+    # Evenly spread draws give this cohort the planted ratio itself, and not one that chance has moved.
+    draws[planted] = (random.permutation(planted.sum()) + 0.5) / max(planted.sum(), 1)
+    is_exposed = draws < chance
+    yield pa.RecordBatch.from_pydict(
+        {"patient_id": people.patient_ids, "drug": np.where(is_exposed, "exposed", "unexposed")}
     )
 
 

@@ -15,7 +15,7 @@ EMERGENCY, INPATIENT, OUTPATIENT, OTHER = range(4)
 DAY = np.timedelta64(1, "D")
 SECOND = np.timedelta64(1_000_000, "us")
 HOUR = 3600 * SECOND
-_STREAMS = ["population", "encounters", "events", "notes", "patients", "enrollment", "gold"]
+_STREAMS = ["population", "encounters", "events", "notes", "patients", "enrollment", "gold", "exposure"]
 
 
 class Code(NamedTuple):

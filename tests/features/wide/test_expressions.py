@@ -90,3 +90,8 @@ def test_names_are_told_from_syntax_and_text():
 def test_any_text_can_be_scanned_for_names(pieces):
     tokens = tokenize("".join(pieces), ["a"])
     assert set(uses_in(tokens)) == {place for place, token in enumerate(tokens) if token.kind == "name"}
+
+
+def test_a_binary_label_can_be_a_value_below_a_threshold(build):
+    dataset = build("id,hct\na,29.9\nb,30\n", {"low": {"kind": "binary", "column": "hct", "below": 30}})
+    assert dict(dataset.rows.select("encounter_id", "labels").collect()) == {"a": {"low": 1}, "b": {"low": 0}}

@@ -1,6 +1,7 @@
 """What a reviewer needs to read of some rows of the cohort: their events, and their notes with the terms marked."""
 
 import pickle
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime, timedelta
@@ -18,11 +19,14 @@ from phenorm_spark.features.events.kernel.reach import Reach
 from phenorm_spark.layouts.codes import NO_CONCEPT, CodeMatcher, EventCode, spell
 from phenorm_spark.layouts.records import SECONDS_A_DAY, SETTINGS, Flag
 from phenorm_spark.text import MAX_NOTE_CHARS
-from phenorm_spark.text.finder import prepare_note
+from phenorm_spark.text.finder import Note, prepare_note
+from phenorm_spark.text.folding import fold
 
 CHARTS = pa.schema({"chart": pa.binary()})
 # What one chart may show. Those that the definition speaks of are kept first, and then those nearest to day 0.
 MOST_EVENTS, MOST_NOTES, MOST_CHARS_OF_A_NOTE, MOST_CHARS = 500, 100, 30_000, 200_000
+_HIDES_TEXT = re.compile(r"<(?:script|style|title|xml|img|!--)", re.IGNORECASE)
+_DOCUMENT = re.compile(r"\s*<(?:!doctype|\?xml|html|head|body|style|div|p|table|span|font)\b", re.IGNORECASE)
 
 
 class Event(NamedTuple):
@@ -163,7 +167,7 @@ class _ChartOfRow:
         """The notes that there is room for, and how many of all the notes have a term."""
         finder, wanted, ranked = self.plan.finder, self.plan.label_concepts, []
         for place, text in zip(places.tolist(), self.chunk.note_texts(places)[0], strict=True):
-            note = prepare_note(text[:MAX_NOTE_CHARS])
+            note = _to_read(text[:MAX_NOTE_CHARS])
             marks = finder.locate(note) if finder and note else []
             is_of_label = any(wanted.intersection(concepts) for _, _, concepts in marks)
             rank = not is_of_label, not marks, abs(int(self.days[place])), int(self.chunk.digest[place])
@@ -174,6 +178,11 @@ class _ChartOfRow:
                 break
             notes.append(ChartNote(self._time(place), int(self.days[place]), *_in_pieces(text, marks)))
         return notes, sum(bool(marks) for *_, marks in ranked)
+
+
+def _to_read(text: str) -> Note | None:
+    """A note without its markup. A plain one that merely quotes some is left as it is, so that none of it is hidden."""
+    return Note(text, fold(text), []) if _HIDES_TEXT.search(text) and not _DOCUMENT.match(text) else prepare_note(text)
 
 
 def _as_time(seconds: int) -> datetime:
