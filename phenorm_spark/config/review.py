@@ -93,8 +93,6 @@ class Evaluate(Section):
         for name, edges in self.bands.items():
             if any(lower >= upper for lower, upper in pairwise(edges)):
                 raise ValueError(f"bands.{name} must ascend")
-            if name not in self.by:
-                raise ValueError(f"bands.{name} is for a group that `by` does not name")
         for name, labels in self.label_sets.items():
             if not labels or len(set(labels)) < len(labels):
                 raise ValueError(f"label_sets.{name} must name one or more labels, each once")

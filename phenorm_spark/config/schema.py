@@ -198,6 +198,9 @@ class Config(Section):
             raise ValueError('input.jdbc applies only to a source such as "jdbc:postgresql://host/db"')
         if not wide and self.gold and not self.gold.source:
             raise ValueError("gold.source is missing: in this layout gold labels are a table of their own")
+        # With [groups], the bands may be for one of its columns.
+        if not self.groups and (unused := sorted(self.evaluate.bands.keys() - set(self.evaluate.by))):
+            raise ValueError(f"evaluate.bands.{unused[0]} is for a group that `by` does not name")
         for name in [*(self.model.weights or {}), *([self.model.afep] if self.model.afep else [])]:
             if name not in self.labels:
                 raise ValueError(f"[model] names {name!r}, which is no label.{suggest(name, self.labels)}")

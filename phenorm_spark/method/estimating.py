@@ -117,11 +117,17 @@ def estimate_cases(
 
 
 def _scaled_to(totals: np.ndarray, cases: np.ndarray, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """The groups' cases times the one factor that gives each total, but never past what the charts have ruled out."""
+    """The groups' cases, scaled to give each total, but never past what the charts have ruled out.
+
+    Each group takes a part of the change that goes by its variance. One factor for all would pass the error of a large
+    group on to a small one that is well known.
+    """
+    powers = cases.var(axis=1, keepdims=True) / np.maximum(cases.mean(axis=1, keepdims=True), 1e-9) + 1e-9
+    powers /= np.average(powers[:, 0], weights=cases.mean(axis=1))
     low, high = np.full_like(totals, -30.0), np.full_like(totals, 30.0)
     for _ in range(50):
         middle = (low + high) / 2
-        scaled = np.clip(cases * np.exp(middle), fewest, most)
+        scaled = np.clip(cases * np.exp(np.minimum(middle * powers, 100)), fewest, most)
         is_short = scaled.sum(axis=1, keepdims=True) < totals
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
     return np.asarray(scaled)

@@ -118,9 +118,15 @@ def _unexplained_weights(weights: np.ndarray, strata: np.ndarray, groups: np.nda
     The regression holds what `sample` draws by, so its charts all get 1. Of another design's weights, this keeps the
     part that the regression knows nothing of (Pfeffermann and Sverchkov 1999).
     """
-    own = np.where(np.bincount(groups)[groups] >= _CHARTS_OF_A_SAMPLED_GROUP, groups + 1, 0)
-    cell = np.unique(own * (strata.max() + 1) + strata, return_inverse=True)[1]
-    relative = weights / (np.bincount(cell, weights) / np.bincount(cell))[cell]
+
+    def over_mean(own: np.ndarray) -> tuple[np.ndarray, int]:
+        cell = np.unique(own * (strata.max() + 1) + strata, return_inverse=True)[1]
+        return weights / (np.bincount(cell, weights) / np.bincount(cell))[cell], cell.max() + 1
+
+    relative, cells = over_mean(groups)
+    # A chart that is alone in its cell is its own mean, whatever the design.
+    if cells > len(weights) / 2 or not np.allclose(relative, 1):
+        relative = over_mean(np.where(np.bincount(groups)[groups] >= _CHARTS_OF_A_SAMPLED_GROUP, groups + 1, 0))[0]
     return np.asarray(relative * relative.sum() / (relative @ relative))
 
 

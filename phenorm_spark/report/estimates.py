@@ -12,7 +12,7 @@ from phenorm_spark.outcome import TextTable
 from phenorm_spark.report.charts import Chart
 from phenorm_spark.review.estimates import as_text, rate_unit
 
-_PERIOD = re.compile(r"([12]\d{3})(?:-(0[1-9]|1[0-2]))?")
+_PERIOD = re.compile(r"((?:19|20)\d\d)(?:-(0[1-9]|1[0-2]))?")
 _MOST_TIME_TICKS = 4
 # A forest plot runs between these, in a picture 300 wide, and never past this ratio or its inverse.
 _LEFT, _RIGHT, _WIDEST_RATIO = 14, 286, 100

@@ -52,6 +52,10 @@ def masked(estimates: pd.DataFrame) -> pd.DataFrame:
     counts = np.column_stack([estimates["cases"], estimates["rows"] - estimates["cases"]]).round(6)
     is_reference = (estimates["group"] == estimates["reference"]).to_numpy()
     is_masked = counts.min(axis=1) < LEAST_COUNT
+    # An interval that stops at what the charts have ruled out shows how many of them were cases, or were not.
+    found, others = estimates["reviewed_cases"], estimates["reviewed"] - estimates["reviewed_cases"]
+    for count, end in ((found, estimates["cases_lower"]), (others, estimates["rows"] - estimates["cases_upper"])):
+        is_masked |= (count.between(1, LEAST_COUNT - 1) & np.isclose(end, count)).to_numpy()
     for place in np.lexsort((counts[:, 0], is_reference)) if is_masked.any() else ():
         if is_masked.sum() > 1 and counts[is_masked].sum(axis=0).min() >= LEAST_COUNT:
             break

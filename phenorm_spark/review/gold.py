@@ -1,5 +1,6 @@
 """The answers of a chart review, and their sampling weights."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def read_gold(config: Config, reader: Reader, journal: Journal) -> Answers:
     reviewed = _reviewed_rows(table, id_column, gold)
     _check(reviewed, table, id_column, gold)
     readings = reviewed.astype({"answer": "int64"}).drop_duplicates(["encounter_id", "reviewer"])
-    adjudicator = gold.adjudicator and gold.adjudicator.strip().upper()
+    adjudicator = gold.adjudicator and _as_name(gold.adjudicator)
     if readings["reviewer"].nunique() > _MOST_REVIEWERS:
         raise InputError(
             f"gold.reviewer names a column with over {_MOST_REVIEWERS} values. It must say who read a chart."
@@ -125,7 +126,7 @@ def _reviewed_rows(source: Table, id_column: str, gold: Gold) -> pd.DataFrame:
     row_id = unescape_formula(table.text(id_column)) if table.name == "gold" else table.text(id_column)
     words = F.trim(F.regexp_replace(F.lower(table.text(gold.label)), "[^a-z0-9?]+", " "))
     answer = F.coalesce(table.flag(gold.label).cast("int"), F.when(words.isin(*UNSURE_WORDS), UNSURE))
-    reviewer = F.upper(table.identifier(gold.reviewer)) if gold.reviewer else F.lit("")
+    reviewer = table.identifier(gold.reviewer) if gold.reviewer else F.lit("")
     rows = (
         table.frame.where(table.text(gold.label).isNotNull())
         .select(row_id, reviewer, answer, table.number(weight) if weight else F.lit(1.0))
@@ -137,9 +138,15 @@ def _reviewed_rows(source: Table, id_column: str, gold: Gold) -> pd.DataFrame:
     reviewed = pd.DataFrame(rows, columns=["encounter_id", "reviewer", "answer", "weight"], dtype=object)
     if not gold.reviewer:
         return reviewed.astype({"weight": float})
+    reviewed["reviewer"] = reviewed["reviewer"].map(_as_name, na_action="ignore")
     # A second reviewer's row may leave out the chart's weight.
     weights = reviewed["weight"].astype(float)
     return reviewed.assign(weight=weights.fillna(weights.groupby(reviewed["encounter_id"]).transform("first")))
+
+
+def _as_name(reviewer: str) -> str:
+    """One spelling of a reviewer's name or initials, however they were typed."""
+    return " ".join(unicodedata.normalize("NFKC", reviewer).replace(".", "").upper().split())
 
 
 def _check(reviewed: pd.DataFrame, table: Table, id_column: str, gold: Gold) -> None:

@@ -1,5 +1,6 @@
 """Which group each of the cohort's rows is in, for `--by`: by a column, a variable, a date or the table [groups]."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,6 +62,9 @@ def group_rows(rows: DataFrame, by: str, table: Table | None, config: Config, jo
         raise InputError(
             f"--by names {by!r}, most of whose groups are one patient each. Merge them, or cut it into bands."
         )
+    spellings = Counter(level.casefold().rstrip(".") for level in lone)
+    if alike := sorted(level for level in lone if spellings[level.casefold().rstrip(".")] > 1):
+        journal.warn(f"{some_of(alike)} are separate groups, though they differ only in letter case or a full stop.")
     order = band_names(edges) if edges else _in_order(sorted(lone.keys() - {MISSING}))
     names = [name for name in (*order, MISSING) if name in lone]
     numbered = rows.sparkSession.createDataFrame(

@@ -50,10 +50,16 @@ class WithUnsure:
         return np.asarray(self.answers == UNSURE)
 
     def shared_out(self) -> np.ndarray:
-        """The other charts' weights, raised so that each stratum keeps its total."""
-        stratum, is_kept = strata_of(self.weights)[0], ~self.is_unsure
-        whole, kept = np.bincount(stratum, self.weights), np.bincount(stratum, self.weights * is_kept)
-        return self.weights[is_kept] * whole[stratum[is_kept]] / kept[stratum[is_kept]]
+        """The other charts' weights, raised so that each stratum keeps its total.
+
+        A stratum is the charts of one weight. Where weights are many, one with no sure chart passes its total on to
+        its band of weights.
+        """
+        raised = self.weights * ~self.is_unsure
+        for stratum in (np.unique(self.weights, return_inverse=True)[1], strata_of(self.weights)[0]):
+            whole, kept = np.bincount(stratum, self.weights), np.bincount(stratum, raised)
+            raised = raised * (whole / np.where(kept > 0, kept, 1))[stratum]
+        return np.asarray(raised[~self.is_unsure])
 
 
 @dataclass(frozen=True)

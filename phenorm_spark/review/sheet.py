@@ -1,5 +1,7 @@
 """The file that reviewers fill in: made, read back, and extended by a later round."""
 
+from itertools import pairwise
+
 import pandas as pd
 
 from phenorm_spark.config import Config
@@ -78,9 +80,9 @@ def extend_sheet(earlier: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
     columns, by_id = list(earlier.columns), drawn.set_index(ID)
     # A file of an earlier release has no dates, and its reviewers may have added a column `date` of their own.
     dates = [name for name in DATES if name in drawn]
-    if dates and not set(dates) <= set(columns):
-        dates = [name for name in dates if name not in map(str.lower, columns)]
-        columns[columns.index(WEIGHT) : columns.index(WEIGHT)] = dates
+    is_ours = ("date", "window_start") in pairwise(columns)
+    dates = [name for name in dates if name != "date" or is_ours or name not in map(str.lower, columns)]
+    columns[columns.index(WEIGHT) : columns.index(WEIGHT)] = [name for name in dates if name not in columns]
     kept = earlier[earlier[ID].isin(by_id.index)]
     added = drawn.loc[~drawn[ID].isin(earlier[ID]), [ID, "patient_id", WEIGHT, *dates]]
     first = int(earlier[ORDER].max()) + 1

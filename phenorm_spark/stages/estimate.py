@@ -1,5 +1,6 @@
 """`estimate`: cases by group, with their rates and ratios, from the scores and the reviewed charts together."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.estimators.passes import SparkCohort
+from phenorm_spark.hashing import digest_of
 from phenorm_spark.journal import progress
 from phenorm_spark.locations import FileLocation
 from phenorm_spark.method.estimating import DRAWS, GroupCases, Question, estimate_cases, find_reference
@@ -21,7 +23,7 @@ from phenorm_spark.stages.gold_labels import read_reviewed
 from phenorm_spark.stages.grouped_build import grouped_build
 from phenorm_spark.stages.job import Job
 from phenorm_spark.store.builds import Build
-from phenorm_spark.store.runs import Run
+from phenorm_spark.store.runs import Run, details_of
 from phenorm_spark.store.schemas import SCHEMAS
 from phenorm_spark.writers.files import check_destination, write_csv
 
@@ -61,6 +63,7 @@ def estimate(
             found = _estimated(job, model, build, grouping, reviewed, question)
             for warning in found.warnings:
                 run.journal.warn(warning)
+            run.details["basis"] = _basis(job, model, build, reviewed)
             table = _store(job, found, by, question, model, run)
         job.record(run)
     total, assumed = found.total, "" if reviewed.has_weights else ", taken for a simple random sample"
@@ -118,21 +121,28 @@ def _export(job: Job, table: pd.DataFrame, to: FileLocation) -> None:
     )
 
 
+def _basis(job: Job, model: FittedModel, build: Build, reviewed: Reviewed) -> str:
+    """A digest of what an estimate rests on."""
+    charts = (its.tolist() for its in (reviewed.ids, reviewed.is_case, reviewed.weights.round(9)))
+    return digest_of([model.fit_id, build.dataset.row_count, *charts, sorted(job.config.evaluate.bands.items())])
+
+
 def stored_estimates(job: Job, model: FittedModel, build: Build, reviewed: Reviewed, run: Run) -> list[pd.DataFrame]:
-    """The stored estimates of each grouping, if they are of this fit, this cohort and these charts."""
+    """The stored estimates of each grouping, if they are of this fit, this cohort, these charts and these groups."""
     if not job.store.place.exists("estimates"):
         return []
-    now, current = [build.dataset.row_count, len(reviewed), int(reviewed.is_case.sum())], []
+    basis, groups, groups_version, current = _basis(job, model, build, reviewed), job.config.groups, None, []
+    if groups is not None:
+        with suppress(InputError):
+            groups_version = job.reader(run).table(groups.source, groups, "groups").version
     stored: pd.DataFrame = job.store.read("estimates").toPandas()
     for by, table in stored.sort_values("position").groupby("grouped_by"):
-        if (
-            set(table["model_id"]) == {model.fit_id}
-            and table[["rows", "reviewed", "reviewed_cases"]].sum().tolist() == now
-        ):
+        details = details_of(job.store, table["run_id"].iloc[0])
+        if details.get("basis") == basis and details.get("groups", groups_version) == groups_version:
             current.append(table)
         else:
             run.journal.warn(
-                f"The estimates by {by} are of another fit, cohort or set of charts, so they are not shown. Run "
-                "`phenorm estimate` again."
+                f"The estimates by {by} are of another fit, cohort, review or table of groups, so they are not shown. "
+                "Run `phenorm estimate` again."
             )
     return current

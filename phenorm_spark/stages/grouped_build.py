@@ -20,6 +20,7 @@ def grouped_build(
         given = job.reader(run).table(config.groups.source, config.groups, "groups")
         if given.has(by):
             table, run.input_versions = given, run.input_versions | {"groups": given.version}
+            run.details["groups"] = given.version
     stored = None if table is not None else stored_group(by, config)
     is_extra = stored is not None and stored not in config.evaluate.by
     if is_extra:

@@ -138,6 +138,12 @@ def config_of(store: Store, run_id: str) -> dict[str, Any] | None:
     return json.loads(run["config"]) if run else None
 
 
+def details_of(store: Store, run_id: str) -> dict[str, Any]:
+    """The details of a run, which are empty if this store has no such run."""
+    run = store.newest("runs", ["details"], run_id=[run_id])
+    return dict(json.loads(run["details"])) if run else {}
+
+
 def last_of_stages(store: Store, *stages: str) -> str | None:
     """Which of these stages most recently succeeded."""
     run = store.newest("runs", ["stage"], stage=stages, status=["succeeded"])

@@ -41,7 +41,9 @@ def test_the_estimate_is_a_ridge_regressions_shares_of_the_charts_total(review):
     shares = gold.fillna(pd.Series(expit(x @ fitted.coef_[0]))).groupby(TABLE["site"]).sum()
 
     found = model.estimate(TABLE, gold, "site", weights, reference="b")
-    assert found["cases"].tolist() == pytest.approx((shares / shares.sum() * (weights * gold).sum()).tolist(), rel=1e-5)
+    # The groups are scaled by nearly one factor, since each was sampled alike.
+    assert found["cases"].sum() == pytest.approx((weights * gold).sum())
+    assert (found["cases"] / found["cases"].sum()).tolist() == pytest.approx((shares / shares.sum()).tolist(), rel=0.01)
     rates = found["cases"] / TABLE["site"].value_counts()
     assert found["ratio"].tolist() == pytest.approx((rates / rates["b"]).tolist())
     assert found["difference"].tolist() == pytest.approx((rates - rates["b"]).tolist())
@@ -69,6 +71,13 @@ def test_a_cohort_that_was_read_whole_is_counted_exactly(review):
     found = review[0].estimate(TABLE, TABLE["truth"], "site")
     for column in ("cases", "cases_lower", "cases_upper"):
         assert found[column].tolist() == pytest.approx(TABLE.groupby("site")["truth"].sum().tolist())
+
+
+def test_a_group_that_was_read_well_takes_little_of_the_others_error(review):
+    model, is_small = review[0], (TABLE.index < 100).astype(int)
+    weights = pd.Series(np.where(is_small, 100 / 80, 1400 / 30)).where(TABLE.index.isin([*range(80), *range(100, 130)]))
+    found = model.estimate(TABLE, TABLE["truth"].where(weights.notna()), is_small, weights).loc[1]
+    assert found["cases_lower"] <= TABLE["truth"][:100].sum() <= found["cases_upper"] < found["cases_lower"] + 8
 
 
 def test_a_group_with_no_charts_gets_a_wide_interval_and_a_warning(review):

@@ -6,6 +6,7 @@ import pytest
 from sklearn.metrics import cohen_kappa_score
 
 from phenorm_spark.review.agreement import agreement_of, kappa
+from phenorm_spark.review.reviewed import WithUnsure
 
 
 def answers(random, charts, reviewers, accuracy=0.85):
@@ -42,3 +43,9 @@ def test_the_adjudicator_settles_and_is_not_compared():
     assert (found.name, found.reviewers, found.charts, found.open) == ("Cohen's", 2, 4, 1)
     assert found.kappa.value == pytest.approx(cohen_kappa_score([1, 0, 1, 2], [1, 0, 0, 1]))
     assert found.disagreements[["encounter_id", "counts as"]].to_numpy().tolist() == [["c", "0"], ["d", "unsure"]]
+
+
+def test_an_unsure_charts_weight_stays_in_its_stratum_however_many_there_are():
+    weights, given = np.repeat(np.arange(1.0, 61), 2), np.tile([1, 0], 60)
+    given[[0, 118]] = 2
+    assert WithUnsure(given, weights, np.arange(120), None).shared_out().tolist() == [2, *weights[2:118], 120]

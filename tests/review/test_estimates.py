@@ -46,6 +46,9 @@ def test_a_column_that_the_build_did_not_keep_is_read_and_stays_text_in_the_repo
     html = (tmp_path / "report.html").read_text()
     assert "Forest plot: the ratio to north" in html
     assert "<b>south" not in html
+    unweighted = project("report", "--to", tmp_path / "report.html", "--set", "gold.weight=visits").out
+    assert "The estimates by site are of another fit, cohort, review" in unweighted
+    assert "Forest plot" not in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -85,7 +88,7 @@ def test_with_no_charts_it_says_how_to_get_them_and_a_sample_gives_a_small_group
 @given(st.lists(st.tuples(st.floats(0, 40), st.integers(0, 40)), min_size=2, max_size=6), st.integers(0, 5))
 def test_no_small_count_is_shown_or_follows_from_a_total(groups, reference):
     cases, others = np.array(groups).T
-    table = pd.DataFrame(1.0, range(len(groups)), list(SCHEMAS["estimates"]))
+    table = pd.DataFrame(0.5, range(len(groups)), list(SCHEMAS["estimates"]))
     table = table.assign(
         group=table.index, reference=reference % len(groups), cases=cases.round(3), rows=cases.round(3) + others
     )
@@ -99,3 +102,26 @@ def test_no_small_count_is_shown_or_follows_from_a_total(groups, reference):
         assert min(hidden["cases"].sum(), others[is_masked].sum()) >= least
     assert is_masked.any() == (np.minimum(table["cases"], others) < least).any()
     assert shown["ratio"].isna().all() == is_masked[reference % len(groups)]
+
+
+def test_groups_that_may_be_one_or_that_lack_rows_of_the_cohort_are_warned_of(project, cohort):
+    groups = pd.DataFrame({"id": cohort["id"], "arm": np.where(cohort.index % 2, "New", "new")})[10:]
+    warnings = " ".join(gout(project, groups=groups).sample(size=30, by="arm").warnings)
+    assert "'New', 'new' are separate groups" in warnings
+    assert "has no 'arm' for 10 of the cohort's 400" in warnings
+
+
+def test_a_number_in_the_table_of_groups_can_be_cut_into_bands(project, cohort):
+    doses = pd.DataFrame({"id": cohort["id"], "dose": cohort.index / 10})
+    found = gout(project, "evaluate.bands.dose=[5, 10]", groups=doses).estimate("dose").table
+    assert found[["group", "rows"]].to_numpy().tolist() == [
+        ["under 5", 50],
+        ["5 to under 10", 50],
+        ["10 and over", 300],
+    ]
+
+
+def test_an_interval_that_shows_a_few_charts_answers_is_masked():
+    table = pd.DataFrame(0.5, range(3), list(SCHEMAS["estimates"])).assign(group=[*"abc"], rows=90, cases=[20, 30, 40])
+    table = table.assign(reviewed=9, reviewed_cases=4, cases_lower=[9, 9, 4], cases_upper=60)
+    assert masked(table)["is_masked"].tolist() == [True, False, True]

@@ -111,6 +111,6 @@ def test_unsure_answers_in_their_usual_spellings(reviewed):
 
 
 def test_a_chart_counts_once_with_the_adjudicators_answer_or_the_one_that_all_gave(reviewed):
-    rows = ["a,1,A,2", "a,1,B,", "b,1,A,2", "b,0,B,2", "c,1,A,3", "c,0,B,3", "c,0,c,3", "d,0,A,3", "d,0,A,3", "e,,B,3"]
+    rows = ["a,1,A,2", "a,1,B,", "b,1,A,2", "b,0,B,2", "c,1,A,3", "c,0,B,3", "c,0,c.,3", "d,0,A,3", "d,0,A,3", "e,,B,3"]
     found = reviewed("\n".join(["id,label,who,w", *rows]), reviewer="who", adjudicator="C", weight="w")
     assert found == [["a", 1, 2], ["b", UNSURE, 2], ["c", 0, 3], ["d", 0, 3]]

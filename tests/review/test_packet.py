@@ -80,8 +80,9 @@ def test_the_sample_has_each_rows_date_and_window_under_names_that_redcap_takes(
 
 def test_a_file_with_no_dates_gains_them_and_keeps_a_reviewers_own_column(bleed):
     phenotype, _ = bleed
-    old = phenotype.sample(size=20).table.drop(columns=["window_start", "window_end"]).assign(date="read on Monday")
-    sheet = phenotype.sample(size=10, add_to=old).table
+    old = phenotype.sample(size=20).table.drop(columns=["date", "window_start", "window_end"])
+    second = phenotype.sample(size=5, add_to=old.assign(date="read on Monday")).table
+    sheet = phenotype.sample(size=5, add_to=second).table
     assert set(sheet["window_start"]) == {"2022-02-27"}
     assert sheet["date"].fillna("").tolist() == ["read on Monday"] * 20 + [""] * 10
 
