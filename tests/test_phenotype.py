@@ -99,7 +99,7 @@ def test_pandas_columns_of_any_type_are_read_as_their_values(spark):
     [
         (lambda config: Phenotype(config), "input.source is missing"),
         (lambda config: Phenotype(7), "not int"),
-        (lambda config: Phenotype(config, tables={"events": TABLE}), 'takes only "wide" and "gold"'),
+        (lambda config: Phenotype(config, tables={"events": TABLE}), 'takes only "wide", "gold" and "groups"'),
         (lambda config: Phenotype(config, tables={"wide": [1]}), "must be a Spark or pandas DataFrame"),
         (lambda config: Phenotype(config, tables={"wide": TABLE}).evaluate(strategy="loo"), "strategy must be one"),
         (lambda config: Phenotype(config, tables={"wide": TABLE}).calibrate(ppv=90), "at most 1"),

@@ -86,8 +86,9 @@ def vsac_options(source: str, options: "ReadOptions", name: str, set_name: str |
     return options.model_copy(update={"sheet": _VSAC_CODES, "header_row": options.header_row or header})
 
 
-def whole_file(source: str, name: str, limit: int = MAX_LIST_BYTES) -> tuple[Entry, bytes]:
-    """A file and its content, unzipped. `name` is the key or the flag that names it."""
+def whole_file(source: str, name: str, limit: int | None = None) -> tuple[Entry, bytes]:
+    """A file and its content, unzipped. `name` is the key or the flag that names it, and the default limit a list's."""
+    limit = limit or MAX_LIST_BYTES
     file = existing(str(local_path(source) or source), name) if is_in_files(source) else None
     if file is None or file.is_folder:
         raise InputError(f"{name}: {source} must be one file, such as a CSV file or a workbook.")

@@ -42,10 +42,14 @@ def test_charts_that_show_no_gain_are_warned_of(fitted):
         fitted.refine(TABLE, gold)
 
 
-@pytest.mark.parametrize(("after", "warns"), [(0.7, True), (0.8, True), (0.8004, True), (0.8006, False)])
-def test_a_gain_counts_once_it_rounds_to_a_thousandth(fitted, monkeypatch, recwarn, after, warns):
-    aucs = iter([0.8, after])
+@pytest.mark.parametrize(
+    ("after", "brier", "warns"),
+    [(0.7, 0.2, True), (0.8, 0.1, True), (0.8004, 0.0996, True), (0.8006, 0.1, False), (0.8, 0.05, False)],
+)
+def test_a_gain_counts_once_it_rounds_to_a_thousandth(fitted, monkeypatch, recwarn, after, brier, warns):
+    aucs, briers = iter([0.8, after]), iter([0.1, brier])
     monkeypatch.setattr("phenorm_spark.estimators.local.roc_auc_score", lambda *_, **__: next(aucs))
+    monkeypatch.setattr("phenorm_spark.estimators.local.brier", lambda *_: next(briers))
     fitted.refine(TABLE, TABLE["truth"].where(TABLE.index < 200))
     assert any("The charts show no gain" in str(warning.message) for warning in recwarn) == warns
 

@@ -173,7 +173,7 @@ def test_only_an_assumed_birthday_gives_way_to_a_visit(outcome):
 def test_a_code_set_keeps_to_its_unit_and_a_max_over_several_warns(outcome):
     assert found(outcome, "in_units") == {"0": 70}
     (warning,) = (warning for warning in outcome.journal.warnings if "highest" in warning)
-    assert "'lipase' takes the highest of values in 2 units: [U]/L (2 records), nkat/L (1 record)." in warning
+    assert "'lipase' takes the highest value among records in 2 units: [U]/L (2 records), nkat/L (1 " in warning
     assert outcome.journal.counts["rows with a code of the set 'in_units' but another unit or none, not matched"] == 2
     assert outcome.dataset.definitions["labels.lipase"] != outcome.dataset.definitions["labels.in_units"]
 

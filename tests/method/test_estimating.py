@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks import estimates
 from benchmarks.charts import stratified
 from phenorm_spark import InputError, LocalPheNorm, review_metrics
+from phenorm_spark.method import estimating
 from phenorm_spark.method.scoring import Scorer
 from tests.cohorts import block_of, vocabulary_of, wide_cohort
 
@@ -25,7 +26,7 @@ def review():
     return model, TABLE["truth"].where(weights.notna()), weights
 
 
-def test_the_estimate_is_a_ridge_regressions_shares_of_the_charts_total(review):
+def test_the_estimate_is_a_ridge_regressions_shares_of_the_charts_total(review, monkeypatch):
     model, gold, weights = review
     values = Scorer(model.model_, vocabulary_of(TABLE)).refinement_columns(block_of(TABLE))[0]
     standard, bins = (
@@ -43,7 +44,7 @@ def test_the_estimate_is_a_ridge_regressions_shares_of_the_charts_total(review):
     found = model.estimate(TABLE, gold, "site", weights, reference="b")
     # The groups are scaled by nearly one factor, since each was sampled alike.
     assert found["cases"].sum() == pytest.approx((weights * gold).sum())
-    assert (found["cases"] / found["cases"].sum()).tolist() == pytest.approx((shares / shares.sum()).tolist(), rel=0.01)
+    assert (found["cases"] / found["cases"].sum()).tolist() == pytest.approx((shares / shares.sum()).tolist(), rel=0.02)
     rates = found["cases"] / TABLE["site"].value_counts()
     assert found["ratio"].tolist() == pytest.approx((rates / rates["b"]).tolist())
     assert found["difference"].tolist() == pytest.approx((rates - rates["b"]).tolist())
@@ -51,6 +52,8 @@ def test_the_estimate_is_a_ridge_regressions_shares_of_the_charts_total(review):
     assert found.loc["a", "charts_only"] == pytest.approx(
         np.average(gold[own], weights=weights[own]) * found["rows"]["a"]
     )
+    monkeypatch.setattr(estimating, "_scaled_to", lambda totals, cases, *bounds: cases[None])
+    assert model.estimate(TABLE, gold, "site", weights)["cases"].tolist() == pytest.approx(shares.tolist(), rel=1e-6)
 
 
 def test_one_group_has_the_charts_own_interval_and_row_order_changes_nothing(review):

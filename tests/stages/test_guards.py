@@ -100,7 +100,7 @@ def test_cohort_rules_are_compared_by_their_meaning(tmp_path):
         rules = {"entry": [{"name": name, "codes": name}], **cohort}
         sets = {name: {"condition": {"ICD10CM": list(codes)}}}
         config = configure(tmp_path, {"labels": labels, "cohort": rules, "code_sets": sets})
-        return advisory_definitions(config, load_code_sets(config), {})
+        return advisory_definitions(config, load_code_sets(config), {}, {})
 
     assert digests() == digests("renamed", ["k85*"])
     assert digests(codes=["K86*"]) != digests() != digests(min_age=18)

@@ -236,7 +236,7 @@ class Findings:
             if unknown > _SHARE_WORTH_A_WARNING * count(Topic.READ, table):
                 yield (
                     f"{'The entry rules name' if source.uses_settings else 'The config goes by'} settings, but in "
-                    f" {plural(unknown, 'row')} of {table} the setting is none of "
+                    f"{plural(unknown, 'row')} of {table} the setting is none of "
                     f"{', '.join(SETTINGS)}."
                 )
 

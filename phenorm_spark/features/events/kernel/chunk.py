@@ -161,7 +161,9 @@ class Chunk:
     def episode_settings(self) -> np.ndarray:
         """For each encounter that opens an episode, the most acute setting in that episode."""
         settings = self.settings.copy()
-        np.minimum.at(settings, self.episode, self.settings)
+        # The rows of a cohort table form no episodes.
+        if self.anchors is self.encounters:
+            np.minimum.at(settings, self.episode, self.settings)
         return settings
 
     @cached_property
