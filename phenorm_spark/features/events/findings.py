@@ -15,6 +15,7 @@ from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.codes import Code, ListedCode, Unit, spell_unit
 from phenorm_spark.layouts.records import (
+    FURTHER_LINE,
     IMPOSSIBLE_AGE,
     KEPT,
     NOT_UTF_8,
@@ -46,6 +47,10 @@ _WARNED_OF = {
         0.01,
         "have the note id of another row. A note that comes in several rows is read as several notes, so a denial or a "
         "heading does not carry over. Give the rows their order in the column line.",
+    ),
+    FURTHER_LINE: (
+        0.01,
+        "are further lines of a note. They were joined in the order of the column line, and each note counts once.",
     ),
     REPEATED_LINE: (
         0.01,
