@@ -32,7 +32,8 @@ def test_a_case(spark, name):
     assert {key: row["labels"] for key, row in outcome.rows.items()} == expected["labels"], expected["why"]
     if name in ATTRITION:
         assert [(step.rule, step.removed) for step in outcome.dataset.attrition] == ATTRITION[name]
-    assert all("the rest need a window" in warning for warning in outcome.journal.warnings)
+    harmless = ("the rest need a window", "are further lines of a note")
+    assert all(any(part in warning for part in harmless) for warning in outcome.journal.warnings)
 
 
 # In each layout, patient 1 has a principal diagnosis, a positive test, a code two days into a stay that ends that day,

@@ -22,8 +22,11 @@ def test_spark_agrees_with_the_estimator_in_memory_on_any_partitioning(project, 
     local = LocalPheNorm.from_json((tmp_path / "model.json").read_text(), utilization="visits")
     expected = local.estimate(cohort, cohort["label"].astype(float), arms["arm"], cohort["w"], 0)
     assert found["group"].tolist() == ["0", "1", "2"]
-    for column in ("rows", "reviewed", "cases", "ratio", "ratio_lower", "ratio_upper", "charts_only"):
+    for column in ("rows", "reviewed", "cases", "ratio", "charts_only"):
         assert found[column].tolist() == pytest.approx(expected[column].tolist(), rel=1e-6), column
+    # The two deal the bootstrap's draws to the patients in different orders.
+    ends = ["ratio_lower", "ratio_upper"]
+    assert found[ends].to_numpy() == pytest.approx(expected[ends].to_numpy(), rel=0.06)
 
     spread = project.spark.createDataFrame(arms[::-1]).repartition(5)
     at_risk = pd.DataFrame({"Arm": [2.0, 1.0, 0.0], "person_years": [500, 1000, 2000]})
@@ -46,7 +49,7 @@ def test_a_column_that_the_build_did_not_keep_is_read_and_stays_text_in_the_repo
     html = (tmp_path / "report.html").read_text()
     assert "Forest plot: the ratio to north" in html
     assert "<b>south" not in html
-    unweighted = project("report", "--to", tmp_path / "report.html", "--set", "gold.weight=visits").out
+    unweighted = str(gout(project, gold=cohort[["id", "label"]].assign(w=1)).report(tmp_path / "report.html").warnings)
     assert "The estimates by site are of another fit, cohort, review" in unweighted
     assert "Forest plot" not in (tmp_path / "report.html").read_text()
 
@@ -112,6 +115,8 @@ def test_groups_that_may_be_one_or_that_lack_rows_of_the_cohort_are_warned_of(pr
 
 
 def test_a_number_in_the_table_of_groups_can_be_cut_into_bands(project, cohort):
+    with pytest.raises(InputError, match="dose is for a group that `by` does not name"):
+        gout(project, "evaluate.bands.dose=[5, 10]")
     doses = pd.DataFrame({"id": cohort["id"], "dose": cohort.index / 10})
     found = gout(project, "evaluate.bands.dose=[5, 10]", groups=doses).estimate("dose").table
     assert found[["group", "rows"]].to_numpy().tolist() == [

@@ -165,7 +165,6 @@ def test_a_label_set_keeps_only_its_own_weights_and_screen():
     [
         {"cutoff": 0.5, "cutoff_quantile": 0.5},
         {"by": "age", "bands": {"age": [60, 40]}},
-        {"bands": {"age": [60]}},
         {"label_sets": {"none": []}},
         {"strategy": "holdout"},
         {"seeds": 101},
