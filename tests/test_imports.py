@@ -17,6 +17,7 @@ def test_what_executors_import_needs_no_library_that_only_the_driver_has(tmp_pat
     modules = ["estimators.distributed", "estimators.distributed_topics", "estimators.passes", "method.drift"]
     modules += ["features.events.kernel.rows", "features.wide.packing", "method.refining", "readers.delimited"]
     modules += ["report.cohort_summary", "features.events.kernel.term_counts", "features.events.kernel.charts"]
+    modules += ["method.working_model"]
     code = "import " + ", ".join(f"phenorm_spark.{module}" for module in modules)
     # Spark gives its workers these two archives.
     path = os.pathsep.join(map(str, [REPOSITORY, *SPARK_HOME.glob("python/lib/*.zip")]))
