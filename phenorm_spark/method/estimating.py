@@ -65,8 +65,10 @@ def find_group(wanted: object, names: Sequence[str]) -> int | None:
 
 
 def find_reference(wanted: object, names: Sequence[str]) -> int | None:
-    if wanted is None or (place := find_group(wanted, names)) is not None:
-        return None if wanted is None else place
+    if wanted is None:
+        return None
+    if (place := find_group(wanted, names)) is not None:
+        return place
     raise InputError(
         f"The reference {str(wanted)!r} is no group of the cohort, which has {some_of(names)}."
         f"{suggest(str(wanted), names)}"

@@ -325,8 +325,8 @@ class Chunk:
             self._tally[Topic.SKIPPED, code.code] += count
         # A site may number notes within each encounter, or within each of its tables.
         encounter = self.numbers("encounter")
-        of_encounter = mix_bits(self.note.view(np.uint64)) ^ encounter.view(np.uint64)
-        of_table = mix_bits(of_encounter) + self._origin.astype(np.uint64)
+        of_encounter = mix_bits(self.note.astype(np.uint64)) ^ encounter.view(np.uint64)
+        of_table = mix_bits(of_encounter.copy()) + self._origin.astype(np.uint64)
         self.notes = self.notes[~np.isin(of_table[self.notes], of_table[skipped])]
         # A mention that does not name a kept note with its encounter goes by the note's id alone.
         is_of_kept = np.isin(of_encounter[self.mentions], of_encounter[self.notes])
