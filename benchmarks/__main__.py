@@ -5,7 +5,7 @@ import sys
 
 NAMES = (
     *("notes", "words", "panel", "intervals", "refine", "estimates", "phecap"),
-    *("sparse", "warehouse", "rare", "sas", "nightly", "topics"),
+    *("sparse", "warehouse", "rare", "library", "sas", "nightly", "topics"),
 )
 
 

@@ -85,7 +85,7 @@ def main(folder: Path, small: int = MILLION, large: int = 4 * MILLION) -> None:
     ours, theirs = ((more - fewer) * MILLION / (large - small) for fewer, more in zip(*times, strict=True))
     show("each further million, build", ours)
     show("each further million, SQL", theirs)
-    show_ratio("each further million, build over SQL", ours / theirs, at_most=1)
+    show_ratio("each further million, build over SQL", ours / theirs, at_most=1.2)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ CODES = pa.array([*(f"Z{code}" for code in range(2000)), "K85.90", "3040-3"])
 _ENCOUNTERS_A_FILE = 250_000
 _FIRST_SECOND = np.datetime64("2016-01-01", "s").astype(np.int64)
 _DAY = 86_400
-_WORDS = (
+WORDS = (
     "seen in clinic for routine review feels well sleeping poorly appetite good no cough mild headache chest clear "
     "pulse regular weight unchanged tablets renewed advised walking return next month results discussed fever pain"
 )
@@ -89,7 +89,7 @@ def _texts(random: np.random.Generator, mentions: np.ndarray) -> pa.Array:
     def drawn(pieces: pa.Array, each: int, size: int) -> pa.Array:
         return pc.binary_join_element_wise(*map(pieces.take, random.integers(len(pieces), size=(each, size))), " ")
 
-    sentences = pc.binary_join_element_wise(drawn(pa.array(_WORDS.split()), 12, 20_000), ".", "")
+    sentences = pc.binary_join_element_wise(drawn(pa.array(WORDS.split()), 12, 20_000), ".", "")
     text = drawn(sentences, 18, len(mentions))
     return pc.binary_join_element_wise(text, pc.binary_repeat(" Acute pancreatitis.", mentions), "")
 

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from urllib.parse import unquote
 
 _FAILED_FILE = re.compile(
@@ -120,6 +120,40 @@ def full_disk_within(error: Exception) -> SetupError | None:
     else:
         disk = "the disk of the output or of the temporary folder"
     return SetupError(f"No space left on device: {disk} is full. Every table is whole, so free some and run again.")
+
+
+def exit_code_and_message(error: Exception) -> tuple[int, str]:
+    """How the command line reports an error. The message quotes no data."""
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, SetupError):
+        return 1, str(error)
+    if full_disk := full_disk_within(error):
+        return 1, str(full_disk)
+    text = message_of(error)
+    if "OutOfMemoryError" in text:
+        return 1, "Spark ran out of memory. On one machine, set PHENORM_DRIVER_MEMORY to more than its 4g."
+    if isinstance(error, OSError) and error.filename:
+        return 1, f"{error.filename}: {error.strerror}."
+    # Other messages can quote the data, so only the kinds of fault are shown.
+    kinds = re.findall(r"(?<=\[)[A-Z]+_[A-Z_.]+(?=\])|\b[A-Z][A-Za-z]+(?:Exception|Error)\b", text)
+    named = ", ".join(list(dict.fromkeys([type(error).__name__, *kinds]))[:5])
+    return 1, (
+        f"the run failed ({named}). Every table is whole, so it is safe to run again. "
+        "PHENORM_DEBUG=1 shows the full trace, which may quote patient data."
+    )
+
+
+def error_for_all(failures: Mapping[str, Exception], total: int) -> Exception:
+    """One error for those of a command's `total` phenotypes that failed. It is an InputError only if theirs all are."""
+    lines = [
+        f"{len(failures):,} of the {total:,} phenotypes failed{', and the rest were done' * (len(failures) < total)}."
+    ]
+    lines += [f"{name}: {exit_code_and_message(error)[1]}" for name, error in failures.items()]
+    if other := next((error for error in failures.values() if not isinstance(error, InputError)), None):
+        other.add_note("\n".join(lines))
+        return other
+    return InputError("\n".join(lines))
 
 
 def masked(location: str) -> str:

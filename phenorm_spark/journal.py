@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from phenorm_spark.errors import InputError
 _log = logging.getLogger("phenorm_spark")
 # Without a handler, Python would print the warnings of a program that asked for no output.
 _log.addHandler(logging.NullHandler())
+# Where a command has several phenotypes, the name of the one that this thread works on.
+progress_subject: ContextVar[str] = ContextVar("progress_subject", default="")
 
 
 def progress(message: str) -> None:
     """Announce a long step; the command line shows it on standard error."""
-    _log.info(message)
+    _log.info(f"{subject}: {message}" if (subject := progress_subject.get()) else message)
 
 
 class Finding(NamedTuple):

@@ -3,14 +3,14 @@
 import importlib
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from phenorm_spark.config import config_from_dict, load_config
 from phenorm_spark.config.review import Strategy
-from phenorm_spark.errors import InputError, input_error_within, some_of
+from phenorm_spark.errors import InputError, error_for_all, exit_code_and_message, some_of
 from phenorm_spark.locations import local_path
 from phenorm_spark.outcome import Outcome
 from phenorm_spark.terminal import print_outcome, showing_progress
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
     from phenorm_spark.config import Config
-    from phenorm_spark.stages.job import Job
+    from phenorm_spark.stages.job import Job, SharedInput
 
 PathLike = str | os.PathLike[str]
 
@@ -352,8 +352,21 @@ class Phenotype:
 
     @staticmethod
     def run_all(phenotypes: Sequence["Phenotype"]) -> list[Outcome]:
-        """Run several phenotypes, reading what they share once. Returns an outcome for each."""
-        return _perform(phenotypes, lambda jobs: [_stage("run")(job) for job in jobs])
+        """Run several phenotypes, which share their scans of the input and their commits. Returns an outcome for each.
+
+        One that fails stops no other. When all have ended, the error that is raised names each that failed.
+        """
+        return perform_each(phenotypes, "run")
+
+    @staticmethod
+    def build_all(phenotypes: Sequence["Phenotype"]) -> list[Outcome]:
+        """`build` several phenotypes, in the way of `run_all`."""
+        return perform_each(phenotypes, "build")
+
+    @staticmethod
+    def score_all(phenotypes: Sequence["Phenotype"], *, incremental: bool = False) -> list[Outcome]:
+        """`score` several phenotypes, each with its newest model, in the way of `run_all`."""
+        return perform_each(phenotypes, "score", options={"incremental": incremental})
 
     @staticmethod
     def surelda(phenotypes: Sequence["Phenotype"], model: str | None = None, *, refit: bool = False) -> list[Outcome]:
@@ -370,13 +383,27 @@ class Phenotype:
         """
         if model and refit:
             raise InputError("Give --model or --refit, not both.")
-        return _perform(phenotypes, lambda jobs: _stage("surelda")(jobs, model, refit=refit))
+        with _command_on(phenotypes, len(phenotypes)) as (spark, jobs, _):
+            from phenorm_spark.stages.job import SharedInput
+            from phenorm_spark.stages.together import in_plain_words
+
+            with in_plain_words([phenotype._config for phenotype in phenotypes]):
+                shared = SharedInput()
+                jobs |= {its._config.phenotype: its._job(spark, shared) for its in phenotypes}
+                _stage("surelda")(list(jobs.values()), model, refit=refit)
+        return [job.outcome() for job in jobs.values()]
 
     def _command(self, name: str, *arguments: Any, **options: Any) -> Outcome:
-        return _perform([self], lambda jobs: _stage(name)(jobs[0], *arguments, **options))[0]
+        return perform_each([self], name, arguments, options)[0]
+
+    def _job(self, spark: "SparkSession", shared: "SharedInput | None" = None) -> "Job":
+        from phenorm_spark.stages.job import Job
+
+        # DataFrames are known by their names, which mean something else to each phenotype, so they are not shared.
+        return Job(spark, self._config, None if self._frames else shared, self._frames)
 
     def _table(self, name: str, maker: str) -> "DataFrame":
-        rows = _jobs([self])[0].store.read(name)
+        rows = self._job(self._session([self._config])).store.read(name)
         if rows.isEmpty():
             raise InputError(f"{self._config.phenotype!r} has no {name} yet. Call {maker} first.")
         return rows
@@ -401,49 +428,71 @@ def _stage(name: str) -> Callable[..., object]:
     return getattr(importlib.import_module(f"phenorm_spark.stages.{module}"), function or module)
 
 
-def _jobs(phenotypes: Sequence[Phenotype]) -> list["Job"]:
-    configs = [phenotype._config for phenotype in phenotypes]
-    spark = phenotypes[0]._session(configs)
+def perform_each(
+    phenotypes: Sequence[Phenotype],
+    stage: str,
+    arguments: Sequence[Any] = (),
+    options: Mapping[str, Any] | None = None,
+    unloaded: Mapping[str, Exception] | None = None,
+) -> list[Outcome]:
+    """Run a stage for each phenotype. `unloaded` has the faults of any further configs. This is not public."""
+    if unloaded and not phenotypes:
+        raise error_for_all(unloaded, len(unloaded))
+    total = len(phenotypes) + len(unloaded or {})
+    with _command_on(phenotypes, total) as (spark, jobs, failures):
+        from phenorm_spark.stages.job import SharedInput
+        from phenorm_spark.stages.together import for_each
 
-    from phenorm_spark.stages.job import Job, SharedInput
+        shared, function, names = SharedInput(), _stage(stage), [its._config.phenotype for its in phenotypes]
 
-    # DataFrames are known by their names, which mean something else to each phenotype, so they are not shared.
-    shared = SharedInput([phenotype._config for phenotype in phenotypes if not phenotype._frames])
-    return [Job(spark, p._config, None if p._frames else shared, p._frames) for p in phenotypes]
+        def work(position: int) -> None:
+            job = jobs[names[position]] = phenotypes[position]._job(spark, shared)
+            function(job, *arguments, **options or {})
+
+        errors = for_each(spark, [its._config for its in phenotypes], work)
+        failures |= {name: error for name, error in zip(names, errors, strict=True) if error} | dict(unloaded or {})
+        if failures:
+            raise error_for_all(failures, total) if total > 1 else failures[names[0]]
+    return [jobs[name].outcome() for name in names]
 
 
-def _perform(phenotypes: Sequence[Phenotype], work: Callable[[list["Job"]], object]) -> list[Outcome]:
-    """Do the work. If it fails part of the way, the phenotypes that it finished still report."""
+@contextmanager
+def _command_on(
+    phenotypes: Sequence[Phenotype], total: int
+) -> Iterator[tuple["SparkSession", dict[str, "Job"], dict[str, Exception]]]:
+    """A session for a command, and two dicts for it to fill by phenotype: the jobs, and the errors of any that failed.
+
+    These are reported at the end. If the command fails part of the way, the phenotypes that it finished still are.
+    """
     names = [phenotype._config.phenotype for phenotype in phenotypes]
     if not names:
         raise InputError("Give one or more phenotypes.")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"More than one config has the phenotype {some_of(repeated)}. Each needs its own name.")
     verbose = any(phenotype._verbose for phenotype in phenotypes)
+    jobs: dict[str, Job] = {}
+    failures: dict[str, Exception] = {}
+    has_ended = False
     with showing_progress() if verbose else nullcontext():
-        jobs = _jobs(phenotypes)
-        from phenorm_spark.readers.expressions import translate_expression_errors
+        spark = phenotypes[0]._session([phenotype._config for phenotype in phenotypes])
         from phenorm_spark.session import prepared_session
 
-        maps_with_sql = sorted(
-            {f"The SQL in {key}" for job in jobs for key, its in job.config.maps.items() if its.has_sql}
-        )
         try:
-            with prepared_session(jobs[0].spark), translate_expression_errors(maps_with_sql):
-                work(jobs)
-        except Exception as error:
-            jobs = [job for job in jobs if job.has_finished_a_command]
-            if fault := input_error_within(error):
-                raise fault from None
-            raise
+            with prepared_session(spark):
+                yield spark, jobs, failures
+            has_ended = True
         finally:
-            outcomes = {job.config.phenotype: job.outcome() for job in jobs}
-            for name, outcome in outcomes.items():
+            for name in dict.fromkeys([*names, *failures]):
+                if name in failures and total > 1:
+                    outcome = Outcome(_results=[f"Failed: {exit_code_and_message(failures[name])[1]}"])
+                elif name in jobs and (has_ended or jobs[name].has_finished_a_command):
+                    outcome = jobs[name].outcome()
+                else:
+                    continue
                 for warning in outcome.warnings:
                     logging.getLogger("phenorm_spark").warning("%s: %s", name, warning)
                 if verbose:
-                    print_outcome(outcome, name if len(names) > 1 else None)
-    return list(outcomes.values())
+                    print_outcome(outcome, name if total > 1 else None)
 
 
 def _text(location: PathLike | None) -> str | None:

@@ -22,8 +22,8 @@ _LITTLE_INPUT_BYTES = 20_000_000
 class CommandPhenotype(Phenotype):
     """A Phenotype whose session serves one command, and so can be tuned for the size of that command's input."""
 
-    def __init__(self, config: FileLocation, overrides: Sequence[str], master: str | None) -> None:
-        self._master, self._stage = master, "run"
+    def __init__(self, config: FileLocation, overrides: Sequence[str], master: str | None, stage: str = "run") -> None:
+        self._master, self._stage = master, stage
         super().__init__(config, overrides=overrides, verbose=True)
 
     def _command(self, name: str, *arguments: Any, **options: Any) -> Outcome:

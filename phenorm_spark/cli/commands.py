@@ -2,17 +2,16 @@
 
 import math
 import os
-import re
 import shutil
 import sys
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from phenorm_spark.errors import InputError, SetupError, full_disk_within, message_of, plural
+from phenorm_spark.errors import InputError, exit_code_and_message, plural
 from phenorm_spark.locations import FileLocation, local_path
 from phenorm_spark.outcome import TextTable
 from phenorm_spark.terminal import print_text, showing_progress
@@ -75,6 +74,24 @@ def phenotype(config: FileLocation, overrides: list[str] | None, master: str | N
     from phenorm_spark.cli.command_phenotype import CommandPhenotype
 
     return CommandPhenotype(config, overrides or (), master)
+
+
+def for_each(
+    stage: str, configs: list[str], overrides: list[str] | None, master: str | None, *arguments: Any, **options: Any
+) -> None:
+    """Run a stage for each config. Among several, one that cannot be loaded stops no other."""
+    from phenorm_spark.cli.command_phenotype import CommandPhenotype
+    from phenorm_spark.phenotype import perform_each
+
+    loaded, faults = [], {}
+    for config in configs:
+        try:
+            loaded.append(CommandPhenotype(config, overrides or (), master, stage))
+        except InputError as fault:
+            if not configs[1:]:
+                raise
+            faults[config] = fault
+    perform_each(loaded, stage, arguments, options, faults)
 
 
 @app.command()
@@ -180,14 +197,13 @@ def terms(
 @app.command()
 def run(configs: ConfigFiles, overrides: Overrides = None, master: Master = None) -> None:
     """Build, fit and score; evaluate if there are gold labels; write the report."""
-    each = [phenotype(config, overrides, master) for config in configs]
-    each[0].run_all(each)
+    for_each("run", configs, overrides, master)
 
 
 @app.command()
-def build(config: ConfigFile, overrides: Overrides = None, master: Master = None) -> None:
+def build(configs: ConfigFiles, overrides: Overrides = None, master: Master = None) -> None:
     """Make the cohort, its silver labels and its features."""
-    phenotype(config, overrides, master).build()
+    for_each("build", configs, overrides, master)
 
 
 @app.command()
@@ -198,7 +214,7 @@ def fit(config: ConfigFile, overrides: Overrides = None, master: Master = None) 
 
 @app.command()
 def score(
-    config: ConfigFile,
+    configs: ConfigFiles,
     model: ModelChoice = None,
     incremental: Annotated[
         bool, typer.Option("--incremental", help="Read the input, and build and score only what changed.")
@@ -207,7 +223,9 @@ def score(
     master: Master = None,
 ) -> None:
     """Score the last build with a frozen model."""
-    phenotype(config, overrides, master).score(model, incremental=incremental)
+    if model and configs[1:]:
+        raise InputError("--model names one phenotype's model, so it goes with one config.")
+    for_each("score", configs, overrides, master, model, incremental=incremental)
 
 
 @app.command()
@@ -446,28 +464,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("PHENORM_DEBUG"):
             raise
-        code, message = _exit_code_and_message(error)
+        code, message = exit_code_and_message(error)
         print(f"Error: {message}", file=sys.stderr)
         return code
     return 0
-
-
-def _exit_code_and_message(error: Exception) -> tuple[int, str]:
-    if isinstance(error, InputError):
-        return 2, str(error)
-    if isinstance(error, SetupError):
-        return 1, str(error)
-    if full_disk := full_disk_within(error):
-        return 1, str(full_disk)
-    text = message_of(error)
-    if "OutOfMemoryError" in text:
-        return 1, "Spark ran out of memory. On one machine, set PHENORM_DRIVER_MEMORY to more than its 4g."
-    if isinstance(error, OSError) and error.filename:
-        return 1, f"{error.filename}: {error.strerror}."
-    # Other messages can quote the data, so only the kinds of fault are shown.
-    kinds = re.findall(r"(?<=\[)[A-Z]+_[A-Z_.]+(?=\])|\b[A-Z][A-Za-z]+(?:Exception|Error)\b", text)
-    named = ", ".join(list(dict.fromkeys([type(error).__name__, *kinds]))[:5])
-    return 1, (
-        f"the run failed ({named}). Every table is whole, so it is safe to run again. "
-        "PHENORM_DEBUG=1 shows the full trace, which may quote patient data."
-    )

@@ -12,9 +12,9 @@ from phenorm_spark.incremental.changes import ChangedRows, UnknownChanges, chang
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.key_sets import Patients
-from phenorm_spark.layouts.records import Kind, union_all
+from phenorm_spark.layouts.records import Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.session import SPARK_ERRORS, materialized
+from phenorm_spark.session import SPARK_ERRORS, materialized, union_all
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,18 @@ def touched_patients(warehouse: Warehouse, before: Provenance) -> Touched:
     if moved := before.moved_tables(reader):
         raise UnknownChanges(f"the table {some_of(moved)} has appeared, gone or moved")
     names = before.possibly_changed_tables(reader)
+    for name in names:
+        warehouse.site.table(name)
+    question = (
+        "touched",
+        warehouse.sharing_key(),
+        *((warehouse.site.key_of(n), repr(before.tables[n].version)) for n in names),
+    )
+    return warehouse.site.once(question, lambda: _touched_in(warehouse, names, before))
+
+
+def _touched_in(warehouse: Warehouse, names: list[str], before: Provenance) -> Touched:
+    reader = warehouse.site.reader
     progress(f"Finding whose records changed in {', '.join(names) or 'the input'}")
     try:
         owners = [rows for name in names for rows in _owners_of_changes(warehouse, name, before)]

@@ -175,7 +175,7 @@ def _report_on_touched(build: EventBuild, tallies: Tallies, scope: Scope, touche
     found = Findings(tallies, build.design, build.warehouse).of_some_patients()
     warnings = [f"Among the patients whose records changed: {warning}" for warning in found.warnings]
     warnings += [f"When all patients were last read: {warning}" for warning in standing]
-    warnings += [warning for warning in scope.records.findings.warnings if warning not in standing]
+    warnings += [warning for warning in scope.findings.warnings if warning not in standing]
     journal.include(Journal(warnings, found.counts))
 
 

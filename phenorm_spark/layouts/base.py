@@ -15,7 +15,7 @@ from phenorm_spark.errors import InputError, some_of
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS, scan_prefixes
 from phenorm_spark.layouts.codes import Code
-from phenorm_spark.layouts.key_sets import Patients
+from phenorm_spark.layouts.key_sets import Among
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, UNREADABLE, Flag, Kind, flags, map_flags, standard_rows
 from phenorm_spark.layouts.site import COHORT_TABLE, Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
@@ -34,8 +34,7 @@ class Request:
     """What a build asks of a layout: which tables, and whose rows."""
 
     kinds: tuple[Kind, ...]
-    # Only the patients who are in every one of these sets. With no set, all patients.
-    patients: tuple[Patients, ...] = ()
+    patients: Among = ()
     # More columns of encounters or patients: some to be read as text, and some as numbers.
     groups: tuple[str, ...] = ()
     numbers: tuple[str, ...] = ()
@@ -47,13 +46,12 @@ class Request:
     with_results: bool = False
     # The types of note to skip, as `plain_words` spells them.
     skipped_note_types: frozenset[str] = frozenset()
-    # If given, only the patient, encounter and time of the events with these codes are needed. A layout should leave
-    # out as many other events as it cheaply can. The codes are `ListedCode.patterns`.
-    codes: frozenset[Code] | None = None
     # What the build will use, so that the layout warns only of what matters.
     domains: frozenset[str] = frozenset()
     systems: frozenset[str] = frozenset()
     uses_settings: bool = False
+    # Where several requests want these patients' rows: those rows, by table, so that each table is scanned once.
+    held: dict[str, DataFrame] | None = None
 
 
 class Layout(ABC):
@@ -126,6 +124,15 @@ class Layout(ABC):
 
     # What only some layouts have.
 
+    def coded_events(self, site: Site, request: Request, sought: Sequence[frozenset[Code]]) -> DataFrame:
+        """The patient_id, encounter_id and time of the events that may have a code of any of some sets.
+
+        The column `sought` says for each set whether the event may, and that must not depend on the other sets. A
+        layout should rule out as many events as it cheaply can. The codes are `ListedCode.patterns`.
+        """
+        everywhere = F.array_repeat(F.lit(True), len(sought)).alias("sought")
+        return self.events(site, request).select("patient_id", "encounter_id", "time", everywhere)
+
     def findings(self, site: Site, request: Request) -> Journal:
         """The warnings and counts that only this layout can give. They are about all patients' rows."""
         return Journal()
@@ -176,7 +183,7 @@ class Layout(ABC):
         table = site.table(name, *required)
         for patients in request.patients if self.patient_column(table) else ():
             table = table.of_patients(patients, partial(self.patient_id, site))
-        return table
+        return table if request.held is None else table.held_in(request.held)
 
     def patient_id(self, site: Site, table: SiteTable) -> Column:
         return self._identifier(site, table, self.patient_column(table) or self.PATIENT_ID)
@@ -307,6 +314,12 @@ def position_flags(table: SiteTable, request: Request) -> Column:
 def stated_results(table: SiteTable, request: Request, *columns: str) -> dict[str, Column]:
     """The standard column `results`, from these columns, if the request needs it."""
     return {"results": F.array_compact(F.array(*map(table.identifier, columns)))} if request.with_results else {}
+
+
+def sought_rows(table: SiteTable, tests: Sequence[Column], **columns: Column) -> DataFrame:
+    """Rows for `Layout.coded_events`, given a test of the `raw` columns for each set."""
+    named = (column.alias(name) for name, column in columns.items())
+    return table.marked("sought", F.array(*tests)).select(*named, F.col("sought"))
 
 
 def prefixes_of(codes: Iterable[Code]) -> set[str]:

@@ -1,7 +1,7 @@
 """The layout "events": our own six tables, each of which may be mapped from several of a site's."""
 
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from importlib import resources
 from typing import ClassVar
@@ -22,15 +22,17 @@ from phenorm_spark.layouts.base import (
     position_flags,
     prefixes_of,
     result_in_words,
+    sought_rows,
     spell_sex,
     stated_results,
     text_flags,
 )
 from phenorm_spark.layouts.code_spelling import standard_system
 from phenorm_spark.layouts.codes import DOMAINS, Code
-from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags, union_all
+from phenorm_spark.layouts.records import SETTINGS, Flag, Kind, flags
 from phenorm_spark.layouts.site import Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
+from phenorm_spark.session import union_all
 
 COLUMNS = {
     "encounters": ("encounter_id", "patient_id", "start", "end", "setting"),
@@ -53,6 +55,7 @@ COLUMNS = {
     "patients": ("patient_id", "birth_date", "sex"),
     "enrollment": ("patient_id", "start", "end"),
 }
+_NEEDED_OF_EVENTS = ("patient_id", "time", "domain", "system", "code")
 _CHOICES = {
     "setting": SETTINGS,
     "domain": DOMAINS,
@@ -110,12 +113,23 @@ class Canonical(Layout):
         return union_all(self._encounters_of(site, request, table) for table in tables)
 
     def events(self, site: Site, request: Request) -> DataFrame:
-        tables = self._parts(site, request, Kind.EVENT, "patient_id", "time", "domain", "system", "code")
-        if request.codes is not None:
-            wanted, prefixes = self.tables_for(site, request.codes), prefixes_of(request.codes)
-            tables = [table for table in tables if table.name in wanted] or tables[:1]
-            tables = [table.where(table.may_start_with("code", prefixes)) for table in tables]
+        tables = self._parts(site, request, Kind.EVENT, *_NEEDED_OF_EVENTS)
         return union_all(self._events_of(site, request, table) for table in tables)
+
+    def coded_events(self, site: Site, request: Request, sought: Sequence[frozenset[Code]]) -> DataFrame:
+        tables = self._parts(site, request, Kind.EVENT, *_NEEDED_OF_EVENTS)
+        wanted = [
+            {*self.tables_for(site, codes)} & {its.name for its in tables} or {tables[0].name} for codes in sought
+        ]
+        found = []
+        for table in (table for table in tables if any(table.name in names for names in wanted)):
+            each = [
+                prefixes_of(codes if table.name in names else ()) for codes, names in zip(sought, wanted, strict=True)
+            ]
+            near = table.where(table.may_start_with("code", set().union(*each)))
+            tests = [table.may_start_with("code", prefixes) for prefixes in each]
+            found.append(sought_rows(near, tests, **self._whose_and_when(site, near)))
+        return union_all(found)
 
     def notes(self, site: Site, request: Request) -> DataFrame:
         return union_all(

@@ -138,14 +138,14 @@ def damage_to(domain: str, system: str, code: str) -> str | None:
 
 
 def scan_prefixes(system: str, pattern: str) -> set[str]:
-    """Prefixes, of which every spelling of a code that matches the pattern has one, once its dots are removed."""
+    """Prefixes, of which every spelling of a code that matches the pattern has one, without its dots and spaces."""
     # In an NDC only the labeler comes before the first hyphen or missing zero.
     start = pattern.rstrip("*")[:5] if system == "NDC" else pattern.rstrip("*").partition("-")[0]
     starts = [start]
     if system.startswith("ICD"):
-        # A comma or a space may stand for the dot, which in an ICD-9 procedure follows two digits.
+        # A comma may stand for the dot, which in an ICD-9 procedure follows two digits.
         places = (2, 3) if system.startswith("ICD9") else (3,)
-        starts += [start[:place] + mark for place in places if len(start) > place for mark in ", "]
+        starts += [f"{start[:place]}," for place in places if len(start) > place]
     zeros = len(start) - len(start.lstrip("0"))
     return {written[lost:] for written in starts for lost in range(zeros + 1)}
 

@@ -21,10 +21,12 @@ from phenorm_spark.layouts.base import (
     position_flags,
     prefixes_of,
     result_in_words,
+    sought_rows,
     spell_sex,
     stated_results,
 )
 from phenorm_spark.layouts.canonical import COLUMNS, Canonical
+from phenorm_spark.layouts.codes import Code
 from phenorm_spark.layouts.records import PLACEHOLDER_IDS, SETTINGS, Flag, Kind, flags, map_flags, standard_rows
 from phenorm_spark.layouts.site import Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
@@ -121,17 +123,8 @@ class Meds(Canonical):
 
     def events(self, site: Site, request: Request) -> DataFrame:
         """Every row but those that give a birth or a sex."""
-        data, settings = self._data(site, request), site.settings.meds
-        if request.codes is None:
-            data = _rows_with_code(site, data, *_patient_codes(site), wanted=False)
-        else:
-            codes = _with_codes_split(site, _distinct_codes(site).where(~_describes_patient(F.col("code"))))
-            prefixes = prefixes_of(request.codes)
-            # The system may not have been split off, if it is spelled in an unusual way.
-            is_near = may_start_with(F.col("code"), prefixes)
-            is_near |= may_start_with(F.substring_index("code", "/", -1), prefixes)
-            data = _rows_with_code(site, data, request.codes, codes.where(is_near))
-        code, patient, time = data.code("code"), data.identifier("subject_id"), _time(data)
+        data = _rows_with_code(site, self._data(site, request), *_patient_codes(site), wanted=False)
+        code, time, settings = data.code("code"), _time(data), site.settings.meds
         meaning = {
             Flag.STATIC: F.when(time.isNull(), data.text("time").isNull()),
             Flag.SUMS_UP_STAY: _is_listed(code, settings.end_codes),
@@ -142,12 +135,9 @@ class Meds(Canonical):
         if data.has("text_value"):
             is_result = F.length(data.text("text_value")) <= _LONGEST_RESULT
             columns["result"] = F.when(columns["value"].isNull() & is_result, result_in_words(data, "text_value"))
-        opened = F.when(_is_listed(code, settings.encounter_codes), _encounter_id(patient, time))
         unit_in_code = F.when(code.startswith("LAB//"), F.regexp_extract(code, _UNIT_IN_CODE, 1))
         columns |= {
-            "patient_id": patient,
-            "encounter_id": opened.otherwise(F.coalesce(*_stay_ids(data))),
-            "time": time,
+            **_whose_and_when(site, data),
             "code": code,
             "unit_name": F.coalesce(data.text("unit"), unit_in_code),
             "other_columns": data.hash_of_others(set(_DATA_COLUMNS) - {"text_value"}),
@@ -157,6 +147,20 @@ class Meds(Canonical):
         is_diagnosis = flags({Flag.SUMS_UP_STAY: F.col("domain") == "condition"})
         events = events.withColumn("flags", F.col("flags").bitwiseOR(is_diagnosis))
         return standard_rows(events, **{name: F.col(name) for name in (*columns, "domain", "system")})
+
+    def coded_events(self, site: Site, request: Request, sought: Sequence[frozenset[Code]]) -> DataFrame:
+        codes = _with_codes_split(site, _distinct_codes(site).where(~_describes_patient(F.col("code"))))
+        # The system may not have been split off, if it is spelled in an unusual way.
+        whole, last = F.col("code"), F.substring_index("code", "/", -1)
+        tests = [may_start_with(whole, its) | may_start_with(last, its) for its in map(prefixes_of, sought)]
+        near = codes.select("stored", F.array(*tests).alias("sought")).where(F.array_contains("sought", True))
+        data = _rows_with_code(site, self._data(site, request), tuple(sought), near)
+        columns = _whose_and_when(site, data)
+        if len(sought) == 1:
+            return sought_rows(data, [F.lit(True)], **columns)
+        named = (column.alias(name) for name, column in columns.items())
+        events = data.marked("stored", data.raw("code")).select(*named, F.col("stored"))
+        return events.join(F.broadcast(near), "stored").drop("stored")
 
     def notes(self, site: Site, request: Request) -> DataFrame:
         """The table `notes`, or else the rows of the data whose text_value is a note."""
@@ -354,6 +358,12 @@ def _with_codes_split(site: Site, rows: DataFrame) -> DataFrame:
         "code": F.when(has_system, pieces[1]).otherwise(code),
     }
     return rows.withColumns(split).drop("first", "pieces")
+
+
+def _whose_and_when(site: Site, data: SiteTable) -> dict[str, Column]:
+    patient, time = data.identifier("subject_id"), _time(data)
+    opened = F.when(_is_listed(data.code("code"), site.settings.meds.encounter_codes), _encounter_id(patient, time))
+    return {"patient_id": patient, "encounter_id": opened.otherwise(F.coalesce(*_stay_ids(data))), "time": time}
 
 
 def _time(data: SiteTable) -> Column:

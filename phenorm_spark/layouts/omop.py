@@ -1,6 +1,6 @@
 """The layout "omop": the OMOP Common Data Model, 5.3 and 5.4."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from pyspark.sql import Column, DataFrame
@@ -19,6 +19,7 @@ from phenorm_spark.layouts.base import (
     numeric_code_findings,
     prefixes_of,
     result_in_words,
+    sought_rows,
     spell_sex,
     stated_results,
     text_flags,
@@ -27,10 +28,10 @@ from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, SOURCE, Code
 from phenorm_spark.layouts.key_sets import KeySet
 from phenorm_spark.layouts.omop_modifiers import mention_flags, modifier_flags
 from phenorm_spark.layouts.omop_vocabulary import concept_id, unless_zero
-from phenorm_spark.layouts.records import Flag, Kind, flags, map_flags, standard_rows, union_all
+from phenorm_spark.layouts.records import Flag, Kind, flags, map_flags, standard_rows
 from phenorm_spark.layouts.site import Schema, Site
 from phenorm_spark.layouts.site_table import SiteTable
-from phenorm_spark.session import materialized
+from phenorm_spark.session import materialized, union_all
 
 
 class _EventTable(NamedTuple):
@@ -105,14 +106,22 @@ class Omop(Layout):
 
     def events(self, site: Site, request: Request) -> DataFrame:
         """One record for each row, with every code that the row goes by, so it counts once however it matches."""
-        tables = [
-            self.table(site, request, name, "person_id", f"{_EVENT_TABLES[name].coded}_concept_id")
-            for name in _event_tables(site)
-        ]
-        if request.codes is not None:
-            return self._events_with(site, tables, request.codes)
+        tables = self._tables_of_events(site, request)
         events = union_all(self._events_of(site, request, table) for table in tables)
         return _with_vocabulary_codes(site, events, tables) if site.has("concept") else events
+
+    def coded_events(self, site: Site, request: Request, sought: Sequence[frozenset[Code]]) -> DataFrame:
+        """The vocabulary is asked first, so that the events are found with no join."""
+        tables = self._tables_of_events(site, request)
+        concepts = _concepts_of(site, sought)
+        every = None if None in concepts else set[int]().union(*filter(None, concepts))
+
+        def matching(table: SiteTable) -> DataFrame:
+            near = table.where(_may_have(table, frozenset().union(*sought), every))
+            tests = [_may_have(table, codes, numbers) for codes, numbers in zip(sought, concepts, strict=True)]
+            return sought_rows(near, tests, **self.ids(site, near), time=_time(near, _EVENT_TABLES[table.name].dated))
+
+        return union_all(map(matching, tables))
 
     def notes(self, site: Site, request: Request) -> DataFrame:
         table = self.table(site, request, "note", "note_id", "person_id")
@@ -270,23 +279,32 @@ class Omop(Layout):
             other_columns=_primary_key(table) if table.has(f"{table.name}_id") else table.hash_of_others(()),
         )
 
-    def _events_with(self, site: Site, tables: list[SiteTable], codes: Collection[Code]) -> DataFrame:
-        """The patient, encounter and time of the events that may have these codes, found with no join."""
-        found = vocabulary.ids_of(site, [code for code in codes if code.system not in (OMOP, SOURCE)])
+    def _tables_of_events(self, site: Site, request: Request) -> list[SiteTable]:
+        return [
+            self.table(site, request, name, "person_id", f"{_EVENT_TABLES[name].coded}_concept_id")
+            for name in _event_tables(site)
+        ]
+
+
+def _concepts_of(site: Site, sought: Sequence[frozenset[Code]]) -> list[set[int] | None]:
+    """For each set, the concepts that have its codes; or None if they cannot be listed for a scan."""
+    in_vocabulary = [[code for code in codes if code.system not in (OMOP, SOURCE)] for codes in sought]
+    concepts: list[set[int] | None] = []
+    for codes, found in zip(sought, vocabulary.ids_of(site, in_vocabulary), strict=True):
         ids = {*(code.code for code in codes if code.system == OMOP), *(found or [])}
         numbers = vocabulary.as_numbers(ids)
-        # A prefix of ids, or the 0 of unmapped rows, cannot be listed for the scan.
-        can_list = found is not None and 0 not in numbers and len(numbers) == len(ids)
+        # A prefix of ids cannot, nor can the 0 of unmapped rows.
+        concepts.append(numbers if found is not None and 0 not in numbers and len(numbers) == len(ids) else None)
+    return concepts
 
-        def matching(table: SiteTable) -> DataFrame:
-            domain, coded, dated = _EVENT_TABLES[table.name]
-            if can_list:
-                values = prefixes_of(code for code in codes if code[:2] == (domain, SOURCE))
-                standard, source = (table.is_among(f"{coded}_{role}concept_id", numbers) for role in ("", "source_"))
-                table = table.where(standard | source | table.may_start_with(f"{coded}_source_value", values))
-            return standard_rows(table, **self.ids(site, table), time=_time(table, dated))
 
-        return union_all(map(matching, tables))
+def _may_have(table: SiteTable, codes: Collection[Code], concepts: set[int] | None) -> Column:
+    if concepts is None:
+        return F.lit(True)
+    domain, coded, _ = _EVENT_TABLES[table.name]
+    values = prefixes_of(code for code in codes if code[:2] == (domain, SOURCE))
+    standard, source = (table.is_among(f"{coded}_{role}concept_id", concepts) for role in ("", "source_"))
+    return standard | source | table.may_start_with(f"{coded}_source_value", values)
 
 
 def _event_tables(site: Site) -> list[str]:

@@ -15,10 +15,11 @@ from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts.base import prefixes_of
 from phenorm_spark.layouts.codes import NO_CONCEPT, OMOP, Code, CodeMatcher
-from phenorm_spark.layouts.records import SETTINGS, union_all
+from phenorm_spark.layouts.records import SETTINGS
 from phenorm_spark.layouts.site import Site
 from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.readers import cells
+from phenorm_spark.session import union_all
 
 # Athena delivers CPT-4 in a file of its own, which its licence tool later copies into `concept`.
 VOCABULARY_TABLES = ("concept", "concept_cpt4", "concept_ancestor", "concept_relationship", "concept_synonym")
@@ -70,10 +71,11 @@ def codes_of(site: Site, ids: DataFrame) -> DataFrame:
     return used.groupBy("id").agg(F.min(F.struct("vocabulary", "code")).alias("name")).select("id", "name.*")
 
 
-def ids_of(site: Site, codes: Collection[Code]) -> list[str] | None:
-    """The ids of the concepts that have these codes, whatever their domain; or None if they are too many to list."""
+def ids_of(site: Site, sets: Sequence[Collection[Code]]) -> list[list[str] | None]:
+    """For each set, the ids of the concepts that have its codes in any domain; or None if they are too many to list."""
+    codes = [code for its in sets for code in its]
     if not codes or not site.has("concept"):
-        return []
+        return [[] for _ in sets]
     near = union_all(
         _codes(table.where(table.may_start_with("concept_code", prefixes_of(codes)))) for table in _concept_tables(site)
     ).dropna()
@@ -82,9 +84,13 @@ def ids_of(site: Site, codes: Collection[Code]) -> list[str] | None:
     progress("Looking up the entry rules' codes in concept")
     rows = near.where(is_of_a_system).limit(_MOST_CANDIDATES + 1).collect()
     if len(rows) > _MOST_CANDIDATES:
-        return None
-    matcher, domains = CodeMatcher({"wanted": codes}), {code.domain for code in codes}
-    return [row.id for row in rows if matcher.patterns_of(Code("", row.vocabulary, row.code), domains)]
+        return [ids_of(site, [its])[0] for its in sets] if sets[1:] else [None]
+    matcher, domains = CodeMatcher({str(n): its for n, its in enumerate(sets)}), {code.domain for code in codes}
+    found: list[list[str]] = [[] for _ in sets]
+    for row in rows:
+        for _, name in matcher.patterns_of(Code("", row.vocabulary, row.code), domains):
+            found[int(name)].append(row.id)
+    return [*found]
 
 
 def descriptions(site: Site) -> DataFrame | None:

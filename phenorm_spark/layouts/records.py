@@ -3,9 +3,7 @@
 A layout gives each of its tables as `standard_rows`. `as_records` then readies them for the kernel.
 """
 
-from collections.abc import Iterable
 from enum import IntEnum, IntFlag
-from functools import reduce
 from typing import TYPE_CHECKING
 
 from pyspark.sql import Column, DataFrame
@@ -43,6 +41,8 @@ class Kind(IntEnum):
     COHORT_ROW = 7
     # What cohort.where says of the anchor that has this `digest`: its `value` is 1 for true, or null for null.
     VERDICT = 8
+    # Where phenotypes share records, it says that this patient is one of those of the phenotype numbered `origin`.
+    MEMBER = 9
 
 
 class Flag(IntFlag):
@@ -186,11 +186,6 @@ def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     return table.select(*columns, *(given[name].cast(kind).alias(name) for name, kind in others.items()))
 
 
-def union_all(tables: Iterable[DataFrame]) -> DataFrame:
-    """The rows of all the tables. A column that a table lacks is null in its rows."""
-    return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), tables)
-
-
 def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> DataFrame:
     """Standard rows as the kernel takes them: ids become hashes, times become seconds, and each row gains a digest.
 
@@ -211,11 +206,13 @@ def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> Dat
     texts = ["text", "result"] if "result" in table.columns else ["text"]
     content = [f"coalesce({name}, '')" for name in ("patient_id", "encounter_id", "note_id", *texts)]
     content += [f"coalesce({name}, double('nan'))" for name in ("value", "upper_limit")]
-    content += ["code_key", "`time`", *["`end`"] * ends_matter, "transform(`groups`, cell -> coalesce(cell, ''))"]
+    has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT, Kind.COHORT_ROW)
+    content += ["code_key", "`time`", *["`end`"] * ends_matter]
+    # Spark generates no code for a step that has a `transform`, so the large tables are spared one.
+    content += ["transform(`groups`, cell -> coalesce(cell, ''))"] * has_strings
     results = ["results"] * ("results" in table.columns)
     meaning = f"coalesce(flags, 0) & {_MEANING:d}"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content + results)}) AS digest")
-    has_strings = kind in (Kind.ENCOUNTER, Kind.PATIENT, Kind.COHORT_ROW)
     strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
     aliases = "transform(aliases, other -> xxhash64(patient_id, other))" if kind == Kind.ENCOUNTER else "NULL"
     found = " + ".join(f"if({holds}, {flag:d}, 0)" for flag, holds in faults.items())

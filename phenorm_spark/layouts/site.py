@@ -1,6 +1,6 @@
 """The tables that a phenotype's input names: which there are, where each is, and its map."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,12 +10,12 @@ from phenorm_spark.config.maps import LocatedTable, TableMap, TableSource
 from phenorm_spark.config.schema import Input
 from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.layouts.maps import Map, MappedTable
-from phenorm_spark.layouts.records import union_all
 from phenorm_spark.layouts.site_table import SiteTable
 from phenorm_spark.locations import is_database
 from phenorm_spark.read_options import ReadOptions
 from phenorm_spark.readers import Reader
 from phenorm_spark.readers.table import count_rows
+from phenorm_spark.session import union_all
 
 # What the table of [cohort.table] is called, here and in messages.
 COHORT_TABLE = "cohort.table"
@@ -83,6 +83,8 @@ class Site:
         self.views = views or {}
         self.opened: dict[str, SiteTable] = {}
         self._row_counts: dict[str, int] = {}
+        # Each table that `table` has given since `tables_used` last began.
+        self._used: dict[str, SiteTable] = {}
         self._sources, self._is_folder, self._results = sources or {}, is_folder, {} if results is None else results
         given = {name.lower(): table for name, table in settings.tables.items()}
         self._given: dict[str, LocatedTable] = {**given, **({} if cohort is None else {COHORT_TABLE: cohort})}
@@ -156,21 +158,39 @@ class Site:
             self.opened[name] = SiteTable(MappedTable(stored, map_, split_by))
             self.reader.journal.include(self.opened[name].mapped.findings)
         self.opened[name].require(*required)
-        return self.opened[name]
+        return self._used.setdefault(name, self.opened[name])
+
+    def tables_used(self, query: Callable[[], Result]) -> tuple[Result, list[SiteTable]]:
+        """A query's result, and the tables that it asked for. With `adopt`, another phenotype can use that result."""
+        self._used = {}
+        return query(), list(self._used.values())
+
+    def adopt(self, tables: Iterable[SiteTable]) -> None:
+        """Open the tables that another phenotype with the same input has read, and record how it read them."""
+        for table in tables:
+            self.table(table.name).stored.choices.update(table.stored.choices)
+
+    def key_of(self, name: str) -> Hashable:
+        """What names a table among phenotypes with the same input, each of which may have its own cohort table."""
+        return (name, repr(self.cohort)) if name == COHORT_TABLE else name
+
+    @property
+    def input_key(self) -> Hashable:
+        """A key that is the same for the phenotypes that have the same input."""
+        return id(self._results)
 
     def count_rows(self, names: Collection[str]) -> dict[str, int]:
         """How many rows each table's map keeps. The reader's journal is told of those that a filter leaves out."""
         counts = self._row_counts
         tables = {name: self.table(name).mapped for name in names if name not in counts}
         counts |= count_rows({name: table.stored for name, table in tables.items() if table.verdicts is None})
-        filtered = [
-            table.filter_counts().withColumn("name", F.lit(name))
-            for name, table in tables.items()
-            if table.verdicts is not None
-        ]
-        for rows, kept, decided, name in union_all(filtered).collect() if filtered else ():
-            counts[name] = kept
-            self.reader.journal.include(tables[name].filter_findings(rows, kept, decided))
+        filtered = {name: ("filter", self.key_of(name)) for name, its in tables.items() if its.verdicts is not None}
+        if unknown := [name for name, key in filtered.items() if key not in self._results]:
+            totals = union_all(tables[name].filter_counts().withColumn("name", F.lit(name)) for name in unknown)
+            self._results |= {filtered[name]: numbers for *numbers, name in totals.collect()}
+        for name, key in filtered.items():
+            rows, counts[name], decided = self._results[key]
+            self.reader.journal.include(tables[name].filter_findings(rows, counts[name], decided))
         return {name: counts[name] for name in names}
 
     def unmatched_values(self) -> Iterator[Unmatched]:

@@ -13,6 +13,7 @@ from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.maps import MappedTable, Source, first_filled
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.cells import is_plain_id, may_start_with
+from phenorm_spark.session import materialized
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
 # More partitions than any scan has, so that coalescing to it merges none.
@@ -32,6 +33,7 @@ class SiteTable:
         self.name, self.mapped, self.stored = mapped.stored.name, mapped, mapped.stored
         self._parsed: dict[tuple[str, str], Column] = {}
         self._filters: tuple[Callable[[DataFrame], DataFrame], ...] = ()
+        self._marks: tuple[Column, ...] = ()
         self._is_staged = True
 
     @property
@@ -41,11 +43,12 @@ class SiteTable:
 
     def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
         """These columns, which come from `text`, `number` and the like, of the rows that pass the table's filters."""
-        frame = reduce(lambda rows, keep: keep(rows), self._filters, self.frame)
+        frame = self._kept_rows()
         if self._filters:
             # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
             frame = frame.coalesce(_ANY_PARTITIONS)
-        frame = frame.select(*(column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values())))
+        parsed = (column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values()))
+        frame = frame.select(*parsed, *self._marks)
         return (frame if where is None else frame.where(where)).select(*columns)
 
     def filtered(self, keep: Callable[[DataFrame], DataFrame]) -> "SiteTable":
@@ -60,6 +63,20 @@ class SiteTable:
     def where(self, condition: Column) -> "SiteTable":
         """The table with only the rows that meet a condition on `raw` columns, which Spark can hand to the scan."""
         return self.filtered(lambda frame: frame.where(condition))
+
+    def marked(self, name: str, value: Column) -> "SiteTable":
+        """The table with one more column for `select` to name, which is made from `raw` columns."""
+        table = copy.copy(self)
+        table._marks += (value.alias(name),)
+        return table
+
+    def held_in(self, held: dict[str, DataFrame]) -> "SiteTable":
+        """The table, with its rows scanned now into `held`, unless that has them already."""
+        if self.name not in held:
+            held[self.name] = materialized(self._kept_rows(), eager=True)
+        table = copy.copy(self)
+        table._filters = (lambda _: held[self.name],)
+        return table
 
     def of_patients(self, patients: Patients, patient_id: Callable[["SiteTable"], Column]) -> "SiteTable":
         """The table with only these patients' rows. `patient_id` gives the column that says whose each row is."""
@@ -209,6 +226,9 @@ class SiteTable:
         skipped = {self.stored.resolve(name) for name in plain if self.stored.has(name)}
         rest = [self.mapped.stored_source(name) for name in self.stored.columns if name not in skipped]
         return F.xxhash64(F.lit(0), *(F.coalesce(self._staged_text(source), F.lit("")) for source in rest))
+
+    def _kept_rows(self) -> DataFrame:
+        return reduce(lambda rows, keep: keep(rows), self._filters, self.frame)
 
     def _read(self, column: str, form: str, kind: str, parse: Parser) -> Column:
         return self._first_filled(self.mapped.sources(column), kind, lambda source: self._stage(source, form, parse))

@@ -1,22 +1,20 @@
 """A phenotype's warehouse, in whichever layout: a request goes in, and records come out with their findings."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
 from typing import Any
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from phenorm_spark.config import Config
 from phenorm_spark.journal import Journal
 from phenorm_spark.layouts.base import Layout, Request
 from phenorm_spark.layouts.canonical import Canonical, ShippedMap
+from phenorm_spark.layouts.key_sets import Among, is_exact
 from phenorm_spark.layouts.meds import Meds
 from phenorm_spark.layouts.omop import Omop
-from phenorm_spark.layouts.records import Flag, Kind, as_records, by_patient, union_all
+from phenorm_spark.layouts.records import Flag, Kind, as_records
 from phenorm_spark.layouts.site import Site
 from phenorm_spark.readers import Reader
-from phenorm_spark.session import materialized
 
 # By the name that input.layout gives.
 LAYOUTS: dict[str, Layout] = {
@@ -28,16 +26,6 @@ LAYOUTS: dict[str, Layout] = {
 }
 
 
-@dataclass(frozen=True)
-class Records:
-    """The answer to a request."""
-
-    by_kind: dict[Kind, DataFrame]
-    # The tables that have no encounter ids, whose rows are given to encounters by their date or time.
-    tables_without_ids: list[str]
-    findings: Journal
-
-
 class Warehouse:
     """A layout, and the site whose tables it reads. Each phenotype has its own.
 
@@ -47,7 +35,6 @@ class Warehouse:
     def __init__(self, config: Config, reader: Reader, shared: dict[Hashable, Any] | None = None) -> None:
         self.layout = LAYOUTS[config.input.layout]
         self.site: Site = self.layout.open(config.input, reader, shared, config.cohort.table)
-        self._is_shared = shared is not None
 
     def has(self, kind: Kind) -> bool:
         return self.layout.has(self.site, kind)
@@ -79,30 +66,39 @@ class Warehouse:
         }
         return readers[kind](self.site, request)
 
-    def read(self, request: Request) -> Records:
-        needs_ends = self.layout.needs_ends(self.site, request)
-        by_kind = {
-            kind: as_records(self.rows(kind, request), kind, ends_matter=needs_ends or kind != Kind.ENCOUNTER)
-            for kind in request.kinds
+    def records(self, request: Request) -> DataFrame:
+        """The records for a request that `request_for` has made."""
+        (kind,) = request.kinds
+        return as_records(self.rows(kind, request), kind, ends_matter=request.with_ends or kind != Kind.ENCOUNTER)
+
+    def request_for(self, kind: Kind, request: Request) -> Request:
+        """Only the part of a request that shapes one kind of record, for all patients."""
+        columns = {"groups": request.groups, "numbers": request.numbers}
+        shaping: dict[Kind, dict[str, Any]] = {
+            Kind.ENCOUNTER: columns | {"with_ends": self.layout.needs_ends(self.site, request)},
+            Kind.COHORT_ROW: columns,
+            Kind.PATIENT: columns,
+            Kind.EVENT: {"with_positions": request.with_positions, "with_results": request.with_results},
+            Kind.NOTE: {"skipped_note_types": request.skipped_note_types},
         }
-        if Kind.NOTE in by_kind and not request.with_text:
-            by_kind[Kind.NOTE] = by_kind[Kind.NOTE].withColumn("text", F.lit(None).cast("string"))
-        findings = self.layout.findings(self.site, request)
-        without_ids = self.layout.tables_without_ids(self.site, request.kinds)
+        return Request((kind,), **shaping.get(kind, {}))
+
+    def tables_without_ids(self, request: Request) -> list[str]:
+        """The tables that have no encounter ids, whose rows are given to encounters by their date or time."""
+        return self.layout.tables_without_ids(self.site, request.kinds)
+
+    def findings(self, request: Request) -> Journal:
+        findings, without_ids = self.layout.findings(self.site, request), self.tables_without_ids(request)
         if without_ids and Kind.ENCOUNTER in request.kinds and self.layout.LINK_WITHOUT_IDS == Flag.LINK_BY_DATE:
             findings.warn(
                 f"With no encounter ids, rows of {' and '.join(without_ids)} were given to encounters by date."
             )
-        return Records(by_kind, without_ids, findings)
+        return findings
 
-    def shuffle(self, request: Request, tables: Iterable[DataFrame]) -> DataFrame:
-        """The records that were read for a request, as one frame in which each patient's are together.
+    def decimal_ids(self) -> list[bool]:
+        """Whether the ids of patients, and then those of encounters, have fractions."""
+        return [self.layout.has_decimal_ids(self.site, column) for column in ("patient_id", "encounter_id")]
 
-        Phenotypes that ask for the same records of all patients share one shuffle.
-        """
-        records = by_patient(union_all(tables))
-        if not self._is_shared or request.patients or Kind.COHORT_ROW in request.kinds:
-            return records
-        # These three bear only on the warnings.
-        reading = replace(request, domains=frozenset(), systems=frozenset(), uses_settings=False)
-        return self.site.once(reading, lambda: materialized(records))
+    def sharing_key(self, among: Among = ()) -> Hashable:
+        """A key that is the same for the phenotypes that one scan of the input can serve."""
+        return self.site.input_key, tuple(self.decimal_ids()), () if is_exact(among) else among

@@ -109,11 +109,11 @@ def _listed(words: Iterable[str]) -> str:
 
 
 def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
-    """True for a text that starts with one of the prefixes once padding, letter case and dots are set aside.
+    """True for a text that starts with one of the prefixes once spaces, letter case and dots are set aside.
 
     It is also true for some others, such as any text that starts with an unusual character.
     """
-    wanted = {prefix.strip().replace(".", "").upper() for prefix in prefixes}
+    wanted = {prefix.strip().replace(".", "").replace(" ", "").upper() for prefix in prefixes}
     if not wanted or "" in wanted:
         return F.lit(bool(wanted))
     length = max(map(len, wanted))
@@ -123,7 +123,7 @@ def may_start_with(cell: Column, prefixes: Collection[str]) -> Column:
     # Parquet and Delta can test this half against their files' statistics.
     initials = sorted({".", *(case(prefix[0]) for prefix in wanted for case in (str.upper, str.lower))})
     has_initial = reduce(operator.or_, map(cell.startswith, initials), _starts_oddly(cell))
-    spelled = F.upper(F.replace(F.ltrim(cell), F.lit(".")))
+    spelled = F.upper(F.replace(F.replace(cell, F.lit(" ")), F.lit(".")))
     matches = [
         F.substring(spelled, 1, size).isin(sorted(prefix for prefix in wanted if len(prefix) == size))
         for size in sorted(set(map(len, wanted)))

@@ -5,6 +5,7 @@ do so. Whatever is unusual is left to Delta itself.
 """
 
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -63,6 +64,8 @@ class Snapshot(NamedTuple):
     detail: Detail
     # Each file's path, with the values of the columns that the table is partitioned by.
     files: dict[str, dict[str, str | None]]
+    # By the same paths: Delta's statistics of each file, as JSON.
+    stats: dict[str, str | None]
 
 
 def is_delta(root: Entry) -> bool:
@@ -78,7 +81,7 @@ def delta_sql_name(source: str) -> str:
 
 def local_versions(folder: Path) -> list[int]:
     """The versions whose commits are in the log of a table on this machine, newest first."""
-    return sorted((int(path.stem) for path in (folder / _LOG).glob(f"{'[0-9]' * 20}.json")), reverse=True)
+    return sorted(_versions_with(folder, "json"), reverse=True)
 
 
 def commit_marks(spark: SparkSession, source: str, most: int) -> dict[int, str]:
@@ -158,10 +161,11 @@ def read_snapshot(folder: Path, version: int) -> Snapshot | None:
         # A clone's paths lead to another table's folder.
         if totals != (checksum["numFiles"], checksum["tableSizeBytes"]) or any(re.match("/|.*:", p) for p in files):
             return None
-        metadata = checksum["metadata"]
+        metadata, by_path = checksum["metadata"], {f"{folder}/{unquote(path)}": file for path, file in files.items()}
         return Snapshot(
             Detail(spark_url(str(folder)), metadata["configuration"], metadata["partitionColumns"]),
-            {str(folder / unquote(path)): partition_values(file) for path, file in files.items()},
+            {path: partition_values(file) for path, file in by_path.items()},
+            {path: file.get("stats") for path, file in by_path.items()},
         )
     except (OSError, KeyError, ValueError, pa.ArrowException):
         return None
@@ -184,16 +188,26 @@ def _is_plain_operation(info: Mapping[str, Any]) -> bool:
 
 def _replay(folder: Path, version: int) -> Iterator[tuple[str, Action]]:
     """The files of the last checkpoint that is one file, and then those that each later commit added or removed."""
-    checkpoints = [int(path.name[:20]) for path in (folder / _LOG).glob(f"{'[0-9]' * 20}.checkpoint.parquet")]
+    checkpoints = _versions_with(folder, "checkpoint.parquet")
     start = max((number for number in checkpoints if number <= version), default=-1)
     if version - start > _MOST_COMMITS_REPLAYED:
         raise ValueError("The log has no recent checkpoint.")
     if start in checkpoints:
         with pq.ParquetFile(_log_file(folder, start, "checkpoint.parquet")) as file:
-            rows = file.read(["add.path", "add.size", "add.partitionValues"], use_threads=False).to_pylist()
+            columns = ["add.path", "add.size", "add.partitionValues", "add.stats"]
+            rows = file.read(columns, use_threads=False).to_pylist()
         yield from (("add", row["add"]) for row in rows if row["add"])
     for later in range(start + 1, version + 1):
         yield from file_actions(folder, later)
+
+
+def _versions_with(folder: Path, extension: str) -> list[int]:
+    """The versions that have a file of this kind in the log. With thousands of files, `glob` is too slow."""
+    try:
+        names = os.listdir(folder / _LOG)  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return []
+    return [int(name[:20]) for name in names if name[20:] == f".{extension}" and name[:20].isdecimal()]
 
 
 def _is_plain(protocol: Action) -> bool:

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow.compute as pc
@@ -17,6 +17,7 @@ from phenorm_spark.readers import arrays, cells, dates
 from phenorm_spark.readers.cells import may_be_decimal
 from phenorm_spark.readers.content import BatchFunction, Content, InMemory, InSpark, alias
 from phenorm_spark.readers.dialect import column_key, may_be_data
+from phenorm_spark.session import union_all
 
 if TYPE_CHECKING:
     from phenorm_spark.read_options import ReadOptions
@@ -282,8 +283,14 @@ class Table:
 
 def count_rows(tables: Mapping[str, Table]) -> dict[str, int]:
     """Each table's number of rows, in one query, which Parquet and Delta answer from their files' own counts."""
-    counts = {name: count for name, table in tables.items() if (count := table._content.row_count()) is not None}
-    totals = [
-        table.frame.agg(F.count("*")).select(F.lit(name), "*") for name, table in tables.items() if name not in counts
-    ]
-    return counts | (dict(reduce(lambda first, second: first.union(second), totals).collect()) if totals else {})
+    answers = {name: table._content.answers for name, table in tables.items()}
+    for name, table in tables.items():
+        if "rows" not in answers[name] and (count := table._content.row_count()) is not None:
+            answers[name]["rows"] = count
+    if unknown := [name for name in tables if "rows" not in answers[name]]:
+        totals = union_all(
+            tables[name].frame.agg(F.count("*").alias("rows")).withColumn("name", F.lit(name)) for name in unknown
+        )
+        for count, name in totals.collect():
+            answers[name]["rows"] = count
+    return {name: answers[name]["rows"] for name in tables}

@@ -9,10 +9,18 @@ from phenorm_spark.session.cluster import (
     parallelism,
     setting,
 )
-from phenorm_spark.session.frames import analyzed, arrow_schema, materialized, releasing_cache, snapshot, temporary_view
+from phenorm_spark.session.frames import (
+    analyzed,
+    arrow_schema,
+    materialized,
+    releasing_cache,
+    snapshot,
+    temporary_view,
+    union_all,
+)
 from phenorm_spark.session.shipping import send_package
 from phenorm_spark.session.start import get_session, open_session
-from phenorm_spark.session.working import prepared_session
+from phenorm_spark.session.working import for_another_thread, prepared_session
 
 __all__ = [
     "FILE_ERRORS",
@@ -20,6 +28,7 @@ __all__ = [
     "analyzed",
     "arrow_schema",
     "first_line",
+    "for_another_thread",
     "get_session",
     "is_connect",
     "is_one_machine",
@@ -32,4 +41,5 @@ __all__ = [
     "setting",
     "snapshot",
     "temporary_view",
+    "union_all",
 ]

@@ -1,7 +1,7 @@
-"""DataFrame helpers that work on every kind of session: analysis, Arrow schemas, temporary views and caching."""
+"""DataFrame helpers that work on every kind of session: analysis, Arrow schemas, unions, views and caching."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
@@ -31,6 +31,15 @@ def arrow_schema(schema: T.StructType) -> pa.Schema:
         (field.name, instant if isinstance(field.dataType, T.TimestampType) else to_arrow_type(field.dataType))
         for field in schema
     )
+
+
+def union_all(frames: Iterable[DataFrame]) -> DataFrame:
+    """The rows of all the frames. A column that a frame lacks is null in its rows."""
+    frames = list(frames)
+    # By halves, since Spark works through both sides anew at each union.
+    if not (half := len(frames) // 2):
+        return frames[0]
+    return union_all(frames[:half]).unionByName(union_all(frames[half:]), allowMissingColumns=True)
 
 
 def new_view_name() -> str:

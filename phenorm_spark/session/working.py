@@ -3,12 +3,14 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
 
 from pyspark.sql import SparkSession
 
-from phenorm_spark.errors import full_disk_within, plural
+from phenorm_spark.errors import plural
 from phenorm_spark.journal import progress
 from phenorm_spark.session.cluster import is_connect, short_plan_texts
 from phenorm_spark.session.file_systems import using_files_of
@@ -17,6 +19,8 @@ from phenorm_spark.session.shipping import send_package
 from phenorm_spark.session.start import check_delta
 
 QUIET_SECONDS = 10.0
+# Set in the threads of a command, and not in the one that repeats its lines.
+_heart: ContextVar["_Heartbeat"] = ContextVar("heart")
 
 
 @contextmanager
@@ -25,12 +29,24 @@ def prepared_session(spark: SparkSession) -> Iterator[None]:
     check_delta(spark)
     send_package(spark)
     with heartbeat(spark), using_files_of(spark), short_plan_texts(spark), releasing_cache():
-        try:
-            yield
-        except Exception as error:
-            if fault := full_disk_within(error):
-                raise fault from None
-            raise
+        yield
+
+
+def for_another_thread(spark: SparkSession, work: Callable[[], object]) -> Callable[[], object]:
+    """`work`, so that in a new thread it has this one's session, job group, scheduler pool and tags."""
+    import pyspark
+
+    inherit: Any = pyspark.inheritable_thread_target
+    if is_connect(spark):
+        return inherit(spark)(work)  # type: ignore[no-any-return]
+
+    def in_session() -> None:
+        # Delta takes some settings from the active session, which in a new thread would be the JVM's first.
+        with suppress(Exception):
+            spark._jvm.org.apache.spark.sql.SparkSession.setActiveSession(spark._jsparkSession)  # type: ignore[union-attr]
+        work()
+
+    return (inherit if pyspark.__version__.startswith("3.") else inherit(spark))(in_session)  # type: ignore[no-any-return]
 
 
 class _Heartbeat(logging.Filter):
@@ -38,13 +54,13 @@ class _Heartbeat(logging.Filter):
 
     def __init__(self, spark: SparkSession) -> None:
         super().__init__()
-        self._spark, self._command_thread = spark, threading.get_ident()
+        self._spark = spark
         self._step, self._step_began = "Working", time.monotonic()
         self._last_line = self._step_began
         self.is_over = threading.Event()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if record.thread == self._command_thread and record.levelno == logging.INFO:
+        if _heart.get(None) is self and record.levelno == logging.INFO:
             self._step, self._step_began = record.getMessage(), time.monotonic()
             self._last_line = self._step_began
         return True
@@ -71,9 +87,11 @@ def heartbeat(spark: SparkSession) -> Iterator[None]:
     thread = threading.Thread(target=heart.beat, name="phenorm-heartbeat", daemon=True)
     log.addFilter(heart)
     thread.start()
+    token = _heart.set(heart)
     try:
         yield
     finally:
+        _heart.reset(token)
         heart.is_over.set()
         # A JVM that no longer answers must not keep the command from ending.
         thread.join(timeout=1)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from phenorm_spark.batching import alongside
 from phenorm_spark.errors import InputError
 from phenorm_spark.estimators.distributed import fit_rows
 from phenorm_spark.method.fitted import FittedModel
@@ -28,7 +29,7 @@ def fit(job: Job) -> None:
 def make_model(job: Job, build: Build, run: Run) -> FittedModel:
     config, dataset = job.config, build.dataset
     run.journal.report(find_gold_covariates(job, dataset.vocabulary))
-    with run:
+    with run, alongside():
         model = fit_rows(
             dataset.rows,
             dataset.row_count,

@@ -1,7 +1,6 @@
 """The state of one command on one phenotype: its config, inputs, store and results."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -32,18 +31,13 @@ class SharedInput:
     It holds nothing that depends on which job came first. Each job has its own reader, warehouse and findings.
     """
 
-    def __init__(self, configs: Sequence[Config]) -> None:
+    def __init__(self) -> None:
         self.sources = SourceCache()
-        users = Counter(map(self._key, configs))
-        self._results: dict[str, dict[Hashable, Any]] = {key: {} for key, count in users.items() if count > 1}
+        self._results: dict[str, dict[Hashable, Any]] = {}
 
-    def results_for(self, config: Config) -> dict[Hashable, Any] | None:
-        """The results of queries on a config's warehouse, or None if no other job reads that warehouse."""
-        return self._results.get(self._key(config))
-
-    @staticmethod
-    def _key(config: Config) -> str:
-        return config.input.model_dump_json(exclude={"utilization"})
+    def results_for(self, config: Config) -> dict[Hashable, Any]:
+        """The results of queries on a config's warehouse."""
+        return self._results.setdefault(config.input.model_dump_json(exclude={"utilization"}), {})
 
 
 class Job:
@@ -54,7 +48,7 @@ class Job:
     ) -> None:
         self.spark, self.config, self.config_json = spark, config, config.as_json()
         self.store = Store(spark, config.output, config.phenotype)
-        self._shared = shared or SharedInput([config])
+        self._shared = shared or SharedInput()
         self._reader = Reader(spark, Journal(), frames, self._shared.sources, config.input.jdbc)
         self._warehouse: Warehouse | None = None
         # What the command prints, in order.

@@ -21,6 +21,7 @@ from phenorm_spark.stages.job import Job
 from phenorm_spark.stages.models import choose_model
 from phenorm_spark.stages.run import run as run_every_stage
 from phenorm_spark.stages.stored_build import build_to_score
+from phenorm_spark.stages.together import for_each
 from phenorm_spark.store.builds import Build
 from phenorm_spark.store.model_table import new_model_id, read_model_json, write_model
 from phenorm_spark.store.runs import Run
@@ -34,7 +35,13 @@ def surelda(jobs: Sequence[Job], wanted_model: str | None = None, *, refit: bool
     topics = from_json(text, TopicModel) if text else None
     pinned = _pinned_models(jobs, topics, wanted_model) if wanted_model else [None] * len(jobs)
     runs = [job.begin("surelda") for job in jobs]
-    fitted = list(map(_bring_up_to_date, jobs, pinned, runs))
+    fitted = []
+    for result in for_each(
+        lead.spark, [job.config for job in jobs], lambda n: _bring_up_to_date(jobs[n], pinned[n], runs[n])
+    ):
+        if isinstance(result, Exception):
+            raise result
+        fitted.append(result)
     # A model from a file may have been fitted under another name. A refined score would carry the gold labels
     # into the topics, which are then evaluated on them.
     models = [

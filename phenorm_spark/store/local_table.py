@@ -5,9 +5,11 @@ finds no change.
 """
 
 import json
+import math
 from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,6 +19,24 @@ from phenorm_spark.readers.delta_log import UnreadableCommit, file_actions, part
 
 class NeedsSpark(Exception):
     """Only Delta itself should read this table."""
+
+
+class _File(NamedTuple):
+    """A data file, with the least and the greatest value of each column for which Delta's log has them."""
+
+    path: str
+    least: dict[str, Any]
+    greatest: dict[str, Any]
+
+    def may_hold(self, among: Mapping[str, Collection[str]]) -> bool:
+        # The log may have only the start of a long text.
+        constant = (name for name in among if name in self.least and self.least[name] == self.greatest.get(name))
+        return all(any(value.startswith(self.least[name]) for value in among[name]) for name in constant)
+
+    def latest(self, time: str) -> float:
+        """A time that no row is later than, in microseconds. The log cuts times down to a second at worst."""
+        stated = datetime.fromisoformat(self.greatest[time]) if time in self.greatest else None
+        return (stated.timestamp() + 1) * 1e6 if stated and stated.tzinfo else math.inf
 
 
 class LocalTable:
@@ -43,20 +63,33 @@ class LocalTable:
         if snapshot is None or snapshot.detail.partition_columns != ["phenotype"]:
             raise NeedsSpark
         try:
-            matches = []
-            for path in (path for path, values in snapshot.files.items() if values["phenotype"] == self._phenotype):
+            files = [
+                _File(path, *_bounds(snapshot.stats.get(path)))
+                for path, values in snapshot.files.items()
+                if values["phenotype"] == self._phenotype
+            ]
+            files = [file for file in files if file.may_hold(among)]
+            matches: list[tuple[int, str, int]] = []
+            for latest, path in sorted(((file.latest(time), file.path) for file in files), reverse=True):
+                if matches and latest < matches[0][0]:
+                    break
                 keys = _read(path, [time, *among])
                 # Writers differ in the unit and zone that they store.
                 times = keys[time].cast(pa.timestamp("us", "UTC")).cast(pa.int64()).to_pylist()
                 for place, row in enumerate(keys.drop_columns(time).to_pylist()):
                     if all(row[name] in wanted for name, wanted in among.items()):
-                        matches.append((times[place], path, place))
+                        matches = [max([*matches, (times[place], path, place)])]
             if not matches:
                 return None
-            _, path, place = max(matches)
+            _, path, place = matches[0]
             return _as_dict(_read(path, columns).slice(place, 1))
-        except (OSError, KeyError, pa.ArrowException):
+        except (OSError, KeyError, ValueError, pa.ArrowException):
             raise NeedsSpark from None
+
+
+def _bounds(stats: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    stated = json.loads(stats or "{}")
+    return stated.get("minValues") or {}, stated.get("maxValues") or {}
 
 
 def _read(path: str, columns: Sequence[str]) -> pa.Table:

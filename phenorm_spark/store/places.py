@@ -3,8 +3,8 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
+from phenorm_spark.batching import stepping_aside
 from phenorm_spark.errors import InputError
 from phenorm_spark.journal import progress
 from phenorm_spark.locations import CATALOG, local_path, spark_url
@@ -195,25 +196,26 @@ class Locks:
         """
         with ExitStack() as self._turn:
             if self._folder is not None and self._folder.exists():
-                self._take_turn()
+                self.take_turn()
             try:
                 yield
             finally:
                 self._turn, self._has_turn = None, False
 
-    @contextmanager
-    def commit(self, table: str) -> Iterator[None]:
-        self._take_turn()
-        with self._hold(table, f"Waiting for another process to write {table}"):
-            yield
-
-    def _take_turn(self) -> None:
+    def take_turn(self) -> None:
+        """Within `turn`, wait until this run may write. Call it before any `commit`."""
         if self._turn is not None and not self._has_turn:
-            self._turn.enter_context(self._hold(self._phenotype, "Waiting for another run of this phenotype"))
+            # Were the command's other phenotypes to wait too, two commands could each hold what the other needs.
+            self._turn.enter_context(
+                self._hold(self._phenotype, "Waiting for another run of this phenotype", stepping_aside)
+            )
             self._has_turn = True
 
+    def commit(self, table: str) -> AbstractContextManager[None]:
+        return self._hold(table, f"Waiting for another process to write {table}", nullcontext)
+
     @contextmanager
-    def _hold(self, name: str, waiting: str) -> Iterator[None]:
+    def _hold(self, name: str, waiting: str, meanwhile: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
         if self._folder is None:
             yield
             return
@@ -221,11 +223,12 @@ class Locks:
         path.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(path)
         try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            progress(waiting)
-            lock.acquire()
-        try:
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                progress(waiting)
+                with meanwhile():
+                    lock.acquire()
             yield
         finally:
             lock.release()

@@ -1,4 +1,4 @@
-"""One phenotype's part of the output tables. Each write is one Delta commit."""
+"""One phenotype's part of the output tables. Each write is one Delta commit, which phenotypes may share."""
 
 import json
 import random
@@ -7,20 +7,25 @@ import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
+from phenorm_spark.batching import Step, apart_on_failure, batched
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.delta_log import LOG_ERRORS, commit_marks, describe, file_actions, partition_values
-from phenorm_spark.session import temporary_view
+from phenorm_spark.session import SPARK_ERRORS, temporary_view, union_all
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, WIDENED, ddl
 
+Part = TypeVar("Part")
+
 ATTEMPTS = 6
+# Each commit to `runs` adds a file for each of its phenotypes.
+COMMITS_A_COMPACTION = 25
 # How far back a version is looked for. Other phenotypes of the root commit in between.
 _NEWEST_COMMITS = 200
 _TIME_COLUMNS = {"models": "created_at", "runs": "finished_at"}
@@ -104,19 +109,31 @@ class Store:
         return (local and local.rows_added(version)) or self.read(table, version).count()
 
     def frame(self, table: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
-        """A frame of a few rows for a table, from the driver. They go as JSON, which needs no Python worker."""
-        text = json.dumps(list(rows), default=datetime.isoformat, allow_nan=False)
-        parsed = F.from_json(F.lit(text), f"array<struct<{ddl(table)}>>", {"mode": "FAILFAST"})
-        return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
+        """A frame of a few rows for a table, from the driver."""
+        return self._frame_of(ddl(table), rows)
 
     def replace(self, table: str, rows: DataFrame, only: Mapping[str, Sequence[str]] | None = None) -> int:
         """Replace this phenotype's rows, or `only` those with the given values. Returns the new version."""
-        values = {"phenotype": [self.phenotype], **(only or {})}
-        condition = " AND ".join(f"{name} IN ({', '.join(map(sql_text, texts))})" for name, texts in values.items())
-        return self._commit(table, lambda: self.place.save(self._conform(table, rows), table, condition))
+        only = only or {}
+
+        def replace_all(parts: Sequence[tuple[str, DataFrame]]) -> list[int]:
+            phenotypes, frames = zip(*parts, strict=True)
+            values = {"phenotype": phenotypes, **only}
+            where = " AND ".join(f"{name} IN ({', '.join(map(sql_text, texts))})" for name, texts in values.items())
+            return [self._commit(table, lambda: self.place.save(union_all(frames), table, where))] * len(parts)
+
+        part = self.phenotype, self._conform(table, rows)
+        return self._batched(table, repr(only), apart_on_failure(replace_all), part)
 
     def append(self, table: str, rows: Sequence[Mapping[str, Any]]) -> int:
-        return self._commit(table, lambda: self.place.save(self._conform(table, self.frame(table, rows)), table, None))
+        def append_all(parts: Sequence[list[dict[str, Any]]]) -> list[int]:
+            frame = self._frame_of(f"phenotype string, {ddl(table)}", [row for part in parts for row in part])
+            version = self._commit(table, lambda: self.place.save(frame, table, None))
+            if table == "runs" and version and not version % COMMITS_A_COMPACTION:
+                self._compact(table)
+            return [version] * len(parts)
+
+        return self._batched(table, "append", append_all, [{"phenotype": self.phenotype, **row} for row in rows])
 
     def merge(self, table: str, rows: DataFrame, removed_ids: DataFrame) -> Merged:
         """Insert or update `rows`, and delete `removed_ids`, by the table's first column."""
@@ -133,6 +150,7 @@ class Store:
                 WHEN NOT MATCHED AND NOT new.is_removed
                     THEN INSERT ({", ".join(names)}) VALUES ({", ".join(f"new.{name}" for name in names)})"""
             counts: list[Row] = []
+            self.locks.take_turn()
             version = self._commit(table, lambda: counts.extend(self.spark.sql(statement).collect()))
         return Merged(version, *(counts[0][f"num_{kind}_rows"] for kind in Merged._fields[1:]))
 
@@ -172,6 +190,25 @@ class Store:
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())
         return rows.selectExpr(f"{sql_text(self.phenotype)} AS phenotype", *columns)
+
+    def _frame_of(self, columns: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
+        """The rows go as JSON, which needs no Python worker."""
+        text = json.dumps(list(rows), default=datetime.isoformat, allow_nan=False)
+        parsed = F.from_json(F.lit(text), f"array<struct<{columns}>>", {"mode": "FAILFAST"})
+        return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
+
+    def _batched(
+        self, table: str, how: str, write: Callable[[Sequence[Part]], Sequence[int | Exception]], part: Part
+    ) -> int:
+        """Write a part in one commit with those of the command's other phenotypes that write this table this way."""
+        self.locks.take_turn()
+        return batched(Step[f"WRITE_{table.upper()}"], (self.place.source(table), how), write, part)
+
+    def _compact(self, table: str) -> None:
+        """Join a table's small files, so that a look-up opens few. The rows are already safe, so this may fail."""
+        progress(f"Compacting {table}")
+        with self.locks.commit(table), suppress(*SPARK_ERRORS):
+            self.spark.sql(f"OPTIMIZE {self.place.sql_name(table)}").collect()
 
     def _commit(self, table: str, commit: Callable[[], object]) -> int:
         """Commit under the table's lock. Returns its version, or another phenotype's later one with the same rows."""

@@ -478,6 +478,6 @@ def _is_list(folded: str, start: int, end: int) -> bool:
     return folded.count(",", start, end) * _ITEM_CHARS > end - start
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def context_reader(rules: Rules) -> ContextReader:
     return ContextReader(rules)

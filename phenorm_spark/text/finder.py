@@ -173,21 +173,14 @@ class MentionFinder:
         {'gout': 2}
         """
         counts: dict[str, int] = {}
-        if note := prepare_note(text):
-            for concept, contexts in self.read(note, None):
-                if _AFFIRMED[contexts]:
+        if (note := prepare_note(text)) and (terms := self._terms.search(note.text, note.folded)):
+            for term, contexts in zip(terms, self._context.read(note.text, note.folded, terms, None), strict=True):
+                for concept in term[2] if _AFFIRMED[contexts] else ():
                     counts[concept] = counts.get(concept, 0) + 1
         return counts
 
-    def read(self, note: Note, written: date | None) -> list[tuple[str, int]]:
-        """The concept and the contexts of each mention. This is for the build, and is not public."""
-        if not (terms := self._terms.search(note.text, note.folded)):
-            return []
-        found = zip(terms, self._context.read(note.text, note.folded, terms, written), strict=True)
-        return [(concept, contexts) for (_, _, concepts), contexts in found for concept in concepts]
-
     def locate(self, note: Note) -> list[tuple[int, int, list[str]]]:
-        """The start and end in the visible text, and the concepts, of each term. This is not public either."""
+        """The start and end in the visible text, and the concepts, of each term. This is not public."""
         origin, found = note.folded.origin, self._terms.search(note.text, note.folded)
         return [(origin[start], origin[end - 1] + 1, concepts) for start, end, concepts in found]
 

@@ -8,6 +8,9 @@ import ahocorasick
 from phenorm_spark.text.folding import Folded, blank_punctuation, is_word_character
 
 Meaning = TypeVar("Meaning")
+Shapes = tuple[tuple[int, int, Any], ...]
+# What an automaton finds in a text: where each key ends, and its shapes.
+Matches = Sequence[tuple[int, Shapes]]
 
 
 class PhraseIndex(Generic[Meaning]):
@@ -33,12 +36,20 @@ class PhraseIndex(Generic[Meaning]):
     def __contains__(self, phrase: object) -> bool:
         return phrase in self._meanings
 
+    def shapes(self) -> dict[str, Shapes]:
+        """What the automaton reports for each of its keys."""
+        return dict(self._automaton.items())
+
     def search(
-        self, folded: Folded, outside: Sequence[tuple[int, int, Any]] = (), within: tuple[int, int] | None = None
+        self,
+        folded: Folded,
+        outside: Sequence[tuple[int, int, Any]] = (),
+        within: tuple[int, int] | None = None,
+        matches: Matches | None = None,
     ) -> list[tuple[int, int, Meaning]]:
         """Find the longest phrases from left to right, as (start, end, meaning), overlapping no span of `outside`.
 
-        `within` is the start and end of the only part to search.
+        `within` is the start and end of the only part to search. With `matches`, the text has been searched already.
         """
         if not self._meanings:
             return []
@@ -50,7 +61,7 @@ class PhraseIndex(Generic[Meaning]):
         chosen: list[tuple[int, int, Meaning]] = []
         chosen_start = chosen_end = -1
         # Matches arrive in order of their ends, so a later one may swallow some that were chosen.
-        for last, shapes in self._automaton.iter(folded.words, first, final):
+        for last, shapes in self._automaton.iter(folded.words, first, final) if matches is None else matches:
             for to_start, to_end, meaning in shapes:
                 start = last - to_start
                 if chosen_start < start < chosen_end:

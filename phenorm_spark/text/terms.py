@@ -9,7 +9,7 @@ from phenorm_spark.errors import InputError, suggest
 from phenorm_spark.text.folding import Folded, blank_punctuation, fold_phrase
 from phenorm_spark.text.layout import Layout
 from phenorm_spark.text.neighbours import Span
-from phenorm_spark.text.phrases import PhraseIndex
+from phenorm_spark.text.phrases import Matches, PhraseIndex
 from phenorm_spark.text.rules import MAX_PHRASE_CHARS, Rules
 
 # An exclusion phrase rules a term out when no more words than this lie between them.
@@ -41,7 +41,7 @@ class TermIndex:
             self._spellings.setdefault(folded, set()).add(_letters(term))
         if plurals:
             self._add_plurals(concepts_by_term)
-        self._terms = PhraseIndex(concepts_by_term)
+        self.phrases = PhraseIndex(concepts_by_term)
         for concept in exclude:
             if concept not in concepts:
                 raise InputError(f"exclude names {concept!r}, which has no terms.{suggest(concept, concepts)}")
@@ -62,9 +62,9 @@ class TermIndex:
                 # "PEs" and "HAs" are plurals, but "pes" and "has" are words.
                 self._spellings[plural] = {f"{term.upper()}s"}
 
-    def search(self, text: str, folded: Folded) -> list[Span]:
+    def search(self, text: str, folded: Folded, matches: Matches | None = None) -> list[Span]:
         """Find the terms in a note, as their start and end in the folded text and their concepts."""
-        terms = self._terms.search(folded)
+        terms = self.phrases.search(folded, matches=matches)
         if self._spellings:
             terms = [term for term in terms if self._has_required_case(text, folded, term[0], term[1])]
         if self._exclusions:

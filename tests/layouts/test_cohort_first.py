@@ -101,9 +101,8 @@ def test_mentions_of_some_patients_are_picked_by_their_notes(spark, tmp_path):
 def test_the_entry_codes_reach_the_scan_and_nothing_is_joined(spark, tmp_path, capsys, layout, column):
     names = ("data", "CONCEPT", "condition_occurrence")
     source = opened(spark, tmp_path, {name: rows for name, rows in form_of(layout).items() if name in names}, layout)
-    source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=frozenset([spell("condition", "ICD10CM", "K85*")]))).explain(
-        "formatted"
-    )
+    sought = [frozenset([spell("condition", "ICD10CM", "K85*")])]
+    source.layout.coded_events(source.site, Request((Kind.EVENT,)), sought).explain("formatted")
     plan = capsys.readouterr().out
     assert any(line.startswith("PushedFilters") and f"In({column}," in line for line in plan.splitlines())
     assert "Join" not in plan

@@ -100,7 +100,7 @@ def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     source = Warehouse(configure(folder, CONFIG, "meds"), Reader(spark, Journal()))
     codes = [spell("condition", "ICD10CM", "k85.9*"), spell("measurement", "LAB", "50931//mg/dL")]
     assert (
-        source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=frozenset(codes))).count()
+        source.layout.coded_events(source.site, Request((Kind.EVENT,)), [frozenset(codes)]).count()
         == DATA.code.str.contains("K85|mg/dL").sum()
     )
 

@@ -34,8 +34,8 @@ def test_the_demo_beats_the_raw_counts_and_says_that_it_is_synthetic(demo):
 @pytest.mark.slow
 def test_phenotypes_that_share_a_warehouse_find_the_cohorts_that_the_generator_drew_its_gold_from(spark, demo):
     configs = [load_config(demo.folder / f"{name}.toml") for name in ("anaphylaxis", "pancreatitis")]
-    inputs = SharedInput(configs)
-    assert inputs.results_for(configs[0]) is inputs.results_for(configs[1]) is not None
+    inputs = SharedInput()
+    assert inputs.results_for(configs[0]) is inputs.results_for(configs[1])
     for config in configs:
         job = Job(spark, config, inputs)
         rows = make_build(job, job.begin("build")).dataset.rows.select("encounter_id", "labels").toPandas()

@@ -59,20 +59,12 @@ def test_run_all_gives_each_phenotype_its_own_warnings_and_inputs(spark, tmp_pat
 @pytest.mark.parametrize("layout", ["omop", "meds"])
 def test_the_second_phenotype_shares_queries_and_still_records_every_table(spark, tmp_path, layout):
     config = configure(save(tmp_path, form_of(layout)), DEFINITIONS[layout], layout)
-    shared = SharedInput([config, config])
+    shared = SharedInput()
     first = built(spark, config, shared)
     results = dict(shared.results_for(config))
     assert built(spark, config, shared) == first
     assert results
     assert all(result is results[key] for key, result in shared.results_for(config).items())
-
-
-def test_whose_records_are_read_does_not_depend_on_the_other_phenotypes(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(building, "FEWEST_ENCOUNTERS", 0)
-    monkeypatch.setattr(building, "MOST_CODED_SHARE", 2)
-    config = configure(odd_warehouse(tmp_path), CODES + 'cohort.entry = [{ codes = "acute" }]')
-    journal, *_ = built(spark, config, SharedInput([config] * 50))
-    assert CANDIDATES_READ in journal.counts
 
 
 @pytest.mark.parametrize("layout", ["events", "omop"])

@@ -9,30 +9,33 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from phenorm_spark.batching import Step
 from phenorm_spark.config import Config
 from phenorm_spark.config.schema import ROW_FACTS
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import DATED_COLUMNS, ROW_COLUMNS, AttritionStep, Dataset
+from phenorm_spark.features.events.candidates import Candidates
 from phenorm_spark.features.events.condition import verdicts
 from phenorm_spark.features.events.findings import ONLY_THEIRS, Findings
 from phenorm_spark.features.events.kernel.output import Result, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.features.events.kernel.rows import build_rows, with_indices
+from phenorm_spark.features.events.kernel.rows import BuildRows, with_indices
 from phenorm_spark.features.events.labels import Quantities, evaluation_order
+from phenorm_spark.features.events.note_reach import wanted_notes
 from phenorm_spark.features.events.planning import design_build
+from phenorm_spark.features.events.reading import Records, kernel_output, read_records
 from phenorm_spark.features.events.results import Results, Tallies, Unread, attrition_steps, exclusions_by_patient
 from phenorm_spark.features.events.row_columns import RowColumns
-from phenorm_spark.features.events.row_sources import Candidates
 from phenorm_spark.features.provenance import Provenance
 from phenorm_spark.hashing import digest_of, key_of
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.base import Request
-from phenorm_spark.layouts.key_sets import Patients
-from phenorm_spark.layouts.records import Kind, by_patient, known_row_records, union_all
-from phenorm_spark.layouts.warehouse import Records, Warehouse
+from phenorm_spark.layouts.key_sets import Among
+from phenorm_spark.layouts.records import Kind, by_patient, known_row_records
+from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.method.options import Feature
 from phenorm_spark.readers.expressions import translate_expression_errors
-from phenorm_spark.session import materialized, parallelism, setting
+from phenorm_spark.session import materialized, parallelism, setting, union_all
 
 # With fewer rows of encounters than this, looking for the candidates takes longer than reading everyone.
 FEWEST_ENCOUNTERS = 10_000
@@ -41,6 +44,7 @@ MOST_CODED_SHARE = 0.5
 # A smaller table is rewritten in less time than it takes to order its rows.
 FEWEST_ROWS_ORDERED = 100_000
 _FEWEST_PARTS, _MOST_ROWS_A_PART = 16, 500_000
+_MOST_ROWS_A_SMALL_PART = 10_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Scope:
 
     request: Request
     records: Records
+    # What the layout has to say of all patients' rows.
+    findings: Journal
     provenance: Provenance
     candidates: Candidates | None
 
@@ -109,17 +115,24 @@ class EventBuild:
     def scope_of(
         self,
         candidates: Candidates | None = None,
-        among: tuple[Patients, ...] = (),
+        among: Among = (),
         row_counts: Mapping[str, int] | None = None,
     ) -> Scope:
         """The records of the patients who are candidates and in every set of `among`; with neither, of all patients.
 
         `row_counts` has the sizes of any tables that are already known.
         """
-        layout, site = self.warehouse.layout, self.warehouse.site
+        warehouse, site = self.warehouse, self.warehouse.site
         request = replace(self.design.request, patients=(candidates.patients, *among) if candidates else among)
-        records = self.warehouse.read(request)
-        decimal_ids = [layout.has_decimal_ids(site, column) for column in ("patient_id", "encounter_id")]
+        without_ids, notes = warehouse.tables_without_ids(request), None
+        if candidates and request.with_text:
+            by_date = not set(warehouse.tables(Kind.NOTE)).isdisjoint(without_ids)
+            have_lines = warehouse.has_column(Kind.NOTE, "line")
+            notes = wanted_notes(candidates, self.design.plan, have_lines=have_lines, are_linked_by_date=by_date)
+        records = read_records(
+            warehouse, request, notes, would_scan_thrice=bool(self.config.cohort.where and candidates)
+        )
+        findings = warehouse.findings(request)
         zone = setting(site.reader.spark, "spark.sql.session.timeZone")
         tables = {name: table.stored for name, table in site.opened.items()}
         counts = dict(row_counts or {})
@@ -127,33 +140,28 @@ class EventBuild:
         provenance = replace(
             Provenance.of_input(site.reader, site.settings.source, tables, counts),
             definition_hash=self.design.plan.definition_hash,
-            linking_hash=digest_of([sorted(records.tables_without_ids), decimal_ids, zone]),
+            linking_hash=digest_of([sorted(without_ids), warehouse.decimal_ids(), zone]),
             only_candidates=candidates is not None,
         )
-        return Scope(request, records, provenance, candidates)
+        return Scope(request, records, findings, provenance, candidates)
 
-    def shuffled_records(self, scope: Scope, known_rows: DataFrame | None = None) -> DataFrame:
-        """A scope's records, as the kernel takes them. See `run_kernel` for the `known_rows`."""
-        tables = self._tables(scope)
-        own = [] if known_rows is None else [known_row_records(known_rows)]
-        if self.config.cohort.where:
-            own.append(verdicts(self.config, self.design.plan, tables))
-        if own:
-            return by_patient(union_all([*tables.values(), *own]))
-        return self.warehouse.shuffle(scope.request, tables.values())
+    def shuffled_records(self, scope: Scope) -> DataFrame:
+        """A scope's records as a kernel takes them, for a command that has only this phenotype."""
+        return by_patient(union_all([*scope.records.by_kind.values(), *self._verdicts(scope)]))
 
     def run_kernel(self, scope: Scope, known_rows: DataFrame | None = None) -> Results:
         """A row that has the fingerprint of one of the `known_rows` is only named, and its notes are not searched."""
         whose = plural(scope.candidates.patient_count, "patient") if scope.candidates else "the patients"
         tables = ", ".join(f"{name} ({plural(rows, 'row')})" for name, rows in scope.provenance.row_counts.items())
         progress(f"Reading the records of {whose if scope.request.patients else 'all patients'} from {tables}")
-        return Results(build_rows, self.design.plan, self.shuffled_records(scope, known_rows))
+        own = [*self._verdicts(scope), *([] if known_rows is None else [known_row_records(known_rows)])]
+        return Results(kernel_output(Step.READ_RECORDS, BuildRows, self.design.plan, scope.records, own))
 
     def report(self, tallies: Tallies, scope: Scope) -> list[str]:
         """Tell the journal what the records of the whole cohort showed, and return those warnings."""
         findings, already = Findings(tallies, self.design, self.warehouse), len(self.journal.warnings)
         who = self.design.source.who_is_read
-        self.journal.include(scope.records.findings)
+        self.journal.include(scope.findings)
         if scope.candidates:
             self.journal.count(f"patients read, {who}{ONLY_THEIRS}", scope.candidates.patient_count)
             findings.refuse_unknown_patients(scope.provenance.row_counts)
@@ -226,16 +234,8 @@ class EventBuild:
         rows = sum(row_counts[name] for name in warehouse.tables(self._anchor))
         return warehouse.layout.count_encounters(warehouse.site, rows) if self._anchor == Kind.ENCOUNTER else rows
 
-    def _tables(self, scope: Scope) -> dict[Kind, DataFrame]:
-        by_kind = dict(scope.records.by_kind)
-        # The lines of one note may have different dates, and then only some would keep their text.
-        if scope.candidates and scope.request.with_text and not self.warehouse.has_column(Kind.NOTE, "line"):
-            by_date = not set(self.warehouse.tables(Kind.NOTE)).isdisjoint(scope.records.tables_without_ids)
-            notes = by_kind[Kind.NOTE]
-            by_kind[Kind.NOTE] = scope.candidates.without_distant_text(
-                notes, self.design.plan, are_linked_by_date=by_date
-            )
-        return by_kind
+    def _verdicts(self, scope: Scope) -> list[DataFrame]:
+        return [verdicts(self.config, self.design.plan, scope.records)] if self.config.cohort.where else []
 
     def _common_words(self, results: Results) -> list[str]:
         """The words that the most patients have. Spark drops the rare ones, so that none reaches the driver."""
@@ -254,7 +254,11 @@ class EventBuild:
 def _in_order_of_date(rows: DataFrame, count: int) -> DataFrame:
     """The rows, partitioned by date. Late records change recent rows, so a later merge then rewrites few files."""
     if count < FEWEST_ROWS_ORDERED:
-        return rows
+        # In an order of their own, so that not even a sum's last digit depends on how the records were shuffled.
+        parts = -(-count // _MOST_ROWS_A_SMALL_PART)
+        return (rows.repartition(parts, "fingerprint") if parts > 1 else rows.coalesce(1)).sortWithinPartitions(
+            "fingerprint"
+        )
     parts = max(_FEWEST_PARTS, parallelism(rows.sparkSession), count // _MOST_ROWS_A_PART)
     return rows.repartitionByRange(parts, "date", "fingerprint")
 

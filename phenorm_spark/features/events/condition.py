@@ -5,24 +5,24 @@ like any other: the features, the attrition table and each patient's first row a
 """
 
 from dataclasses import replace
-from functools import partial
 from itertools import takewhile
 
 from pyspark.sql import DataFrame
-from pyspark.sql.pandas.types import from_arrow_schema
 
+from phenorm_spark.batching import Step
 from phenorm_spark.config import Config
 from phenorm_spark.features.events.kernel.cohort import InWarehouse, MeetsCondition
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.features.events.kernel.rows import MEASURED_ANCHORS, measure_anchors
+from phenorm_spark.features.events.kernel.rows import MeasureAnchors
 from phenorm_spark.features.events.labels import WHERE, Quantities, used_by_condition
+from phenorm_spark.features.events.reading import Records, kernel_output
 from phenorm_spark.journal import progress
-from phenorm_spark.layouts.records import Kind, by_patient, union_all, verdict_records
+from phenorm_spark.layouts.records import Kind, verdict_records
 from phenorm_spark.readers.expressions import translate_expression_errors
 from phenorm_spark.session import materialized
 
 
-def verdicts(config: Config, plan: Plan, records: dict[Kind, DataFrame]) -> DataFrame:
+def verdicts(config: Config, plan: Plan, records: Records) -> DataFrame:
     """The condition's verdicts on the anchors among some records, as records of their own."""
     used = used_by_condition(config)
     measured = tuple(its for its in plan.measured if its.name in used)
@@ -36,12 +36,11 @@ def verdicts(config: Config, plan: Plan, records: dict[Kind, DataFrame]) -> Data
         finder=plan.finder if reads_notes else None,
         words=None,
     )
-    tables = [table for kind, table in records.items() if reads_notes or kind not in (Kind.NOTE, Kind.MENTION)]
-    kernel = partial(measure_anchors, narrow)
-    anchors = by_patient(union_all(tables)).mapInArrow(kernel, from_arrow_schema(MEASURED_ANCHORS))
+    kinds = [kind for kind in records.by_kind if reads_notes or kind not in (Kind.NOTE, Kind.MENTION)]
+    progress(f"Applying {WHERE}")
+    anchors = kernel_output(Step.MEASURE_CONDITIONS, MeasureAnchors, narrow, records.only(kinds))
     quantities = Quantities(config, narrow, anchors, used)
     found = verdict_records(quantities.frame, quantities.condition())
-    progress(f"Applying {WHERE}")
     keys = [f"{config.key_of(name)}.expr" for name in used if config.quantities[name].expr]
     with translate_expression_errors([WHERE, *keys]):
         return materialized(found, eager=True)

@@ -5,22 +5,26 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
+from functools import partial
 
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.config import Config
 from phenorm_spark.errors import plural
 from phenorm_spark.features.events.findings import missed_entries, units_of
 from phenorm_spark.features.events.kernel.inspection import take_census
-from phenorm_spark.features.events.kernel.output import Topic
+from phenorm_spark.features.events.kernel.output import OUTPUT, Topic
 from phenorm_spark.features.events.planning import design_build
+from phenorm_spark.features.events.reading import read_records
 from phenorm_spark.features.events.results import Results, Tallies
 from phenorm_spark.journal import Journal, progress
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.code_spelling import WHOLE_NUMBER_SYSTEMS
 from phenorm_spark.layouts.codes import OMOP, Code
-from phenorm_spark.layouts.records import Kind
+from phenorm_spark.layouts.records import Kind, by_patient
 from phenorm_spark.layouts.warehouse import Warehouse
+from phenorm_spark.session import materialized, union_all
 
 # The nearest codes are sought among this many of the commonest.
 _MOST_CODES = 500_000
@@ -48,9 +52,10 @@ def cover_code_sets(config: Config, warehouse: Warehouse, journal: Journal) -> l
     )
     # An entry that its own set excludes is not meant to match.
     listed = {name: [entry for entry in entries if entry.patterns] for name, entries in design.listed_codes.items()}
-    plan, records = replace(design.plan, finder=None), warehouse.read(request)
+    plan, records = replace(design.plan, finder=None), read_records(warehouse, request)
     progress("Matching the code sets")
-    census = Results(take_census, plan, warehouse.shuffle(request, records.by_kind.values()))
+    shuffled = by_patient(union_all(records.by_kind.values()))
+    census = Results(materialized(shuffled.mapInArrow(partial(take_census, plan), from_arrow_schema(OUTPUT))))
     matched: dict[str, dict[str, int]] = {name: {} for name in plan.code_sets}
     by_table = _commonest(census, Topic.MATCHED).of(Topic.MATCHED)
     for (table, name), number in sorted(by_table.items(), key=lambda item: -item[1]):

@@ -27,10 +27,10 @@ from phenorm_spark.layouts.records import (
     UNKNOWN_PATIENT,
     Flag,
     Kind,
-    union_all,
 )
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.measures import MEASURES
+from phenorm_spark.session import union_all
 
 # Ends the name of a count of the patients who were read, where those are not all.
 ONLY_THEIRS = "; rows that were left out or changed are counted among theirs only, and `phenorm check` counts all"

@@ -1,24 +1,18 @@
-"""Running the kernel on Spark, and reading its results: the tallies, and how many encounters each rule removed."""
+"""Reading the kernel's results: the tallies, and how many encounters each rule removed."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from phenorm_spark.errors import InputError, plural
 from phenorm_spark.features.dataset import MAX_VOCABULARY, AttritionStep
 from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE
-from phenorm_spark.features.events.kernel.output import OUTPUT, Result, Topic
+from phenorm_spark.features.events.kernel.output import Result, Topic
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.layouts.records import Kind
-from phenorm_spark.session import materialized
-
-Kernel = Callable[[Plan, Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
 _MOST_TALLIES = MAX_VOCABULARY + 100_000
 _MOST_WARNINGS_SHOWN = 5
@@ -44,10 +38,10 @@ class Tallies:
 
 
 class Results:
-    """The output of one pass of a kernel over some records. The pass runs at the first use, and only once."""
+    """The output of one pass of a kernel over some records. It must be materialized."""
 
-    def __init__(self, kernel: Kernel, plan: Plan, records: DataFrame) -> None:
-        self._output = materialized(records.mapInArrow(partial(kernel, plan), from_arrow_schema(OUTPUT)))
+    def __init__(self, output: DataFrame) -> None:
+        self._output = output
 
     def of(self, result: Result) -> DataFrame:
         """The results of one type, with that type's own columns."""

@@ -5,72 +5,17 @@ in the cohort, so that no one else's records need be read. That search errs towa
 applies every rule exactly.
 """
 
-import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
 from typing import Protocol
-
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from phenorm_spark.config.events import Cohort
 from phenorm_spark.errors import plural
+from phenorm_spark.features.events.candidates import Candidates, Search, listed_candidates
 from phenorm_spark.features.events.kernel.cohort import Entry, FirstOfDay, InWarehouse, MeetsEntry, OpensEpisode, Rule
 from phenorm_spark.features.events.kernel.plan import Plan
-from phenorm_spark.features.events.kernel.reach import uses_end
-from phenorm_spark.journal import progress
-from phenorm_spark.layouts import key_sets
-from phenorm_spark.layouts.base import Request
-from phenorm_spark.layouts.key_sets import KeySet, Patients
-from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag, Kind, union_all
+from phenorm_spark.layouts.key_sets import Among
+from phenorm_spark.layouts.records import SETTINGS, Kind
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.session import materialized
-
-# A window is covered by about this many runs of days, each of which has one key.
-_RUNS_A_WINDOW = 8
-# Up to this many ids, a few repeats among them cost less than the shuffle that would drop them.
-_MOST_IDS_WITH_REPEATS = 200_000
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The encounters that may be in the cohort, and so the patients whose records must be read."""
-
-    # patient_id and its hash `patient`, the `day`, and `keys`: the hashes of the ids that records name it by.
-    encounters: DataFrame
-    encounter_count: int
-    patient_count: int
-
-    @cached_property
-    def patients(self) -> Patients:
-        ids = self.encounters.select("patient_id")
-        is_few = self.encounter_count <= _MOST_IDS_WITH_REPEATS
-        return Patients(ids, self.encounter_count) if is_few else Patients(ids.distinct(), self.patient_count)
-
-    def without_distant_text(self, notes: DataFrame, plan: Plan, *, are_linked_by_date: bool) -> DataFrame:
-        """The records of notes, with no text where no row of the cohort can draw on it."""
-        reaches = plan.note_reaches
-        if reaches & {"record", "span"} or plan.episodes or any(map(uses_end, reaches)):
-            return notes
-        if "encounter" in reaches and are_linked_by_date:
-            return notes
-        tests: list[tuple[KeySet, Column]] = []
-        if windows := [reach for reach in reaches if not isinstance(reach, str)]:
-            before, after = max(window.before for window in windows), max(window.after for window in windows)
-            days = max(1, (before + after) // _RUNS_A_WINDOW)
-            runs = F.sequence(F.floor((F.col("day") - before) / days), F.floor((F.col("day") + after) / days))
-            keys = self.encounters.select("patient", F.explode(runs).alias("run")).select(F.xxhash64("patient", "run"))
-            near = KeySet(keys, self.encounter_count * ((before + after) // days + 2))
-            tests.append((near, F.xxhash64("patient", F.floor(F.col("time") / (days * SECONDS_A_DAY)))))
-        if "encounter" in reaches:
-            tests.append((KeySet(self.encounters.select(F.explode("keys")), self.encounter_count), F.col("encounter")))
-        names = [f"_near{place}" for place in range(len(tests))]
-        for name, (keys_in_reach, key) in zip(names, tests, strict=True):
-            notes = keys_in_reach.mark(notes, key, name)
-        is_near = reduce(operator.or_, map(F.col, names))
-        flags = F.when(is_near, F.col("flags")).otherwise(F.col("flags").bitwiseOR(int(Flag.TEXT_DROPPED)))
-        return notes.withColumns({"text": F.when(is_near, F.col("text")), "flags": flags}).drop(*names)
 
 
 class RowSource(Protocol):
@@ -88,7 +33,7 @@ class RowSource(Protocol):
     who_is_read: str
 
     def find_candidates(
-        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+        self, warehouse: Warehouse, plan: Plan, among: Among = (), most_records: int | None = None
     ) -> Candidates | None:
         """The candidates among some patients, or among all.
 
@@ -111,7 +56,7 @@ class AllEncounters:
         self.rules = _episode_rules(cohort)
 
     def find_candidates(
-        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+        self, warehouse: Warehouse, plan: Plan, among: Among = (), most_records: int | None = None
     ) -> None:
         return None
 
@@ -128,10 +73,10 @@ class CohortTable:
     uses_settings, uses_encounter_ids, has_candidates = False, False, True
 
     def find_candidates(
-        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+        self, warehouse: Warehouse, plan: Plan, among: Among = (), most_records: int | None = None
     ) -> Candidates:
         """Every row, even one that is unusable or names no patient, so that the kernel counts them all."""
-        return _candidates(_anchors(warehouse, self.anchor, Request((self.anchor,), among)))
+        return listed_candidates(warehouse, among)
 
 
 class EntryRules:
@@ -165,55 +110,13 @@ class EntryRules:
         self.has_candidates = all(entry.settings for entry in self._uncoded)
 
     def find_candidates(
-        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...] = (), most_records: int | None = None
+        self, warehouse: Warehouse, plan: Plan, among: Among = (), most_records: int | None = None
     ) -> Candidates | None:
-        found = []
-        if self._coded:
-            by_code = self._with_codes(warehouse, plan, among, most_records)
-            if by_code is None:
-                return None
-            found.append(by_code)
-        if self._uncoded:
-            progress(f"Finding the patients with an entry rule's setting in {_names(warehouse)}")
-            found.append(
-                _anchors(warehouse, self.anchor, Request((Kind.ENCOUNTER,), among)).where(_may_enter(self._uncoded))
-            )
-        candidates = _candidates(union_all(found))
-        return None if most_records is not None and candidates.encounter_count > most_records else candidates
-
-    def _with_codes(
-        self, warehouse: Warehouse, plan: Plan, among: tuple[Patients, ...], most_records: int | None
-    ) -> DataFrame | None:
-        """The encounters that have an entry code, as their own or on one of their days.
-
-        A patient who has such a code and no encounter gets a row too, so that the kernel sees and counts the loss.
-        """
-        names = sorted(self.code_sets)
-        codes = frozenset(code for name in names for code in plan.code_sets[name])
-        request = Request((Kind.EVENT, Kind.ENCOUNTER), among, codes=codes)
-        events = warehouse.rows(Kind.EVENT, request)
-        progress(f"Finding the patients with a code of {', '.join(names)}")
-        keys = [F.col("patient_id"), F.xxhash64("patient_id", "encounter_id"), _day("time")]
-        events = materialized(events.select(*keys).toDF("coded_patient", "coded_encounter", "coded_day"))
-        count = events.count()
-        if most_records is not None and count > most_records:
-            return None
-        encounters = _anchors(
-            warehouse, self.anchor, replace(request, patients=(Patients(events.select("coded_patient"), count),))
+        codes = frozenset(code for name in self.code_sets for code in plan.code_sets[name])
+        search = Search(
+            warehouse, self.code_sets, codes, _settings(self._coded), _settings(self._uncoded), among, most_records
         )
-        progress(f"Finding those patients' rows in {_names(warehouse)}")
-        encounters = materialized(encounters, eager=True)
-        is_same_patient = F.col("patient_id") == F.col("coded_patient")
-        is_its_own = F.array_contains("keys", F.col("coded_encounter"))
-        is_of_its_days = F.col("coded_day").between(F.col("day"), F.greatest("day", "last_day"))
-        # As a filter of its own, Spark would test every patient's encounters for this.
-        may_enter = F.when(is_its_own | is_of_its_days, _may_enter(self._coded))
-        few = F.broadcast(events) if count <= key_sets.MOST_BROADCAST else events
-        coded = events.select(F.col("coded_patient").alias("patient_id")).dropna()
-        unknown = (
-            coded.join(encounters, "patient_id", "left_anti").distinct().withColumn("patient", F.xxhash64("patient_id"))
-        )
-        return union_all([encounters.join(few, is_same_patient & may_enter, "left_semi"), unknown])
+        return search.run()
 
 
 def _episode_rules(cohort: Cohort) -> tuple[Rule, ...]:
@@ -227,34 +130,6 @@ def _needed_sets(entry: Entry) -> frozenset[str]:
     return entry.code_sets or next(iter(entry.same_day), frozenset())
 
 
-def _candidates(anchors: DataFrame) -> Candidates:
-    kept = materialized(anchors.select("patient_id", "patient", "day", "keys"))
-    return Candidates(kept, *kept.select(F.count("*"), F.count_distinct("patient")).collect()[0])
-
-
-def _names(warehouse: Warehouse) -> str:
-    return " and ".join(warehouse.tables(Kind.ENCOUNTER))
-
-
-def _anchors(warehouse: Warehouse, kind: Kind, request: Request) -> DataFrame:
-    ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
-    return warehouse.rows(kind, request).select(
-        "patient_id",
-        F.xxhash64("patient_id").alias("patient"),
-        _day("time").alias("day"),
-        _day("end").alias("last_day"),
-        F.transform(ids, lambda id_: F.xxhash64("patient_id", id_)).alias("keys"),
-        F.col("code").alias("setting"),
-    )
-
-
-def _may_enter(entries: Sequence[Entry]) -> Column:
-    """Whether an encounter has a patient, and a setting that one of these rules admits."""
-    has_patient = F.col("patient_id").isNotNull()
-    if not all(entry.settings for entry in entries):
-        return has_patient
-    return has_patient & F.col("setting").isin(sorted({setting for entry in entries for setting in entry.settings}))
-
-
-def _day(name: str) -> Column:
-    return F.unix_date(F.col(name).cast("date")).cast("bigint")
+def _settings(entries: Sequence[Entry]) -> frozenset[str]:
+    """The settings that any of these rules admits."""
+    return frozenset(setting for entry in entries for setting in entry.settings or SETTINGS)

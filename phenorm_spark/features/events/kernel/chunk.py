@@ -69,14 +69,14 @@ def as_texts(cells: pa.Array | pa.ChunkedArray) -> tuple[list[str], list[int]]:
         return texts, [position for position, text in enumerate(texts) if text != escaped[position]]
 
 
-def whole_patients(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    """Batches that are sorted by patient, cut anew so that no patient is split."""
+def whole_patients(batches: Iterable[pa.RecordBatch], growth: int = 1) -> Iterator[pa.Table]:
+    """Batches that are sorted by patient, cut anew so that no patient is split, at `growth` times the usual size."""
     held: list[pa.RecordBatch] = []
     records = size = 0
     for batch in batches:
         held.append(batch)
         records, size = records + batch.num_rows, size + batch.nbytes
-        if batch.num_rows and (records >= CHUNK_RECORDS or size >= CHUNK_BYTES):
+        if batch.num_rows and (records >= growth * CHUNK_RECORDS or size >= growth * CHUNK_BYTES):
             patients = batch["patient"].to_numpy()
             if cut := int(np.searchsorted(patients, patients[-1])):
                 yield pa.Table.from_batches([*held[:-1], batch.slice(0, cut)])

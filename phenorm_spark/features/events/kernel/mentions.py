@@ -22,6 +22,7 @@ from phenorm_spark.measures.ranges import starts_run
 from phenorm_spark.text import MAX_NOTE_CHARS
 from phenorm_spark.text.finder import Note, prepare_note
 from phenorm_spark.text.mention import FAMILY, HISTORICAL, HYPOTHETICAL, NEGATED, STATUSES, UNCERTAIN, counted_contexts
+from phenorm_spark.text.shared_search import SharedSearch
 from phenorm_spark.text.terms import as_word
 
 _OUTSIDE_CONTEXTS = {
@@ -95,8 +96,9 @@ class Mentions:
 class MentionReader:
     """Gathers the mentions of one task's chunks, and numbers their concepts."""
 
-    def __init__(self, plan: Plan, tally: Tally) -> None:
-        self._plan, self._tally = plan, tally
+    def __init__(self, plan: Plan, tally: Tally, search: SharedSearch | None = None) -> None:
+        """Only `read_notes` needs the `search`."""
+        self._plan, self._tally, self._search = plan, tally, search
         # Concept -> its number. Those of an outside system are added as they are met.
         self.numbers = {concept: number for number, concept in enumerate(plan.terms)}
         self._by_name = {plain_name(concept): [concept] for concept in plan.terms}
@@ -128,11 +130,14 @@ class MentionReader:
         worded: dict[int, str] = {}
         if finder or rules:
             gives_words = chunk.ranges(self._plan.reach, rows).covers(chunk.keys(self._plan.reach))
-            for place, note, written in self.notes(chunk, rows):
-                if finder:
-                    found.update((place, *mention) for mention in finder.read(note, written))
-                if rules and gives_words[place]:
+            digests = chunk.digest.tolist()
+            for place, text, written in self._texts(chunk, rows):
+                note = prepare_note(text) if rules and gives_words[place] else None
+                if note:
                     worded[place] = note.folded.words
+                if finder and self._search:
+                    for concept, contexts in self._search.read(finder, digests[place], note or text, written):
+                        found[place, concept, contexts] += 1
         ours = [(place, self.numbers[concept], contexts, n) for (place, concept, contexts), n in found.items()]
         theirs = [outside.places, outside.concepts, outside.contexts, outside.counts]
         mentions = Mentions(*np.concatenate([theirs, np.array(ours, dtype=np.int64).reshape(-1, 4).T], axis=1))
@@ -141,6 +146,11 @@ class MentionReader:
 
     def notes(self, chunk: Chunk, rows: np.ndarray) -> Iterator[tuple[int, Note, date]]:
         """The place, text and day of each note that a label or a feature of these rows draws on."""
+        for place, text, written in self._texts(chunk, rows):
+            if note := prepare_note(text):
+                yield place, note, written
+
+    def _texts(self, chunk: Chunk, rows: np.ndarray) -> Iterator[tuple[int, str, date]]:
         notes = chunk.notes[self._are_used(chunk, rows, chunk.notes)]
         if chunk.has_flag(Flag.TEXT_DROPPED)[notes].any():
             raise RuntimeError("A note that the cohort draws on was taken to be out of its reach.")
@@ -150,8 +160,8 @@ class MentionReader:
             if text and len(text) > MAX_NOTE_CHARS:
                 fault = f"A note has over {MAX_NOTE_CHARS:,} characters, in {{rows}}. Split it."
                 self._tally[Topic.REFUSED, fault] += 1
-            elif note := prepare_note(text):
-                yield place, note, date(1970, 1, 1) + timedelta(day)
+            elif text:
+                yield place, text, date(1970, 1, 1) + timedelta(day)
 
     @staticmethod
     def count_parts_of_notes(chunk: Chunk) -> None:

@@ -1,56 +1,73 @@
 """From a task's records to its rows of the cohort."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
 from phenorm_spark.features.events.kernel import labels
-from phenorm_spark.features.events.kernel.chunk import Chunk, whole_patients
+from phenorm_spark.features.events.kernel.chunk import Chunk
 from phenorm_spark.features.events.kernel.codebook import NO_COLUMN, Codebook, CodedEvents
 from phenorm_spark.features.events.kernel.cohort import ENTRY, UNUSABLE, Evidence, People, select_cohort
 from phenorm_spark.features.events.kernel.mentions import ChunkWords, MentionReader, Mentions
-from phenorm_spark.features.events.kernel.output import Result, Tally, Topic, batch_of, batch_of_tally
+from phenorm_spark.features.events.kernel.output import OUTPUT, Result, Tally, Topic, batch_of, batch_of_tally
 from phenorm_spark.features.events.kernel.plan import AGE, Plan
 from phenorm_spark.features.events.kernel.reach import Reach
 from phenorm_spark.hashing import hash_text, mix_bits
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, SETTINGS, Flag, Kind
 from phenorm_spark.measures.ranges import starts_run
+from phenorm_spark.text.shared_search import SharedSearch
 
 # The most entries of rows by features to hold at once, give or take one row.
 _BLOCK_ENTRIES = 4_000_000
-# What `measure_anchors` gives. The last two are as in Result.ROW.
-MEASURED_ANCHORS = pa.schema(
-    {"patient": pa.int64(), "digest": pa.int64(), "measures": pa.list_(pa.float64()), "groups": pa.list_(pa.string())}
-)
 
 
-def build_rows(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """The kernel: from a task's records, which are sorted by patient, to batches of `output.OUTPUT`."""
-    tally: Tally = Counter()
-    codebook, reader = Codebook(plan, tally), MentionReader(plan, tally)
-    for table in whole_patients(batches):
+class BuildRows:
+    """The `sharing.Kernel` of a build."""
+
+    OUTPUT: ClassVar[pa.Schema] = OUTPUT
+
+    def __init__(self, plan: Plan, search: SharedSearch) -> None:
+        self.plan, self.tally = plan, Tally()
+        self.codebook, self.reader = Codebook(plan, self.tally), MentionReader(plan, self.tally, search)
+
+    def read(self, table: pa.Table) -> Iterator[pa.RecordBatch]:
+        plan, tally = self.plan, self.tally
         chunk = plan.chunk_of(table, tally)
         read = np.flatnonzero((chunk.kind == plan.anchor) & ~chunk.has_flag(Flag.STATIC))
         yield from _exclusions(chunk, UNUSABLE, np.setdiff1d(read, chunk.anchors, assume_unique=True), tally)
         if plan.entry_sets:
-            lost = codebook.count_in_sets(chunk, chunk.events_of_unknown_patients, plan.entry_sets)
+            lost = self.codebook.count_in_sets(chunk, chunk.events_of_unknown_patients, plan.entry_sets)
             tally[Topic.ENTRY_CODE, "lost"] += lost
         if len(chunk.anchors):
-            yield from _ChunkRows(chunk, plan, codebook, reader, tally).batches()
-    yield batch_of_tally(tally)
+            yield from _ChunkRows(chunk, plan, self.codebook, self.reader, tally).batches()
+
+    def finish(self) -> Iterator[pa.RecordBatch]:
+        yield batch_of_tally(self.tally)
 
 
-def measure_anchors(plan: Plan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Only the measures and the groups of the anchors that pass the plan's rules. It makes no feature."""
-    unwanted: Tally = Counter()
-    codebook, reader = Codebook(plan, unwanted), MentionReader(plan, unwanted)
-    for table in whole_patients(batches):
-        if len((chunk := plan.chunk_of(table, unwanted)).anchors):
-            yield from _ChunkRows(chunk, plan, codebook, reader, unwanted).measured_anchors()
+class MeasureAnchors(BuildRows):
+    """Gives only the measures and the groups of the anchors that pass the plan's rules. It makes no feature."""
+
+    # The last two are as in Result.ROW.
+    OUTPUT = pa.schema(
+        {
+            "patient": pa.int64(),
+            "digest": pa.int64(),
+            "measures": pa.list_(pa.float64()),
+            "groups": pa.list_(pa.string()),
+        }
+    )
+
+    def read(self, table: pa.Table) -> Iterator[pa.RecordBatch]:
+        if len((chunk := self.plan.chunk_of(table, self.tally)).anchors):
+            yield from _ChunkRows(chunk, self.plan, self.codebook, self.reader, self.tally).measured_anchors()
+
+    def finish(self) -> Iterator[pa.RecordBatch]:
+        yield from ()
 
 
 def _exclusions(chunk: Chunk, rule: str, places: np.ndarray, tally: Tally) -> Iterator[pa.RecordBatch]:
@@ -77,7 +94,7 @@ class _ChunkRows:
             mentions, _ = self.reader.read_notes(self.reader.outside(chunk), chunk, rows)
             keys = [column[chunk.anchors[rows]] for column in (chunk.numbers("patient"), chunk.digest)]
             lists = [self._measures(rows, mentions), _lists_of_rows(self._groups(rows))]
-            yield pa.RecordBatch.from_arrays([*keys, *lists], schema=MEASURED_ANCHORS)
+            yield pa.RecordBatch.from_arrays([*keys, *lists], schema=MeasureAnchors.OUTPUT)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         chunk, plan, tally, outside = self.chunk, self.plan, self.tally, self.reader.outside(self.chunk)
