@@ -56,6 +56,8 @@ _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-
 # How a spreadsheet is told to keep a code as text: '041.11 or ="041.11".
 _KEPT_AS_TEXT = re.compile(r"'([^']+)'?|=\"(.+)\"")
 _NEVER_IN_A_CODE = re.compile(r"['\"=#<>()\[\]]|[^ -~\u00a0\u2010-\u2014\u2020\u2212]")
+# Each phenotype, in each task, asks about much the same codes.
+_MOST_REMEMBERED = 100_000
 _MOST_WILDCARDS = 3
 _MOST_IN_A_RANGE = 100_000
 
@@ -90,6 +92,7 @@ def is_known_system(system: str) -> bool:
     return system in _OTHER_NAMES or system.startswith("ICD")
 
 
+@lru_cache(maxsize=_MOST_REMEMBERED)
 def standard_forms(domain: str, system: str, code: str) -> list[str]:
     """What a code stands for, given its system's standard name. Only an NDC that lacks digits has several forms."""
     if system.startswith("ICD"):
@@ -119,6 +122,7 @@ def read_entry(domain: str, system: str, text: str) -> Entry:
     return Entry(_patterns(domain, system, text))
 
 
+@lru_cache(maxsize=_MOST_REMEMBERED)
 def damage_to(domain: str, system: str, code: str) -> str | None:
     """What a spreadsheet or an export has done to a code, in words that follow "it"; or None."""
     if _EXPONENT.fullmatch(code) and not system.startswith("ICD") and _whole_number(code, system) == code:

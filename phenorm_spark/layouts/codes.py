@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from phenorm_spark.layouts.code_spelling import USUAL_DOMAINS, is_known_system, standard_forms, standard_system
@@ -19,6 +20,8 @@ ANY_DOMAIN = "any domain"
 _SAME_SYSTEM = {"ICD9PROC": "ICD9CM"}
 _ICD9_PROCEDURE_SYSTEMS = ("ICD9PROC", "ICD9PCS", "2.16.840.1.113883.6.104")
 _ICD9_PROCEDURE = re.compile(r"[0-9]{2}[.]")
+# How many of a code's first characters are enough to tell it from most patterns.
+_START = 4
 # UCUM writes U/L as [U]/L, and mmHg as mm[Hg].
 _UNIT_LETTERS = str.maketrans("\N{GREEK SMALL LETTER MU}", "u", " []")
 
@@ -105,7 +108,8 @@ class EventCode(NamedTuple):
     def unit(self) -> Unit:
         return Unit(self.unit_concept, self.unit_name)
 
-    def names(self) -> dict[Code, tuple[str, ...]]:
+    @lru_cache(maxsize=100_000)  # noqa: B019
+    def names(self) -> Mapping[Code, tuple[str, ...]]:
         """Each code that the event goes by, as written, with the domains that a code set may list it under.
 
         The first is the main one, which names the event's feature.
@@ -187,9 +191,13 @@ class CodeMatcher:
                     starts = (pattern._replace(code=pattern.code[:size]) for size in range(3, len(pattern.code)))
                     self._subdivided.update((name, start) for start in starts)
         self._prefix_lengths = {len(code) - 1 for code in self._patterns if code.endswith("*")}
+        starts = {code.removesuffix("*")[:_START] for code in self._patterns}
+        self._starts = None if "" in starts else starts
 
     def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
         """Each of an event's names, as features spell it, with the sets that hold it, whatever its unit."""
+        if self._is_far_from(event):
+            return {spell(*code): frozenset() for code in event.names()}
         listed = {
             spell(*code): frozenset(name for _, name in self.patterns_of(code, domains))
             for code, domains in event.names().items()
@@ -224,7 +232,7 @@ class CodeMatcher:
     def misses(self, event: EventCode, held_by: Collection[str]) -> set[Miss]:
         """The entries that nearly match an event, among the sets other than those that it is `held_by`."""
         found: set[Miss] = set()
-        for code, domains in event.names().items():
+        for code, domains in () if self._is_far_from(event) else event.names().items():
             # A source value says nothing new where the vocabulary has given its code, and an id is no code.
             if code.system != OMOP and not (code.system == SOURCE and event.source_code):
                 found.update(self._misses(code, domains))
@@ -235,6 +243,10 @@ class CodeMatcher:
         listed_in = {name for code, domains in event.names().items() for _, name in self.patterns_of(code, domains)}
         excluded = self.excluded(event, listed_in | {miss.code_set for miss in found})
         return {miss for miss in found if miss.code_set not in excluded}
+
+    def _is_far_from(self, event: EventCode) -> bool:
+        """Whether no pattern even starts as any of the event's codes do, as is so for most events."""
+        return self._starts is not None and self._starts.isdisjoint(_starts_of(event))
 
     def _misses(self, code: Code, domains: tuple[str, ...]) -> Iterator[Miss]:
         system = standard_system(code.system)
@@ -259,6 +271,19 @@ class CodeMatcher:
         form = form.upper()
         keys = {form, *(f"{form[:length]}*" for length in self._prefix_lengths)}
         return [found for key in keys for found in self._patterns.get(key, ())]
+
+
+@lru_cache(maxsize=100_000)
+def _starts_of(event: EventCode) -> frozenset[str]:
+    """The first few characters, and fewer, of every form in which an event's codes are compared with patterns."""
+    forms = {
+        form.upper()
+        for code, domains in event.names().items()
+        for domain in {code.domain, *domains}
+        for form in standard_forms(domain, standard_system(code.system), code.code)
+    }
+    forms |= {form.replace(".", "") for form in forms}
+    return frozenset(form.removesuffix("*")[:size] for form in forms for size in range(1, _START + 1))
 
 
 def _holds(pattern: str, form: str) -> bool:

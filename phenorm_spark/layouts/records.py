@@ -23,8 +23,6 @@ UNREADABLE = "unreadable"
 # Spark's hash of a missing patient id. Sets of patients hold it for the rows that name none.
 NO_PATIENT_KEY = 42
 
-_FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # 0001-01-01 and 9999-12-31
-
 
 class Kind(IntEnum):
     """What a record is."""
@@ -141,8 +139,6 @@ _COLUMNS = {
     "patient_id": "string",
     "encounter_id": "string",
     "note_id": "string",
-    # Further ids that records may name an encounter by.
-    "aliases": "array<string>",
     "time": "timestamp_ntz",
     "end": "timestamp_ntz",
     # An event's code, a mention's concept, an encounter's setting, a patient's sex, or the type of a note to skip.
@@ -174,25 +170,27 @@ def map_flags(table: "SiteTable") -> Column:
 def standard_rows(table: "DataFrame | SiteTable", **given: Column) -> DataFrame:
     """A table's rows under the standard names and types. A standard column that is not given is null.
 
-    The other fields of an `EventCode` may be given too, and so may `result`, an event's result in words, and
-    `results`, an array of every way in which its row states that. These are columns only where they are given, as
-    each costs time to send.
+    The other fields of an `EventCode` may be given too, and so may `result`, an event's result in words; `results`, an
+    array of every way in which its row states that; and `aliases`, an array of further ids that records may name an
+    encounter by. These are columns only where they are given, as each costs time to send.
     """
     columns = [
         given[name].cast(kind).alias(name) if name in given else F.expr(f"CAST(NULL AS {kind}) AS `{name}`")
         for name, kind in _COLUMNS.items()
     ]
-    others = {name: "array<string>" if name == "results" else "string" for name in given if name not in _COLUMNS}
+    others = {
+        name: "array<string>" if name in ("results", "aliases") else "string" for name in given if name not in _COLUMNS
+    }
     return table.select(*columns, *(given[name].cast(kind).alias(name) for name, kind in others.items()))
 
 
 def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> DataFrame:
-    """Standard rows as the kernel takes them: ids become hashes, times become seconds, and each row gains a digest.
+    """Standard rows as the kernel takes them: ids become hashes, and each row gains a digest.
 
     Unless `ends_matter`, two rows that differ only in their ends have the same digest.
     """
     faults = {Flag.NO_PATIENT: "patient_id IS NULL"}
-    faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_day('time')} IS NULL"
+    faults[Flag.NO_BIRTH if kind == Kind.PATIENT else Flag.NO_TIME] = f"{_readable('time')} IS NULL"
     if kind == Kind.ENCOUNTER:
         faults[Flag.NO_ID] = "encounter_id IS NULL"
     elif kind != Kind.COHORT_ROW:
@@ -214,7 +212,7 @@ def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> Dat
     meaning = f"coalesce(flags, 0) & {_MEANING:d}"
     table = table.selectExpr("*", f"xxhash64({kind:d}, {meaning}, {', '.join(content + results)}) AS digest")
     strings = "concat(array(encounter_id, patient_id), `groups`)" if has_strings else "NULL"
-    aliases = "transform(aliases, other -> xxhash64(patient_id, other))" if kind == Kind.ENCOUNTER else "NULL"
+    aliases = ["transform(aliases, other -> xxhash64(patient_id, other)) AS aliases"] * ("aliases" in table.columns)
     found = " + ".join(f"if({holds}, {flag:d}, 0)" for flag, holds in faults.items())
     return table.selectExpr(
         # Rows with no patient are spread out, so that they cannot pile up in one task.
@@ -224,9 +222,9 @@ def as_records(table: DataFrame, kind: Kind, *, ends_matter: bool = True) -> Dat
         f"coalesce(flags, 0) | ({found}) AS flags",
         "if(encounter_id IS NULL, NULL, xxhash64(patient_id, encounter_id)) AS encounter",
         "if(note_id IS NULL, NULL, xxhash64(patient_id, note_id)) AS note",
-        f"CAST({aliases} AS array<bigint>) AS aliases",
-        f"{_seconds('time')} AS `time`",
-        f"{_seconds('end')} AS `end`",
+        *aliases,
+        f"{_readable('time')} AS `time`",
+        f"{_readable('end')} AS `end`",
         "digest",
         "if(other_columns IS NULL, NULL, xxhash64(digest, other_columns, flags, origin)) AS duplicate_key",
         *("code_key", *code_columns, "value", "upper_limit", *texts, *results),
@@ -258,10 +256,6 @@ def by_patient(records: DataFrame) -> DataFrame:
     return records.repartition("patient").sortWithinPartitions("patient").withColumns(no_null_lists)
 
 
-def _seconds(name: str) -> str:
-    return f"bigint({_day(name)}) * {SECONDS_A_DAY} + hour(`{name}`) * 3600 + minute(`{name}`) * 60 + second(`{name}`)"
-
-
-def _day(name: str) -> str:
-    day = f"unix_date(CAST(`{name}` AS date))"
-    return f"if({day} >= {_FIRST_DAY} AND {day} <= {_LAST_DAY}, {day}, NULL)"
+def _readable(time: str) -> str:
+    """SQL for a time, or null if its year has more than four digits or is before 1."""
+    return f"if(`{time}` >= TIMESTAMP_NTZ '0001-01-01' AND `{time}` < TIMESTAMP_NTZ '+10000-01-01', `{time}`, NULL)"

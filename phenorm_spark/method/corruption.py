@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from phenorm_spark.hashing import derive_keys, fold_of, mix_bits, uniform
 from phenorm_spark.method.cohort import Block, Sums
@@ -17,6 +18,9 @@ from phenorm_spark.method.sums import cross_products, pack, unpack
 # Corrupted rows are dense, so they are made this many cells at a time; draws in pieces that stay in cache.
 _CELLS_AT_ONCE = 2**20
 _DRAWS_AT_ONCE = 2**15
+# With fewer rows in a piece, adding up the pieces' products would take as long as making them.
+_LEAST_ROWS_AT_ONCE = 2048
+_MOST_COLUMNS_IN_DOUBLE, _LEAST_RATE_IN_SINGLE = 1000, 0.05
 # Each cross-product allocates its whole output, so rows are buffered until they hold this many entries.
 _ENTRIES_AT_ONCE = 4_000_000
 
@@ -33,18 +37,18 @@ class SeededCorruption:
     sample_share: float
     folds: int
 
-    def rows(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:
+    def rows(self, block: Block, precision: type[np.floating] = np.float64) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the block's rows of (corrupted x, clean labels, 1) in pieces, each with the number of its fold."""
         assert block.id_keys is not None and block.patient_keys is not None
         sampled = uniform(derive_keys(block.id_keys, self.seed, "sample")) < self.sample_share
         fold_by_row = fold_of(block.patient_keys, self.seed, self.folds)
         row_keys = derive_keys(block.id_keys, self.seed, "corrupt")
-        most = max(1, _CELLS_AT_ONCE // self.design.width)
+        most = max(_LEAST_ROWS_AT_ONCE, _CELLS_AT_ONCE // self.design.width)
         for fold in range(self.folds):
             members = np.flatnonzero(sampled & (fold_by_row == fold))
             for start in range(0, len(members), most):
                 chosen = members[start : start + most]
-                clean = self.design.centered(block.take(chosen))
+                clean = self.design.centered(block.take(chosen)).astype(precision, copy=False)
                 together = most // len(chosen)
                 for first in range(0, self.copies, together):
                     copies = np.arange(first, min(first + together, self.copies), dtype=np.uint64)
@@ -59,7 +63,7 @@ class SeededCorruption:
         for start in range(0, len(keys), step):
             draws = mix_bits(keys[start : start + step, None] ^ self.design.name_keys)
             np.greater_equal(draws, threshold, out=kept[start : start + step])
-        rows = np.empty((len(copies), len(clean), width + labels + 1))
+        rows = np.empty((len(copies), len(clean), width + labels + 1), clean.dtype)
         np.multiply(clean, kept.reshape(len(copies), len(clean), width), out=rows[:, :, :width])
         rows[:, :, width:-1] = clean[:, :labels]
         rows[:, :, -1] = 1
@@ -68,9 +72,20 @@ class SeededCorruption:
     def sum_moments(self, blocks: Iterator[Block]) -> Sums:
         moments: Sums = {}
         for block in blocks:
-            for fold, rows in self.rows(block):
-                _accumulate(moments, fold, rows.T @ rows)
-        return {fold: pack(matrix) for fold, matrix in moments.items()}
+            for fold, rows in self.rows(block, np.float32 if self._is_single_precision else np.float64):
+                if fold not in moments:
+                    moments[fold] = np.zeros((rows.shape[1],) * 2, order="F")
+                # This fills one triangle, which `rows.T @ rows` would then copy to the other.
+                moments[fold] += blas.get_blas_funcs("syrk", [rows])(1.0, rows.T)
+        return {fold: pack(matrix.T) for fold, matrix in moments.items()}
+
+    @property
+    def _is_single_precision(self) -> bool:
+        """That halves the time of a wide design, and rounds some 10,000 times less than the draws vary its sums.
+
+        With next to no corruption, collinear columns could no longer be told from nearly collinear ones.
+        """
+        return self.design.width > _MOST_COLUMNS_IN_DOUBLE and self.rate >= _LEAST_RATE_IN_SINGLE
 
     def finish(self, packed: np.ndarray) -> np.ndarray:
         return unpack(packed)

@@ -7,9 +7,11 @@ Executors import this module and may lack scikit-learn, so what only the driver 
 """
 
 import os
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +25,8 @@ PENALTIES = 50
 _LEAST_L1_FOR_GRID = 0.001
 _PATH_TOLERANCE = 1e-7
 _FINAL_TOLERANCE = 1e-14
+# The search ends after the error has risen this often in a row, if the solutions have grown past this size.
+_RISES, _MOST_CHEAP_COEFFICIENTS = 3, 100
 _WIDTH_WORTH_THREADS = 200
 _MOST_THREADS = 5
 # A column whose gradient is under this share of the lasso penalty is safely at 0.
@@ -30,6 +34,8 @@ _NEAR_ENTRY = 0.95
 _MOST_ACTIVE_SET_STEPS = 25
 # Under this pivot the active columns are as good as collinear, and the system has no one solution.
 _LEAST_PIVOT = 1e-4
+# Held while BLAS's threads and the filters of warnings are changed, so that two fits do not restore each other's.
+_process_wide_settings = threading.Lock()
 
 
 def mean_and_covariance(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,14 +92,16 @@ class Standardized:
 
     def solve(self, label: int, reg_params: np.ndarray, tolerance: float = _FINAL_TOLERANCE) -> np.ndarray:
         """Solve at each of the descending penalties. Each column has the coefficients of x, then the intercept."""
+        return np.column_stack(list(self.solutions(label, reg_params, tolerance)))
+
+    def solutions(self, label: int, reg_params: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
+        """The columns of `solve`, each worked out only when it is asked for."""
         target = self.width + label
         penalties = reg_params * self.inverse_sd[target]
-        if self.l1 == 0 or not penalties.any():
-            standard = self._ridge(label, penalties)
-        else:
-            standard = self._path(label, penalties, tolerance)
-        slopes = standard * self.inverse_sd[: self.width, None] * self.sd[target]
-        return np.vstack([slopes, self.mean[target] - self.mean[: self.width] @ slopes])
+        has_lasso = self.l1 and penalties.any()
+        for standard in self._path(label, penalties, tolerance) if has_lasso else self._ridge(label, penalties).T:
+            slopes = standard * self.inverse_sd[: self.width] * self.sd[target]
+            yield np.append(slopes, self.mean[target] - self.mean[: self.width] @ slopes)
 
     def optimality_gap(self, label: int, reg_param: float, slopes: np.ndarray) -> float:
         """The largest violation of the optimality (KKT) conditions by these coefficients, in standard units."""
@@ -125,16 +133,19 @@ class Standardized:
         values, vectors = self._eigen
         return vectors @ ((self.with_label[label] @ vectors)[:, None] / (values[:, None] + penalties))
 
-    def _path(self, label: int, penalties: np.ndarray, tolerance: float) -> np.ndarray:
-        path = [np.zeros(self.width)]
+    def _path(self, label: int, penalties: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
+        before = last = np.zeros(self.width)
         for step, penalty in enumerate(penalties):
             lasso, ridge = penalty * self.l1, penalty * (1 - self.l1)
-            exact = solve_by_active_set(self.gram, self.with_label[label], lasso, ridge, path[-1])
+            # The lasso's path is made of straight lines, so going on along the last one guesses the next signs well.
+            onward = (penalty - penalties[step - 1]) / (penalties[step - 1] - penalties[step - 2]) if step > 1 else 0
+            guess = last + (last - before) * onward
+            exact = solve_by_active_set(self.gram, self.with_label[label], lasso, ridge, guess * (guess * last > 0))
             if exact is None:
-                path += list(self._coordinate_descent(label, penalties[step:], tolerance, path[-1]).T)
-                break
-            path.append(exact)
-        return np.array(path[1:]).T
+                yield from self._coordinate_descent(label, penalties[step:], tolerance, last).T
+                return
+            before, last = last, exact
+            yield exact
 
     def _coordinate_descent(self, label: int, penalties: np.ndarray, tolerance: float, start: np.ndarray) -> np.ndarray:
         from sklearn.linear_model import enet_path
@@ -161,31 +172,53 @@ def cross_validate(folds: Sequence[np.ndarray], labels: int, options: FitOptions
 
     total = sum(folds[1:], folds[0])
     whole = Standardized(total, labels, options)
-    grids = [whole.reg_params(label) for label in range(labels)]
+    trainings = [Standardized(total - held_out, labels, options) for held_out in folds]
+    with ExitStack() as stack:
+        each: Callable[..., Iterator[tuple[float, int]]] = map
+        if whole.width >= _WIDTH_WORTH_THREADS:
+            stack.enter_context(_process_wide_settings)
+            stack.enter_context(_without_convergence_warnings())
+            stack.enter_context(threadpool_limits(1))
+            each = stack.enter_context(ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))).map
+        paths = []
+        for label in range(labels):
+            grid = whole.reg_params(label)
+            by_fold = [_held_out_errors(*fold, label, grid) for fold in zip(trainings, folds, strict=True)]
+            errors: list[float] = []
+            nonzero: list[float] = []
+            while len(errors) < PENALTIES and not _is_past_the_best(errors, nonzero):
+                squares, counts = np.sum(list(each(next, by_fold)), axis=0).tolist()
+                errors.append(squares / float(total[-1, -1]))
+                nonzero.append(counts / len(folds))
+            paths.append(PenaltyPath(grid[: len(errors)].tolist(), errors, nonzero))
+    return paths
 
-    def validate(held_out: np.ndarray) -> np.ndarray:
-        training = Standardized(total - held_out, labels, options)
-        squares, nonzero = found = np.zeros((2, labels, PENALTIES))
-        for label, grid in enumerate(grids):
-            solution = training.solve(label, grid, _PATH_TOLERANCE)
-            # The residual is this combination of (x, labels, 1).
-            residual = np.zeros((len(total), PENALTIES))
-            residual[: whole.width], residual[-1] = solution[:-1], solution[-1]
-            residual[whole.width + label] = -1
-            squares[label] = np.einsum("ij,ij->j", residual, held_out @ residual)
-            nonzero[label] = np.count_nonzero(solution[:-1], axis=0)
-        return found
 
-    if whole.width < _WIDTH_WORTH_THREADS:
-        squares, nonzero = np.sum(list(map(validate, folds)), axis=0)
-    else:
-        threads = min(os.cpu_count() or 1, _MOST_THREADS)
-        with _without_convergence_warnings(), threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-            squares, nonzero = np.sum(list(pool.map(validate, folds)), axis=0)
-    return [
-        PenaltyPath(grid.tolist(), (errors / total[-1, -1]).tolist(), (counts / len(folds)).tolist())
-        for grid, errors, counts in zip(grids, squares, nonzero, strict=True)
-    ]
+def _held_out_errors(
+    training: Standardized, held_out: np.ndarray, label: int, grid: np.ndarray
+) -> Iterator[tuple[float, int]]:
+    """At each penalty in turn, a fold's sum of squared errors and its number of coefficients that are not 0."""
+    for solution in training.solutions(label, grid, _PATH_TOLERANCE):
+        # The residual is this combination of (x, labels, 1).
+        residual = np.zeros(len(held_out))
+        residual[: training.width], residual[-1] = solution[:-1], solution[-1]
+        residual[training.width + label] = -1
+        yield residual @ _times_sparse(held_out, residual), int(np.count_nonzero(solution[:-1]))
+
+
+def _is_past_the_best(errors: list[float], nonzero: list[float]) -> bool:
+    """Whether the search may end: the error has been rising, and each further penalty would cost more than the last."""
+    return (
+        len(errors) > _RISES
+        and nonzero[-1] > _MOST_CHEAP_COEFFICIENTS
+        and bool(all(np.diff(errors[-_RISES - 1 :]) > 0))
+    )
+
+
+def _times_sparse(symmetric: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Their product, from only the rows for which the vector is not 0 if those are few."""
+    used = np.flatnonzero(vector)
+    return vector[used] @ symmetric[used] if 4 * len(used) < len(vector) else symmetric @ vector
 
 
 def _without_convergence_warnings() -> warnings.catch_warnings:
@@ -205,7 +238,7 @@ def solve_by_active_set(
     """
     coefficients, signs = start, np.sign(start)
     for step in range(_MOST_ACTIVE_SET_STEPS):
-        gradient = target - gram @ coefficients
+        gradient = target - _times_sparse(gram, coefficients)
         leaving = coefficients * signs < 0
         entering = (signs == 0) & (np.abs(gradient) > lasso * (1 + 1e-12))
         if step and not leaving.any() and not entering.any():
@@ -213,9 +246,11 @@ def solve_by_active_set(
         signs = np.where(entering, np.sign(gradient), np.where(leaving, 0, signs))
         coefficients, active = np.zeros(len(target)), np.flatnonzero(signs)
         if len(active):
-            system = gram[active][:, active]
+            system = gram.take(np.add.outer(active * len(target), active))
             system.flat[:: len(active) + 1] += ridge
-            factor, solution, failed = lapack.dposv(system, target[active] - lasso * signs[active], overwrite_a=True)
+            factor, solution, failed = lapack.dposv(
+                system.T, target[active] - lasso * signs[active], lower=True, overwrite_a=True
+            )
             if failed or factor.diagonal().min() < _LEAST_PIVOT:
                 return None
             coefficients[active] = solution

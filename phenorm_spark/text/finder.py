@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from phenorm_spark.errors import InputError
-from phenorm_spark.text.context import context_reader
+from phenorm_spark.text.context import ContextReader, context_reader
 from phenorm_spark.text.escapes import undo_backslash_escapes, undo_excel_escapes, undo_misdecoding, undo_repetitions
 from phenorm_spark.text.folding import Folded, fold
 from phenorm_spark.text.markup import VisibleText, strip_markup
@@ -100,7 +101,12 @@ class MentionFinder:
         rules = rules or load_rules()
         self._arguments = terms, rules, plurals, cased, exclusions
         self._terms = TermIndex(terms, plurals, cased, exclusions, rules)
-        self._context = context_reader(rules)
+        self._rules = rules
+
+    @cached_property
+    def _context(self) -> ContextReader:
+        # It takes half a second to build, and a driver that only hands the finder to executors has no use for it.
+        return context_reader(self._rules)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The lists are far smaller than the automata that are built from them.

@@ -6,10 +6,9 @@ import tomllib
 import pytest
 
 from phenorm_spark import InputError, Phenotype
-from phenorm_spark.features.events import build as building
 from phenorm_spark.stages.build import make_build
 from phenorm_spark.stages.job import Job, SharedInput
-from tests.features.events.warehouses import CANDIDATES_READ, configure, crowded_warehouse, save
+from tests.features.events.warehouses import configure, crowded_warehouse, save
 from tests.layouts.test_cohort_first import DEFINITIONS, form_of
 from tests.projects import Project
 

@@ -151,12 +151,15 @@ def _counted(anchors: DataFrame, searches: int) -> list[Candidates]:
 
 
 def _anchors(warehouse: Warehouse, kind: Kind, among: Among) -> DataFrame:
-    ids = F.concat(F.array("encounter_id"), F.coalesce("aliases", F.array().cast("array<string>")))
-    return warehouse.rows(kind, Request((kind,), among)).select(
+    rows, keys = warehouse.rows(kind, Request((kind,), among)), F.array(F.xxhash64("patient_id", "encounter_id"))
+    if "aliases" in rows.columns:
+        aliases = F.coalesce("aliases", F.array().cast("array<string>"))
+        keys = F.concat(keys, F.transform(aliases, lambda id_: F.xxhash64("patient_id", id_)))
+    return rows.select(
         "patient_id",
         _day("time").alias("day"),
         _day("end").alias("last_day"),
-        F.transform(ids, lambda id_: F.xxhash64("patient_id", id_)).alias("keys"),
+        keys.alias("keys"),
         F.col("code").alias("setting"),
     )
 

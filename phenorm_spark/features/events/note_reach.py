@@ -12,7 +12,7 @@ from phenorm_spark.features.events.candidates import Candidates
 from phenorm_spark.features.events.kernel.plan import Plan
 from phenorm_spark.features.events.kernel.reach import uses_end
 from phenorm_spark.layouts.key_sets import KeySet
-from phenorm_spark.layouts.records import SECONDS_A_DAY, Flag
+from phenorm_spark.layouts.records import Flag
 from phenorm_spark.session import union_all
 
 # A window is covered by about this many runs of days, or up to twice as many, each of which has one key.
@@ -66,4 +66,4 @@ def without_distant_text(notes: DataFrame, wanted: Sequence[Wanted]) -> DataFram
 def _key(unit: str | int) -> Column:
     if isinstance(unit, str):
         return F.col(unit)
-    return F.xxhash64("patient", F.floor(F.col("time") / (unit * SECONDS_A_DAY)))
+    return F.xxhash64("patient", F.floor(F.unix_date(F.col("time").cast("date")) / unit))

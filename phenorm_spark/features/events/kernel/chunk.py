@@ -86,6 +86,15 @@ def whole_patients(batches: Iterable[pa.RecordBatch], growth: int = 1) -> Iterat
         yield pa.Table.from_batches(held)
 
 
+def _with_times_in_seconds(table: pa.Table) -> pa.Table:
+    """Here it is one division. Spark would go through a calendar for each row."""
+    for name in ("time", "end"):
+        micros = table[name].cast(pa.int64())
+        seconds = pa.array(micros.fill_null(0).to_numpy() // 1_000_000, mask=micros.is_null().to_numpy())
+        table = table.set_column(table.column_names.index(name), name, seconds)
+    return table
+
+
 class Chunk:
     """The records of some whole patients. A record's position among them is its "place".
 
@@ -107,7 +116,8 @@ class Chunk:
         has_encounters: bool = True,
         episodes: Episodes | None = None,
     ) -> None:
-        self.table, self._origins, self._tally, self._has_encounters = table, origins, tally, has_encounters
+        self.table, self._origins = _with_times_in_seconds(table), origins
+        self._tally, self._has_encounters = tally, has_encounters
         self.kind, self.flags, self.digest = self.numbers("kind"), self.numbers("flags"), self.numbers("digest").copy()
         self._origin = self.numbers("origin")
         self.patient = np.cumsum(starts_run(self.numbers("patient"))) - 1
@@ -383,7 +393,8 @@ class Chunk:
         alone = records[self.encounter[records] < 0]
         if len(by_date := alone[self.has_flag(Flag.LINK_BY_DATE)[alone]]):
             self.encounter[by_date] = self._under_way(by_date)
-        self._link_to_stays(alone)
+        if "aliases" in self.table.column_names:
+            self._link_to_stays(alone)
 
     def _link_to_stays(self, records: np.ndarray) -> None:
         """Give these records to MEDS stays: by one of a stay's other ids, or else by their time. See `Stays`."""

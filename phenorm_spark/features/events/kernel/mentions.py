@@ -1,8 +1,10 @@
 """What a chunk's notes say: their words, and their mentions of concepts, whether found by us or an outside system."""
 
+import gc
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -33,6 +35,18 @@ _OUTSIDE_CONTEXTS = {
     Flag.UNCERTAIN: UNCERTAIN,
 }
 _UNKNOWN_STATUS = f"whose status is none of {', '.join(STATUSES)}"
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Reading notes makes millions of tuples and no cycle, so the garbage collector would only cost time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class ChunkWords:
@@ -123,6 +137,7 @@ class MentionReader:
         contexts = np.sum([chunk.has_flag(flag)[places] * bit for flag, bit in _OUTSIDE_CONTEXTS.items()], axis=0)
         return Mentions(places, concepts, contexts, np.ones(len(places), dtype=np.int64))
 
+    @_without_collections()
     def read_notes(self, outside: Mentions, chunk: Chunk, rows: np.ndarray) -> tuple[Mentions, ChunkWords | None]:
         """The `outside` mentions with those found in the notes of these rows; and the notes' words, if planned."""
         finder, rules = self._plan.finder, self._plan.words
