@@ -13,11 +13,9 @@ from phenorm_spark.layouts.key_sets import Patients
 from phenorm_spark.layouts.maps import MappedTable, Source, first_filled
 from phenorm_spark.readers import Table
 from phenorm_spark.readers.cells import is_plain_id, may_start_with
-from phenorm_spark.session import materialized
+from phenorm_spark.session import ANY_PARTITIONS, materialized
 
 _BOUND_SIGNS = "<>=\u2264\u2265"
-# More partitions than any scan has, so that coalescing to it merges none.
-_ANY_PARTITIONS = 1 << 24
 
 Parser = Callable[[Source], Column]
 
@@ -46,7 +44,7 @@ class SiteTable:
         frame = self._kept_rows()
         if self._filters:
             # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
-            frame = frame.coalesce(_ANY_PARTITIONS)
+            frame = frame.coalesce(ANY_PARTITIONS)
         parsed = (column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values()))
         frame = frame.select(*parsed, *self._marks)
         return (frame if where is None else frame.where(where)).select(*columns)

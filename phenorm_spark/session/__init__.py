@@ -10,6 +10,7 @@ from phenorm_spark.session.cluster import (
     setting,
 )
 from phenorm_spark.session.frames import (
+    ANY_PARTITIONS,
     analyzed,
     arrow_schema,
     materialized,
@@ -23,6 +24,7 @@ from phenorm_spark.session.start import get_session, open_session
 from phenorm_spark.session.working import for_another_thread, prepared_session
 
 __all__ = [
+    "ANY_PARTITIONS",
     "FILE_ERRORS",
     "SPARK_ERRORS",
     "analyzed",

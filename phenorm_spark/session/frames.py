@@ -15,6 +15,8 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from phenorm_spark.session.cluster import SPARK_ERRORS, is_connect, is_one_machine
 
+# More partitions than any frame has, so that coalescing to it merges none.
+ANY_PARTITIONS = 1 << 24
 _releases: ContextVar[list[Callable[[], object]]] = ContextVar("releases")
 
 

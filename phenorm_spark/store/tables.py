@@ -16,7 +16,7 @@ from phenorm_spark.batching import Step, apart_on_failure, batched
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.delta_log import LOG_ERRORS, commit_marks, describe, file_actions, partition_values
-from phenorm_spark.session import SPARK_ERRORS, temporary_view, union_all
+from phenorm_spark.session import ANY_PARTITIONS, SPARK_ERRORS, temporary_view, union_all
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.places import CatalogSchema, Locks, Place, Root
 from phenorm_spark.store.schemas import SCHEMAS, WIDENED, ddl
@@ -118,9 +118,11 @@ class Store:
 
         def replace_all(parts: Sequence[tuple[str, DataFrame]]) -> list[int]:
             phenotypes, frames = zip(*parts, strict=True)
+            # Spark 4.2 would otherwise give the union of frames of one partition each to a single task.
+            rows = union_all(frame.coalesce(ANY_PARTITIONS) for frame in frames) if frames[1:] else frames[0]
             values = {"phenotype": phenotypes, **only}
             where = " AND ".join(f"{name} IN ({', '.join(map(sql_text, texts))})" for name, texts in values.items())
-            return [self._commit(table, lambda: self.place.save(union_all(frames), table, where))] * len(parts)
+            return [self._commit(table, lambda: self.place.save(rows, table, where))] * len(parts)
 
         part = self.phenotype, self._conform(table, rows)
         return self._batched(table, repr(only), apart_on_failure(replace_all), part)

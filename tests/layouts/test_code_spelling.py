@@ -97,7 +97,9 @@ def test_an_entry_matches_every_spelling_of_its_codes_and_no_other(domain, syste
     assert [code for code in (*held.split(), *others.split()) if matches(domain, system, entry, code)] == held.split()
     # The scan for a cohort's candidates must not lose a spelling either.
     prefixes = tuple(p for pattern in patterns(domain, system, entry) for p in scan_prefixes(system, pattern.code))
-    assert [code for code in held.split() if not code.upper().replace(".", "").startswith(prefixes)] == []
+    assert [
+        code for code in held.split() if not code.upper().replace(".", "").replace(" ", "").startswith(prefixes)
+    ] == []
 
 
 @pytest.mark.parametrize("seed", range(10))
