@@ -191,8 +191,8 @@ class CodeMatcher:
                     starts = (pattern._replace(code=pattern.code[:size]) for size in range(3, len(pattern.code)))
                     self._subdivided.update((name, start) for start in starts)
         self._prefix_lengths = {len(code) - 1 for code in self._patterns if code.endswith("*")}
-        starts = {code.removesuffix("*")[:_START] for code in self._patterns}
-        self._starts = None if "" in starts else starts
+        first_characters = {code.removesuffix("*")[:_START] for code in self._patterns}
+        self._starts = None if "" in first_characters else first_characters
 
     def matches(self, event: EventCode) -> dict[Code, frozenset[str]]:
         """Each of an event's names, as features spell it, with the sets that hold it, whatever its unit."""

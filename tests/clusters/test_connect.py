@@ -92,7 +92,11 @@ def test_every_command_on_a_warehouse_in_an_object_store(call, s3, demo, tmp_pat
         ["fit"],
         ["evaluate", "--strategy", "cv"],
         ["sample", "--to", tmp_path / "sample.csv", "-n", "20"],
+        ["packet", tmp_path / "sample.csv", "--to", tmp_path / "packet.html"],
+        ["explain", expected.index[0]],
+        ["terms"],
         ["calibrate"],
+        ["estimate", "--by", "setting"],
         ["report", "--to", tmp_path / "report.html"],
         ["export", "--model", "--to", tmp_path / "model.json"],
         ["surelda"],
@@ -101,6 +105,15 @@ def test_every_command_on_a_warehouse_in_an_object_store(call, s3, demo, tmp_pat
         call(phenorm, command, config, *options)
     s3.put("connect/model.json", (tmp_path / "model.json").read_bytes())
     call(phenorm, "score", config, "--model", f"s3a://{servers.BUCKET}/connect/model.json")
+    assert call(query, "SHOW VIEWS") == []
+
+
+@pytest.mark.slow
+def test_several_phenotypes_get_the_scores_that_they_get_alone(call, demo, tmp_path):
+    local, expected = demo
+    configs, root = [local, local.with_name("anaphylaxis.toml")], ("--set", f"output.root={tmp_path}/out")
+    assert call(phenorm, "run", *configs, *root).out.count("Scored ") == 2
+    pd.testing.assert_series_equal(exported(call, local, tmp_path, *root), expected, atol=1e-6)
     assert call(query, "SHOW VIEWS") == []
 
 

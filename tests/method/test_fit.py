@@ -75,6 +75,32 @@ def test_cross_validation_equals_refitting_on_the_rows():
     assert posed.reg_params[1] == path.reg_params[np.argmin(path.errors)]
 
 
+def test_a_wide_search_stops_past_the_penalty_that_the_whole_search_chooses(monkeypatch):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2000, 300))
+    rows = np.column_stack([x, x @ (random.normal(size=300) * (np.arange(300) < 40)) + 6 * random.normal(size=2000)])
+    folds = [part.T @ part for part in np.split(np.column_stack([rows, np.ones(2000)]), 10)]
+    (short,) = regression.cross_validate(folds, 1, FitOptions())
+    monkeypatch.setattr(regression, "_RISES", regression.PENALTIES)
+    (whole,) = regression.cross_validate(folds, 1, FitOptions())
+    assert np.argmin(short.errors) == np.argmin(whole.errors) < len(short.errors) < 40
+    assert short.errors == whole.errors[: len(short.errors)]
+    assert len(whole.errors) == 50
+
+
+def test_wide_moments_equal_the_products_of_the_corrupted_rows_to_a_millionth():
+    random = np.random.default_rng(0)
+    more = pd.DataFrame(random.poisson(0.3, (len(TABLE), 1100)), TABLE.index, [f"c{n}" for n in range(8, 1108)])
+    table, options = TABLE.join(more), FitOptions(min_train_rows=3000, reg_param=0.01)
+    cohort = LocalCohort(block_of(table))
+    prepared = prepare(cohort, LABELS, vocabulary_of(table), options, False, Journal())
+    posed, _ = set_up_regressions(cohort, prepared, options, 1, Journal())
+    rows = np.vstack([rows for _, rows in posed.corruption.rows(block_of(table))])
+    assert rows.dtype == np.float64 and rows.shape[1] > 1100
+    lengths = np.linalg.norm(rows, axis=0)
+    assert np.abs((posed.moments - rows.T @ rows) / np.outer(lengths, lengths)).max() < 1e-6
+
+
 @pytest.mark.parametrize("rows", [3, 50])
 def test_stand_in_rows_keep_the_moments_even_of_a_singular_matrix(rows):
     x = np.random.default_rng(0).normal(2, 3, (rows, 6))

@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
+from phenorm_spark.layouts.code_spelling import scan_prefixes
 from phenorm_spark.layouts.codes import spell
 from phenorm_spark.readers import spellings
 from phenorm_spark.readers.cells import may_start_with
@@ -31,6 +32,14 @@ def test_every_spelling_of_a_wanted_code_passes_and_few_others_do(spark):
         assert anything
         assert not nothing
     assert [row[1] for row in rows[-2:]] == [False, False]
+
+
+def test_a_code_does_not_let_the_rest_of_its_category_through(spark):
+    cells = {"K86.0": True, "K86 0": True, "K86,0": True, "K 8 6 0": True, "K86.1": False, "K86": False}
+    frame = spark.createDataFrame([(cell,) for cell in cells], "code string")
+    assert (
+        dict(frame.select("code", may_start_with(F.col("code"), scan_prefixes("ICD10CM", "K860"))).collect()) == cells
+    )
 
 
 def test_ids_are_found_however_they_are_stored_and_numbers_reach_the_scan(read, tmp_path, capsys):

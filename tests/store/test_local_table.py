@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from phenorm_spark.config.schema import Output
+from phenorm_spark.store import local_table, tables
 from phenorm_spark.store.local_table import LocalTable, NeedsSpark
 from phenorm_spark.store.tables import Store
 
@@ -49,3 +50,19 @@ def test_the_newest_row_is_found_through_checkpoints_deletes_and_deletion_vector
     with pytest.raises(NeedsSpark):
         directly()
     assert ours.newest("runs", COLUMNS, stage=["build"]) == expected(3)
+
+
+def test_a_look_up_opens_few_files_and_compaction_keeps_them_few(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "COMMITS_A_COMPACTION", 6)
+    store, opened, read = Store(spark, Output(root=str(tmp_path)), NAME), set(), local_table._read
+    monkeypatch.setattr(local_table, "_read", lambda path, columns: opened.add(path) or read(path, columns))
+    store.append("runs", [run(0)])
+    for hour in range(1, 6):
+        store.append("runs", [run(hour * 3_600_000, "score")])
+    assert store.newest("runs", ["run_id"], stage=["build"]) == {"run_id": "r0"}
+    assert store.newest("runs", ["run_id"], stage=["score"]) == {"run_id": "r18000000"}
+    assert len(opened) == 2
+
+    store.append("runs", [run(1, "fit")])
+    assert (len(store.read("runs").inputFiles()), store.read("runs").count()) == (1, 7)
+    assert store.newest("runs", ["run_id"], stage=["build", "fit"]) == {"run_id": "r1"}
