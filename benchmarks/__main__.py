@@ -4,8 +4,8 @@ import subprocess
 import sys
 
 NAMES = (
-    *("notes", "words", "panel", "intervals", "refine", "estimates", "phecap"),
-    *("sparse", "warehouse", "rare", "library", "sas", "nightly", "topics"),
+    *("notes", "words", "panel", "intervals", "refine", "estimates", "phecap", "wide_fit"),
+    *("sparse", "warehouse", "rare", "library", "everyone", "sas", "nightly", "idle", "topics"),
 )
 
 

@@ -12,7 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-REFERENCE_DATA = Path(os.environ.get("PHENORM_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+_CLONE = Path(__file__).parents[1]
+REFERENCE_DATA = Path(os.environ.get("PHENORM_REFERENCE_DATA", _CLONE.parent / "shared" / "data"))
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -46,7 +47,17 @@ class ColdRun:
     output: str
 
 
-def cold_run(*arguments: str | Path, count_jobs: bool = False, module: str = "phenorm_spark") -> ColdRun:
+def earlier_release(folder: Path) -> Path:
+    """Put the package and the configs of release 0.2 in a folder, for `cold_run`. It needs the git history."""
+    archive = subprocess.check_output(["git", "archive", "ec0827b", "phenorm_spark", "conf"], cwd=_CLONE)
+    folder.mkdir()
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+def cold_run(
+    *arguments: str | Path, count_jobs: bool = False, module: str = "phenorm_spark", release: Path = _CLONE
+) -> ColdRun:
     """`phenorm`, or another module, in a new process. Memory is read from Linux's /proc and the JVM's own log."""
     with tempfile.TemporaryDirectory() as scratch:
         options = f"-Xlog:gc:file={scratch}/gc.log"
@@ -57,9 +68,8 @@ def cold_run(*arguments: str | Path, count_jobs: bool = False, module: str = "ph
         peaks = {"python": 0.0, "java": 0.0}
         started = time.perf_counter()
         with Path(scratch, "output").open("w+") as output:
-            process = subprocess.Popen(
-                command, env=os.environ | {"SPARK_SUBMIT_OPTS": options}, stdout=output, stderr=output
-            )
+            variables = {"SPARK_SUBMIT_OPTS": options, "PYTHONPATH": f"{release}{os.pathsep}{_CLONE}"}
+            process = subprocess.Popen(command, cwd=release, env=os.environ | variables, stdout=output, stderr=output)
             while process.poll() is None:
                 with suppress(OSError):
                     children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()

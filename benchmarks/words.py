@@ -26,7 +26,7 @@ def _spell(ranks: np.ndarray) -> np.ndarray:
     return np.array(["".join(word) for word in letters[ranks[:, None] // 26 ** np.arange(5) % 26]])
 
 
-def _write_warehouse(folder: Path, patients: int) -> pd.Series:
+def write_warehouse(folder: Path, patients: int) -> pd.Series:
     """One encounter and one note each, whose words follow Zipf's law. Returns who is a case."""
     random = np.random.default_rng(1)
     ids = np.arange(patients).astype(str)
@@ -54,7 +54,7 @@ def _write_warehouse(folder: Path, patients: int) -> pd.Series:
     return pd.Series(is_case, ids)
 
 
-def _phenotype(folder: Path, words: bool) -> Phenotype:
+def gout(folder: Path, words: bool) -> Phenotype:
     config: dict[str, Any] = {
         "phenotype": "words" if words else "labels",
         "input": {"layout": "events", "source": str(folder)},
@@ -70,15 +70,15 @@ def _phenotype(folder: Path, words: bool) -> Phenotype:
 
 def main(scratch: Path, patients: int) -> None:
     small, large = scratch / "small", scratch / "large"
-    is_case = _write_warehouse(small, patients)
-    _write_warehouse(large, 10 * patients)
-    without, worded = _phenotype(small, words=False), _phenotype(small, words=True)
+    is_case = write_warehouse(small, patients)
+    write_warehouse(large, 10 * patients)
+    without, worded = gout(small, words=False), gout(small, words=True)
     # This also warms the session up.
     without.build()
     show(f"build of {patients:,} notes with words", few := seconds(worded.build))
-    show(f"build of {10 * patients:,} notes with words", many := seconds(_phenotype(large, words=True).build))
+    show(f"build of {10 * patients:,} notes with words", many := seconds(gout(large, words=True).build))
     show_ratio("ten times the notes: time", many / few, at_most=11)
-    show(f"build of {10 * patients:,} notes without words", seconds(_phenotype(large, words=False).build))
+    show(f"build of {10 * patients:,} notes without words", seconds(gout(large, words=False).build))
     for name, phenotype in (("with", worded), ("without", without)):
         show(f"fit of {patients:,} rows {name} words", seconds(phenotype.fit))
         phenotype.score()
