@@ -13,12 +13,16 @@ from contextvars import ContextVar, copy_context
 from enum import IntEnum, auto
 from typing import Any, TypeVar
 
+from phenorm_spark.errors import full_disk_within, is_cancellation
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Work = Callable[[Sequence[Any]], Sequence[Any]]
 
 # The driver holds the sums of each fit that is under way.
 _MOST_ALONGSIDE = 3
+# After an interruption, the commands get this long to let go of their locks.
+_SECONDS_TO_STOP = 5
 
 
 class Step(IntEnum):
@@ -58,7 +62,7 @@ class _Batcher:
         _batcher.set(self)
         try:
             with self._baton:
-                self._check_not_stopped()
+                self.check_not_stopped()
                 command()
             ended.set_result(None)
         except BaseException as error:
@@ -70,7 +74,7 @@ class _Batcher:
     def join(self, step: Step, key: Hashable, work: Work, item: object) -> Any:
         answer: Future[Any] = Future()
         with self._changed:
-            self._check_not_stopped()
+            self.check_not_stopped()
             self._waiting.setdefault((step, key), []).append((work, item, answer))
             self._add_busy(-1)
         with self._without_baton():
@@ -88,13 +92,15 @@ class _Batcher:
     @contextmanager
     def alongside(self) -> Iterator[None]:
         with self._without_baton(), self._places:
-            self._check_not_stopped()
+            self.check_not_stopped()
             yield
 
-    def serve(self) -> None:
-        """Do the steps that the commands wait for, until all have ended."""
+    def serve(self, threads: Sequence[threading.Thread]) -> None:
+        """Start the commands' threads, and do the steps that they wait for until all have ended."""
         batch: list[tuple[Work, Any, Future[Any]]] = []
         try:
+            for thread in threads:
+                thread.start()
             while batch := self._next_batch():
                 works, items, answers = zip(*batch, strict=True)
                 with self._baton:
@@ -108,6 +114,7 @@ class _Batcher:
                 for _, _, answer in sum(self._waiting.values(), batch):
                     if not answer.done():
                         answer.set_exception(_Stopped())
+                self._changed.wait_for(lambda: not self._unfinished, _SECONDS_TO_STOP)
 
     def _next_batch(self) -> list[tuple[Work, Any, Future[Any]]]:
         with self._changed:
@@ -121,14 +128,14 @@ class _Batcher:
             yield
         finally:
             self._baton.acquire()
-        self._check_not_stopped()
+        self.check_not_stopped()
 
     def _add_busy(self, commands: int) -> None:
         with self._changed:
             self._busy += commands
             self._changed.notify()
 
-    def _check_not_stopped(self) -> None:
+    def check_not_stopped(self) -> None:
         if self._is_stopped:
             raise _Stopped
 
@@ -139,9 +146,8 @@ _batcher: ContextVar[_Batcher | None] = ContextVar("batcher", default=None)
 def run_in_step(commands: Sequence[Callable[[], object]]) -> None:
     """Run the commands to their ends. One that fails stops no other, and the first one's error is then raised."""
     batcher, ends = _Batcher(len(commands)), [Future[None]() for _ in commands]
-    for command, ended in zip(commands, ends, strict=True):
-        threading.Thread(target=copy_context().run, args=(batcher.run, command, ended), daemon=True).start()
-    batcher.serve()
+    bodies = [(batcher.run, command, ended) for command, ended in zip(commands, ends, strict=True)]
+    batcher.serve([threading.Thread(target=copy_context().run, args=body, daemon=True) for body in bodies])
     for ended in ends:
         ended.result()
 
@@ -173,7 +179,7 @@ def apart_on_failure(
         try:
             return list(work(items))
         except Exception as error:
-            if len(items) == 1 or would_all_fail(items, error):
+            if len(items) == 1 or full_disk_within(error) or is_cancellation(error) or would_all_fail(items, error):
                 raise
         half = len(items) // 2
         return [*_results_or_error(in_halves, items[:half]), *_results_or_error(in_halves, items[half:])]
@@ -198,6 +204,12 @@ def stepping_aside() -> Iterator[None]:
     batcher = _batcher.get()
     with nullcontext() if batcher is None else batcher.stepping_aside():
         yield
+
+
+def end_if_interrupted() -> None:
+    """End a command whose caller was interrupted, so that it starts no write that nobody waits for."""
+    if batcher := _batcher.get():
+        batcher.check_not_stopped()
 
 
 def _results_or_error(work: Work, items: Sequence[Any]) -> Sequence[Any]:

@@ -96,6 +96,11 @@ def database_fault(error: Exception) -> str | None:
     return next((cause for cause, sign in _DATABASE_FAULTS.items() if re.search(sign, text)), None)
 
 
+def is_cancellation(error: Exception) -> bool:
+    """Whether somebody cancelled the Spark job."""
+    return bool(re.search(r"Job \d+ cancelled|OPERATION_CANCELED", message_of(error)))
+
+
 def shows_damage(error: Exception) -> bool:
     """Whether Spark failed on the bytes of a Parquet or gzip file."""
     return bool(_DAMAGE.search(message_of(error)))
@@ -122,8 +127,14 @@ def full_disk_within(error: Exception) -> SetupError | None:
     return SetupError(f"No space left on device: {disk} is full. Every table is whole, so free some and run again.")
 
 
+class _ForAll(str):
+    """The note on an error that names each of a command's phenotypes that failed."""
+
+
 def exit_code_and_message(error: Exception) -> tuple[int, str]:
     """How the command line reports an error. The message quotes no data."""
+    if for_all := next((note for note in getattr(error, "__notes__", ()) if isinstance(note, _ForAll)), None):
+        return 1, for_all
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, SetupError):
@@ -151,7 +162,7 @@ def error_for_all(failures: Mapping[str, Exception], total: int) -> Exception:
     ]
     lines += [f"{name}: {exit_code_and_message(error)[1]}" for name, error in failures.items()]
     if other := next((error for error in failures.values() if not isinstance(error, InputError)), None):
-        other.add_note("\n".join(lines))
+        other.add_note(_ForAll("\n".join(lines)))
         return other
     return InputError("\n".join(lines))
 

@@ -1,10 +1,20 @@
 """Commands that run in step share their work, and neither a failure nor an interruption leaves one waiting."""
 
+import signal
 import threading
+import time
 
 import pytest
 
-from phenorm_spark.batching import Step, alongside, apart_on_failure, batched, run_in_step, stepping_aside
+from phenorm_spark.batching import (
+    Step,
+    alongside,
+    apart_on_failure,
+    batched,
+    end_if_interrupted,
+    run_in_step,
+    stepping_aside,
+)
 
 
 def test_commands_share_the_earliest_step_that_any_waits_for():
@@ -74,3 +84,37 @@ def test_an_interruption_ends_every_command():
         thread.join(10)
     assert not went_on
     assert [thread.is_alive() for thread in threads] == [False, False]
+
+
+def test_an_interruption_waits_for_a_busy_command_and_keeps_it_from_writing():
+    steps = []
+
+    def command():
+        try:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+            for _ in range(1000):
+                end_if_interrupted()
+                time.sleep(0.01)
+            steps.append("wrote")
+        finally:
+            steps.append("let go")
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_in_step([command])
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert steps == ["let go"]
+
+
+def test_a_cancelled_job_is_not_tried_again():
+    calls = []
+
+    def cancelled(items):
+        calls.append(items)
+        raise RuntimeError("[SPARK_JOB_CANCELLED] Job 12 cancelled part of cancelled job group nightly")
+
+    with pytest.raises(RuntimeError):
+        apart_on_failure(cancelled)([1, 2])
+    assert calls == [[1, 2]]

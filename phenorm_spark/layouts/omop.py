@@ -153,8 +153,9 @@ class Omop(Layout):
             table.text("term_temporal").alias("temporal"),
             _primary_key(table).alias("other_columns"),
         )
-        notes = self.notes(site, request).where("note_id IS NOT NULL").groupBy("note_id")
-        notes_by_id = notes.agg(F.min(F.struct("patient_id", "time", "encounter_id")).alias("note"))
+        # Should patients share a note's id, each gets its mentions, so that it does not matter who else is read.
+        notes = self.notes(site, request).where("note_id IS NOT NULL").groupBy("note_id", "patient_id")
+        notes_by_id = notes.agg(F.min(F.struct("patient_id", "time", "encounter_id")).alias("note")).drop("patient_id")
         if request.patients:
             # Other patients' mentions are dropped by their notes' ids, before any mention is shuffled.
             notes_by_id = materialized(notes_by_id)

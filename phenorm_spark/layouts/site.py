@@ -1,6 +1,6 @@
 """The tables that a phenotype's input names: which there are, where each is, and its map."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -43,6 +43,15 @@ class Unmatched(NamedTuple):
     values: dict[str, int]
 
 
+@dataclass
+class Use:
+    """What a query asked of a site. A table that was absent or empty counts, since it may be filled later."""
+
+    opened: dict[str, SiteTable] = field(default_factory=dict)
+    looked_for: set[str] = field(default_factory=set)
+    tested_for_content: set[str] = field(default_factory=set)
+
+
 @dataclass(frozen=True)
 class Schema:
     """The tables that a layout reads."""
@@ -83,8 +92,8 @@ class Site:
         self.views = views or {}
         self.opened: dict[str, SiteTable] = {}
         self._row_counts: dict[str, int] = {}
-        # Each table that `table` has given since `tables_used` last began.
-        self._used: dict[str, SiteTable] = {}
+        # What has been asked since `with_use` last began.
+        self._use = Use()
         self._sources, self._is_folder, self._results = sources or {}, is_folder, {} if results is None else results
         given = {name.lower(): table for name, table in settings.tables.items()}
         self._given: dict[str, LocatedTable] = {**given, **({} if cohort is None else {COHORT_TABLE: cohort})}
@@ -116,10 +125,12 @@ class Site:
         return parts or declared[:1]
 
     def has(self, name: str) -> bool:
+        self._use.looked_for.add(name)
         return self._source_of(name) is not None
 
     def has_content(self, name: str) -> bool:
         """Like `has`, but false for the file of 0 bytes that some exports write for a table that they do not fill."""
+        self._use.tested_for_content.add(name)
         source = self._source_of(name)
         return source is not None and (name in self.opened or not self.reader.is_empty_file(source))
 
@@ -158,17 +169,24 @@ class Site:
             self.opened[name] = SiteTable(MappedTable(stored, map_, split_by))
             self.reader.journal.include(self.opened[name].mapped.findings)
         self.opened[name].require(*required)
-        return self._used.setdefault(name, self.opened[name])
+        return self._use.opened.setdefault(name, self.opened[name])
 
-    def tables_used(self, query: Callable[[], Result]) -> tuple[Result, list[SiteTable]]:
-        """A query's result, and the tables that it asked for. With `adopt`, another phenotype can use that result."""
-        self._used = {}
-        return query(), list(self._used.values())
+    def with_use(self, query: Callable[[], Result]) -> tuple[Result, Use]:
+        """A query's result, and what it asked of the site. With `adopt`, another phenotype can use that result."""
+        self._use = Use()
+        try:
+            return query(), self._use
+        finally:
+            self._use = Use()
 
-    def adopt(self, tables: Iterable[SiteTable]) -> None:
-        """Open the tables that another phenotype with the same input has read, and record how it read them."""
-        for table in tables:
-            self.table(table.name).stored.choices.update(table.stored.choices)
+    def adopt(self, use: Use) -> None:
+        """Ask what another phenotype with the same input asked, so that this one records that it depends on it."""
+        for name in sorted(use.looked_for):
+            self.has(name)
+        for name in sorted(use.tested_for_content):
+            self.has_content(name)
+        for name, table in use.opened.items():
+            self.table(name).stored.choices.update(table.stored.choices)
 
     def key_of(self, name: str) -> Hashable:
         """What names a table among phenotypes with the same input, each of which may have its own cohort table."""

@@ -25,6 +25,12 @@ _MOST_COLUMNS_IN_DOUBLE, _LEAST_RATE_IN_SINGLE = 1000, 0.05
 _ENTRIES_AT_ONCE = 4_000_000
 
 
+def _has_ordinary_sizes(columns: np.ndarray) -> bool:
+    """Whether single precision can hold the sums of their squares."""
+    sizes = np.abs(columns).max(axis=0)
+    return bool(np.all((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e12))))
+
+
 @dataclass(frozen=True)
 class SeededCorruption:
     """Corruption by random draws, each a hash of the seed, the encounter, the copy and the column's name."""
@@ -48,7 +54,9 @@ class SeededCorruption:
             members = np.flatnonzero(sampled & (fold_by_row == fold))
             for start in range(0, len(members), most):
                 chosen = members[start : start + most]
-                clean = self.design.centered(block.take(chosen)).astype(precision, copy=False)
+                clean = self.design.centered(block.take(chosen))
+                if precision is not np.float64 and _has_ordinary_sizes(clean):
+                    clean = clean.astype(precision)
                 together = most // len(chosen)
                 for first in range(0, self.copies, together):
                     copies = np.arange(first, min(first + together, self.copies), dtype=np.uint64)
@@ -81,7 +89,7 @@ class SeededCorruption:
 
     @property
     def _is_single_precision(self) -> bool:
-        """That halves the time of a wide design, and rounds some 10,000 times less than the draws vary its sums.
+        """That halves the time of a wide design, and rounds some 1,000 times less than the draws vary its sums.
 
         With next to no corruption, collinear columns could no longer be told from nearly collinear ones.
         """

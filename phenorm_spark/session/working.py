@@ -46,7 +46,9 @@ def for_another_thread(spark: SparkSession, work: Callable[[], object]) -> Calla
             spark._jvm.org.apache.spark.sql.SparkSession.setActiveSession(spark._jsparkSession)  # type: ignore[union-attr]
         work()
 
-    return (inherit if pyspark.__version__.startswith("3.") else inherit(spark))(in_session)  # type: ignore[no-any-return]
+    # With PYSPARK_PIN_THREAD=false, some versions hand back whatever they are given.
+    inherited = inherit if pyspark.__version__.startswith("3.") else inherit(spark)
+    return in_session if inherited is spark else inherited(in_session)
 
 
 class _Heartbeat(logging.Filter):

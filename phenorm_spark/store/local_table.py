@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from phenorm_spark.readers.delta_log import UnreadableCommit, file_actions, partition_values, read_snapshot
@@ -75,10 +76,12 @@ class LocalTable:
                     break
                 keys = _read(path, [time, *among])
                 # Writers differ in the unit and zone that they store.
-                times = keys[time].cast(pa.timestamp("us", "UTC")).cast(pa.int64()).to_pylist()
-                for place, row in enumerate(keys.drop_columns(time).to_pylist()):
-                    if all(row[name] in wanted for name, wanted in among.items()):
-                        matches = [max([*matches, (times[place], path, place)])]
+                times = keys[time].cast(pa.timestamp("us", "UTC")).cast(pa.int64())
+                for name, wanted in among.items():
+                    times = pc.if_else(pc.is_in(keys[name], pa.array(list(wanted), pa.string())), times, None)
+                if (newest := pc.max(times)).is_valid:
+                    place = pc.indices_nonzero(pc.equal(times, newest))[-1].as_py()
+                    matches = [max([*matches, (newest.as_py(), path, place)])]
             if not matches:
                 return None
             _, path, place = matches[0]

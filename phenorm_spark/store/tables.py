@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
-from phenorm_spark.batching import Step, apart_on_failure, batched
+from phenorm_spark.batching import Step, apart_on_failure, batched, end_if_interrupted
 from phenorm_spark.config.schema import Output
 from phenorm_spark.journal import progress
 from phenorm_spark.readers.delta_log import LOG_ERRORS, commit_marks, describe, file_actions, partition_values
@@ -52,6 +52,10 @@ class Merged(NamedTuple):
 def sql_text(text: str) -> str:
     """Any text as a SQL expression, whatever the session's rules for escapes."""
     return f"'{text}'" if re.fullmatch(r"[\w -]*", text, re.ASCII) else f"CAST(X'{text.encode().hex()}' AS STRING)"
+
+
+def _as_json(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [json.dumps(row, default=datetime.isoformat, allow_nan=False) for row in rows]
 
 
 def with_retries(commit: Callable[[], object]) -> None:
@@ -110,7 +114,7 @@ class Store:
 
     def frame(self, table: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
         """A frame of a few rows for a table, from the driver."""
-        return self._frame_of(ddl(table), rows)
+        return self._frame_of(ddl(table), _as_json(rows))
 
     def replace(self, table: str, rows: DataFrame, only: Mapping[str, Sequence[str]] | None = None) -> int:
         """Replace this phenotype's rows, or `only` those with the given values. Returns the new version."""
@@ -128,14 +132,15 @@ class Store:
         return self._batched(table, repr(only), apart_on_failure(replace_all), part)
 
     def append(self, table: str, rows: Sequence[Mapping[str, Any]]) -> int:
-        def append_all(parts: Sequence[list[dict[str, Any]]]) -> list[int]:
+        def append_all(parts: Sequence[list[str]]) -> list[int]:
             frame = self._frame_of(f"phenotype string, {ddl(table)}", [row for part in parts for row in part])
             version = self._commit(table, lambda: self.place.save(frame, table, None))
             if table == "runs" and version and not version % COMMITS_A_COMPACTION:
                 self._compact(table)
             return [version] * len(parts)
 
-        return self._batched(table, "append", append_all, [{"phenotype": self.phenotype, **row} for row in rows])
+        part = _as_json([{"phenotype": self.phenotype, **row} for row in rows])
+        return self._batched(table, "append", append_all, part)
 
     def merge(self, table: str, rows: DataFrame, removed_ids: DataFrame) -> Merged:
         """Insert or update `rows`, and delete `removed_ids`, by the table's first column."""
@@ -193,10 +198,9 @@ class Store:
         columns = (f"CAST(`{name}` AS {kind}) AS `{name}`" for name, kind in SCHEMAS[table].items())
         return rows.selectExpr(f"{sql_text(self.phenotype)} AS phenotype", *columns)
 
-    def _frame_of(self, columns: str, rows: Sequence[Mapping[str, Any]]) -> DataFrame:
+    def _frame_of(self, columns: str, rows: Sequence[str]) -> DataFrame:
         """The rows go as JSON, which needs no Python worker."""
-        text = json.dumps(list(rows), default=datetime.isoformat, allow_nan=False)
-        parsed = F.from_json(F.lit(text), f"array<struct<{columns}>>", {"mode": "FAILFAST"})
+        parsed = F.from_json(F.lit(f"[{','.join(rows)}]"), f"array<struct<{columns}>>", {"mode": "FAILFAST"})
         return self.spark.range(1, numPartitions=1).select(F.inline(parsed))
 
     def _batched(
@@ -214,6 +218,7 @@ class Store:
 
     def _commit(self, table: str, commit: Callable[[], object]) -> int:
         """Commit under the table's lock. Returns its version, or another phenotype's later one with the same rows."""
+        end_if_interrupted()
         progress(f"Writing {table}")
         with self.locks.commit(table):
             if table in WIDENED and self.place.exists(table):

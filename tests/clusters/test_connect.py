@@ -111,7 +111,7 @@ def test_every_command_on_a_warehouse_in_an_object_store(call, s3, demo, tmp_pat
 @pytest.mark.slow
 def test_several_phenotypes_get_the_scores_that_they_get_alone(call, demo, tmp_path):
     local, expected = demo
-    configs, root = [local, local.with_name("anaphylaxis.toml")], ("--set", f"output.root={tmp_path}/out")
+    configs, root = [local, local.with_name("pancreatitis.toml")], ("--set", f"output.root={tmp_path}/out")
     assert call(phenorm, "run", *configs, *root).out.count("Scored ") == 2
     pd.testing.assert_series_equal(exported(call, local, tmp_path, *root), expected, atol=1e-6)
     assert call(query, "SHOW VIEWS") == []

@@ -193,7 +193,8 @@ def test_filters_codes_and_patients_reach_the_scan(spark, tmp_path, capsys):
     warehouse = warehouse_of(spark, folder, VISITS + DX + "where = \"status = 'final' AND qc = 0\"")
     patients = Patients(spark.range(2).select(F.col("id").cast("string")), 2)
     codes = frozenset([Code("condition", "ICD10CM", "I21*")])
-    warehouse.rows(Kind.EVENT, Request((Kind.EVENT,), (patients,), codes=codes)).explain("formatted")
+    request = Request((Kind.EVENT,), (patients,))
+    warehouse.layout.coded_events(warehouse.site, request, [codes]).explain("formatted")
     plan = capsys.readouterr().out
     pushed = re.search(r"PushedFilters: (.*?)ReadSchema", plan, re.DOTALL)[1]
     assert all(part in pushed for part in ("EqualTo(status,final)", "EqualTo(qc,0)", "(dx,"))

@@ -199,7 +199,7 @@ def test_the_scan_for_some_codes_misses_none_of_their_events(spark, folder):
     source, code_sets = Warehouse(config, Reader(spark, Journal())), load_code_sets(config)
     entries = [entry for name in ("procedure", "injection", "local") for entry in code_sets[name]]
     codes = frozenset(pattern for entry in entries for pattern in entry.patterns)
-    events = source.rows(Kind.EVENT, Request((Kind.EVENT,), codes=codes))
+    events = source.layout.coded_events(source.site, Request((Kind.EVENT,)), [codes]).where("sought[0]")
     # Patient 2 has the diagnosis 996.0, which the scan cannot tell from the procedure 99.60.
     assert sorted(row.patient_id for row in events.collect()) == ["2", "3", "3", "5", "5", "6", "6", "7", "8"]
 

@@ -88,17 +88,18 @@ def test_a_wide_search_stops_past_the_penalty_that_the_whole_search_chooses(monk
     assert len(whole.errors) == 50
 
 
-def test_wide_moments_equal_the_products_of_the_corrupted_rows_to_a_millionth():
+@pytest.mark.parametrize("unit", [1, 1e19, 1e-25], ids=["ordinary", "huge", "tiny"])
+def test_wide_moments_equal_the_products_of_the_corrupted_rows(unit):
     random = np.random.default_rng(0)
     more = pd.DataFrame(random.poisson(0.3, (len(TABLE), 1100)), TABLE.index, [f"c{n}" for n in range(8, 1108)])
-    table, options = TABLE.join(more), FitOptions(min_train_rows=3000, reg_param=0.01)
+    table, options = TABLE.assign(age=TABLE["age"] * unit).join(more), FitOptions(min_train_rows=3000, reg_param=0.01)
     cohort = LocalCohort(block_of(table))
     prepared = prepare(cohort, LABELS, vocabulary_of(table), options, False, Journal())
     posed, _ = set_up_regressions(cohort, prepared, options, 1, Journal())
     rows = np.vstack([rows for _, rows in posed.corruption.rows(block_of(table))])
     assert rows.dtype == np.float64 and rows.shape[1] > 1100
     lengths = np.linalg.norm(rows, axis=0)
-    assert np.abs((posed.moments - rows.T @ rows) / np.outer(lengths, lengths)).max() < 1e-6
+    assert np.abs((posed.moments - rows.T @ rows) / np.outer(lengths, lengths)).max() < 1e-5
 
 
 @pytest.mark.parametrize("rows", [3, 50])

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from phenorm_spark.cli.commands import _exit_code_and_message
-from phenorm_spark.errors import InputError, SetupError
+from phenorm_spark.errors import InputError, SetupError, exit_code_and_message
 from phenorm_spark.readers.storage import Entry
-from phenorm_spark.session import prepared_session
+from phenorm_spark.stages.together import in_plain_words
 from phenorm_spark.store.places import Root
 from phenorm_spark.writers.files import atomic_write, write_csv
 
@@ -35,7 +34,7 @@ def test_only_databricks_reaches_its_mounts_through_dbfs(spark, monkeypatch, pat
 
 @needs_a_full_device
 def test_a_full_disk_under_spark_is_named(spark):
-    with pytest.raises(SetupError, match=r"No space left on device: the disk .* is full"), prepared_session(spark):
+    with pytest.raises(SetupError, match=r"No space left on device: the disk .* is full"), in_plain_words([]):
         spark._jvm.java.io.FileOutputStream(str(FULL)).write(1)
 
 
@@ -43,7 +42,7 @@ def test_a_full_disk_under_spark_is_named(spark):
 def test_a_full_disk_under_the_driver_is_named():
     with pytest.raises(OSError, match="No space") as caught:
         FULL.write_text("a")
-    code, message = _exit_code_and_message(caught.value)
+    code, message = exit_code_and_message(caught.value)
     assert code == 1
     assert "is full" in message
 

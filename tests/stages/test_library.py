@@ -1,5 +1,6 @@
 """A library of phenotypes shares its scans and its commits. Each gets what it gets alone, and fails by itself."""
 
+import json
 import re
 import tomllib
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from phenorm_spark import InputError, Phenotype
+from phenorm_spark.errors import error_for_all, exit_code_and_message
 from phenorm_spark.features.events import build as building
 from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
@@ -91,11 +93,14 @@ def assert_alike(spark, folder, together, alone, tables=("features", "vocabulary
 
     for table in tables:
         assert contents("together", table) == contents("alone", table), table
-    builds = [
-        Project(spark, folder / root).frame("runs").where("stage = 'build'").select("phenotype", "attrition")
-        for root in ("together", "alone")
-    ]
-    assert sorted(builds[0].collect()) == sorted(builds[1].collect())
+
+    def builds(root):
+        """Each build's attrition, and the state of the input by which the next run will tell a change."""
+        rows = Project(spark, folder / root).frame("runs").where("stage = 'build'").orderBy("phenotype", "finished_at")
+        states = [(row, json.loads(row.details)["input"]) for row in rows.collect()]
+        return [(row.phenotype, row.attrition, its | {"lookups": sorted(its["lookups"])}) for row, its in states]
+
+    assert builds("together") == builds("alone")
 
 
 @contextmanager
@@ -162,7 +167,12 @@ def test_runs_and_incremental_runs_equal_those_of_each_alone(spark, tmp_path, mo
 @SLOW
 @pytest.mark.parametrize("layout", DEFINITIONS)
 def test_other_layouts_give_each_its_own_candidates(spark, tmp_path, layout):
-    save(tmp_path / "in", form_of(layout))
+    tables = form_of(layout)
+    if layout == "omop":
+        # Each note's id is also that of another patient's note.
+        notes = tables["note"]
+        tables["note"] = pd.concat([notes, notes.assign(note_id=notes.note_id.to_numpy()[::-1])], ignore_index=True)
+    save(tmp_path / "in", tables)
     texts = {"acute": DEFINITIONS[layout], "diabetes": DEFINITIONS[layout].replace("K85*", "E11.65")}
     together = Phenotype.build_all(library(tmp_path, texts, "together", layout))
     assert together[0].counts[CANDIDATES_READ] < together[1].counts[CANDIDATES_READ]
@@ -179,7 +189,27 @@ def test_a_damaged_table_fails_only_those_that_read_it(spark, tmp_path):
     texts = {name: COMMON + LIBRARY[name] for name in ("acute", "no notes")}
     with pytest.raises(InputError, match=r"1 of the 2 phenotypes failed.*\nacute: .*damaged"):
         Phenotype.build_all(library(tmp_path, texts, "together"))
-    assert Project(spark, tmp_path / "together").frame("runs").select("phenotype").collect() == [("no notes",)]
+    runs = Project(spark, tmp_path / "together").frame("runs").select("phenotype", "status")
+    assert dict(runs.collect()) == {"acute": "failed", "no notes": "succeeded"}
+
+
+@SLOW
+def test_a_row_that_breaks_a_map_fails_only_those_that_read_its_patient(spark, tmp_path):
+    load(tmp_path, dirty_warehouse(), "all")
+    # No odd patient has an entry code.
+    broken = """input.tables.notes.columns.text.expr = "if(patient_id = '0001', raise_error('no'), text)"\n"""
+    texts = {name: broken + COMMON + LIBRARY[name] for name in ("acute", "everyone", "other terms")}
+    with pytest.raises(Exception, match=r"1 of the 3 phenotypes failed.*\neveryone: "):
+        Phenotype.build_all(library(tmp_path, texts, "together"))
+    runs = Project(spark, tmp_path / "together").frame("runs").where("status = 'succeeded'")
+    assert sorted(row.phenotype for row in runs.collect()) == ["acute", "other terms"]
+
+
+def test_the_last_error_names_each_that_failed_whatever_the_kind_of_fault():
+    error = error_for_all({"gout": InputError("No table."), "rash": ZeroDivisionError("patient 7")}, 3)
+    code, message = exit_code_and_message(error)
+    assert (type(error), code, "patient 7" in message) == (ZeroDivisionError, 1, False)
+    assert re.match(r"2 of the 3 .*\ngout: No table.\nrash: the run failed \(ZeroDivisionError\)", message)
 
 
 def test_a_bad_config_and_drift_stop_no_other_and_are_named(spark, tmp_path):

@@ -36,7 +36,7 @@ def test_topics_are_fitted_stored_and_reused_for_new_records(two):
     project.save(pd.concat([TABLE[::-1], TABLE.assign(id="twin " + TABLE["id"])]))
     assert OUTDATED not in phenorm("surelda", other, project.config).out
     again = project.table("topic_scores")
-    assert project.commits()["scores"] == 2
+    assert project.commits()["scores"] == 1
     assert project.table("models")["origin"].sort_values().tolist() == ["fit", "surelda"]
     for prefix in ("", "twin "):
         assert again.loc[prefix + first.index, SCORES].to_numpy().tolist() == first[SCORES].to_numpy().tolist()

@@ -7,7 +7,7 @@ from functools import cached_property
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from phenorm_spark.batching import Step, batched
+from phenorm_spark.batching import Step, apart_on_failure, batched
 from phenorm_spark.errors import some_of
 from phenorm_spark.journal import progress
 from phenorm_spark.layouts.base import Request
@@ -55,7 +55,8 @@ class Search:
         # The search may go through another phenotype's tables, and this one must find the same faults in its own.
         for name in self.warehouse.tables(Kind.EVENT) if self.code_sets else ():
             self.warehouse.site.table(name)
-        return batched(Step.FIND_CANDIDATES, self.warehouse.sharing_key(self.among), _find_together, self)
+        key = self.warehouse.sharing_key(self.among)
+        return batched(Step.FIND_CANDIDATES, key, apart_on_failure(_find_together), self)
 
     def allows(self, records: int) -> bool:
         return self.most_records is None or records <= self.most_records

@@ -4,7 +4,7 @@ Each still sees only the records that it would read alone, so nothing that it fi
 one frame of records of one kind. Phenotypes share it if they ask the same of that kind.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -22,24 +22,9 @@ from phenorm_spark.features.events.note_reach import Wanted, without_distant_tex
 from phenorm_spark.layouts.base import Request
 from phenorm_spark.layouts.key_sets import Among, covering, keep_among
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, Kind, by_patient
-from phenorm_spark.layouts.site import COHORT_TABLE
-from phenorm_spark.layouts.site_table import SiteTable
+from phenorm_spark.layouts.site import COHORT_TABLE, Use
 from phenorm_spark.layouts.warehouse import Warehouse
 from phenorm_spark.session import materialized, union_all
-
-
-@dataclass(frozen=True)
-class Records:
-    """The answer to one phenotype's request. Where others asked too, the streams also have their patients."""
-
-    by_kind: dict[Kind, DataFrame]
-    # The same object for all the phenotypes that asked together.
-    reading: object
-    # Records of the kind MEMBER, and which of them mark this phenotype's patients; or None if all patients are its own.
-    members: tuple[DataFrame, Members] | None = None
-
-    def only(self, kinds: Iterable[Kind]) -> "Records":
-        return replace(self, by_kind={kind: self.by_kind[kind] for kind in kinds})
 
 
 class _Need(NamedTuple):
@@ -53,6 +38,24 @@ class _Need(NamedTuple):
     would_scan_thrice: bool
 
 
+@dataclass(frozen=True)
+class Records:
+    """The answer to one phenotype's request. Where others asked too, the streams also have their patients."""
+
+    by_kind: dict[Kind, DataFrame]
+    need: _Need
+    # The same object for all the phenotypes that asked together.
+    reading: object
+    # Records of the kind MEMBER, and which of them mark this phenotype's patients; or None if all patients are its own.
+    members: tuple[DataFrame, Members] | None = None
+
+    def only(self, kinds: Iterable[Kind]) -> "Records":
+        return replace(self, by_kind={kind: self.by_kind[kind] for kind in kinds})
+
+
+_Answer = tuple[Records, list[Use]] | Exception
+
+
 def read_records(
     warehouse: Warehouse, request: Request, notes: list[Wanted] | None = None, *, would_scan_thrice: bool = False
 ) -> Records:
@@ -62,37 +65,43 @@ def read_records(
         own = warehouse.request_for(kind, request)
         streams[(own, warehouse.site.key_of(COHORT_TABLE)) if kind == Kind.COHORT_ROW else own] = own
     need = _Need(warehouse, request.patients, streams, notes if request.with_text else [], would_scan_thrice)
-    records, tables = batched(Step.CHOOSE_RECORDS, warehouse.sharing_key(request.patients), _plan_together, need)
-    warehouse.site.adopt(tables)
+    records, uses = batched(Step.CHOOSE_RECORDS, warehouse.sharing_key(request.patients), _plan_together_or_alone, need)
+    for use in uses:
+        warehouse.site.adopt(use)
     return records
 
 
-def _plan_together(needs: Sequence[_Need]) -> list[tuple[Records, list[SiteTable]] | Exception]:
+def _plan_together_or_alone(needs: Sequence[_Need]) -> list[_Answer]:
+    """One that fails in company is tried alone, since the fault may lie in the rows of another's patients."""
+    answers = zip(needs, _plan_together(needs), strict=True)
+    return [_plan_together([need])[0] if isinstance(its, Exception) and needs[1:] else its for need, its in answers]
+
+
+def _plan_together(needs: Sequence[_Need]) -> list[_Answer]:
     patients = covering(need.patients for need in needs)
     askers = {key: need for need in needs for key in need.streams}
     kinds = [need.streams[key].kinds[0] for key, need in askers.items()]
     held: dict[str, DataFrame] = {}
-    streams: dict[Hashable, tuple[DataFrame, list[SiteTable]]] = {}
+    streams: dict[Hashable, tuple[DataFrame, Use]] = {}
     faults: dict[Hashable, Exception] = {}
     for kind, (key, asker) in zip(kinds, askers.items(), strict=True):
         users = [need for need in needs if key in need.streams]
         is_held = kind != Kind.COHORT_ROW and (kinds.count(kind) > 1 or any(its.would_scan_thrice for its in users))
         request = replace(asker.streams[key], patients=patients, held=held if is_held else None)
         try:
-            frame, tables = asker.warehouse.site.tables_used(partial(asker.warehouse.records, request))
+            frame, use = asker.warehouse.site.with_use(partial(asker.warehouse.records, request))
             if kind == Kind.NOTE and all(need.notes is not None for need in users):
                 frame = without_distant_text(frame, [wanted for need in users for wanted in need.notes or ()])
-            streams[key] = frame, tables
+            streams[key] = frame, use
         except Exception as error:
             faults[key] = error
     reading, members = object(), _members([need.patients for need in needs], patients)
 
-    def answer(need: _Need) -> tuple[Records, list[SiteTable]] | Exception:
+    def answer(need: _Need) -> _Answer:
         if failed := [faults[key] for key in need.streams if key in faults]:
             return failed[0]
         by_kind = {request.kinds[0]: streams[key][0] for key, request in need.streams.items()}
-        tables = [table for key in need.streams for table in streams[key][1]]
-        return Records(by_kind, reading, members.get(need.patients)), tables
+        return Records(by_kind, need, reading, members.get(need.patients)), [streams[key][1] for key in need.streams]
 
     return list(map(answer, needs))
 
@@ -117,15 +126,32 @@ def _members(choices: Sequence[Among], read: Among) -> dict[Among, tuple[DataFra
 class _Part(NamedTuple):
     plan: Plan
     records: Records
-    streams: list[DataFrame]
+    more: Sequence[DataFrame]
+
+    @property
+    def streams(self) -> list[DataFrame]:
+        return [*self.records.by_kind.values(), *self.more]
 
 
 def kernel_output(
     step: Step, kernel: type[Kernel], plan: Plan, records: Records, more: Sequence[DataFrame] = ()
 ) -> DataFrame:
     """Run a kernel now on a phenotype's records, and on any `more` that are its alone."""
-    together = apart_on_failure(partial(_run_together, kernel), _is_fault_of_shared_input)
-    return batched(step, records.reading, together, _Part(plan, records, [*records.by_kind.values(), *more]))
+    return batched(step, records.reading, partial(_run_together_or_apart, kernel), _Part(plan, records, more))
+
+
+def _run_together_or_apart(kernel: type[Kernel], parts: Sequence[_Part]) -> list[DataFrame | Exception]:
+    def run(some: Sequence[_Part]) -> list[DataFrame]:
+        return _run_together(kernel, some if len(some) == len(parts) else list(_without_other_patients(some)))
+
+    return apart_on_failure(run, _is_fault_of_shared_input)(parts)
+
+
+def _without_other_patients(parts: Sequence[_Part]) -> Iterator[_Part]:
+    for part, answer in zip(parts, _plan_together([part.records.need for part in parts]), strict=True):
+        if isinstance(answer, Exception):
+            raise answer
+        yield part._replace(records=answer[0].only(part.records.by_kind))
 
 
 def _run_together(kernel: type[Kernel], parts: Sequence[_Part]) -> list[DataFrame]:
@@ -150,5 +176,6 @@ def _run_together(kernel: type[Kernel], parts: Sequence[_Part]) -> list[DataFram
 
 
 def _is_fault_of_shared_input(parts: Sequence[_Part], error: Exception) -> bool:
+    """Whether a file or a database is at fault, and all read it. Spark scans it whole, whichever patients it keeps."""
     is_of_input = isinstance(error, InputError) or input_error_within(error) is not None
-    return is_of_input and len({tuple(part.records.by_kind) for part in parts}) == 1
+    return is_of_input and len({frozenset(map(id, part.streams)) for part in parts}) == 1

@@ -150,7 +150,8 @@ class MentionReader:
                 note = prepare_note(text) if rules and gives_words[place] else None
                 if note:
                     worded[place] = note.folded.words
-                if finder and self._search:
+                if finder:
+                    assert self._search
                     for concept, contexts in self._search.read(finder, digests[place], note or text, written):
                         found[place, concept, contexts] += 1
         ours = [(place, self.numbers[concept], contexts, n) for (place, concept, contexts), n in found.items()]
