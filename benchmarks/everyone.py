@@ -17,7 +17,7 @@ from phenorm_spark.config import load_config
 from phenorm_spark.features.events.build import EventBuild
 from phenorm_spark.features.events.kernel.rows import BuildRows
 from phenorm_spark.features.events.reading import kernel_output
-from phenorm_spark.session import get_session, union_all
+from phenorm_spark.session import batches_cut_by_rows, get_session, union_all
 from phenorm_spark.stages.job import Job
 
 EVERYONE = "cohort.entry=[]"
@@ -57,7 +57,8 @@ def breakdown(folder: Path) -> None:
     next(iter(steps.values()))()
     before = 0.0
     for name, work in steps.items():
-        show(name, (taken := seconds(work)) - before)
+        with batches_cut_by_rows(job.spark):
+            show(name, (taken := seconds(work)) - before)
         before = taken
 
 

@@ -41,12 +41,10 @@ class SiteTable:
 
     def select(self, *columns: Column, where: Column | None = None) -> DataFrame:
         """These columns, which come from `text`, `number` and the like, of the rows that pass the table's filters."""
-        frame = self._kept_rows()
-        if self._filters:
-            # Coalescing ends the scan's generated code. With the parsers in it, it is too long for the JVM to compile.
-            frame = frame.coalesce(ANY_PARTITIONS)
+        # Coalescing ends a piece of generated code. The parsers get their own, or it is too long for Java to compile.
+        frame = self._kept_rows().coalesce(ANY_PARTITIONS) if self._filters else self.frame
         parsed = (column.alias(f"_parsed{place}") for place, column in enumerate(self._parsed.values()))
-        frame = frame.select(*parsed, *self._marks)
+        frame = frame.select(*parsed, *self._marks).coalesce(ANY_PARTITIONS)
         return (frame if where is None else frame.where(where)).select(*columns)
 
     def filtered(self, keep: Callable[[DataFrame], DataFrame]) -> "SiteTable":

@@ -3,6 +3,7 @@
 from phenorm_spark.session.cluster import (
     FILE_ERRORS,
     SPARK_ERRORS,
+    batches_cut_by_rows,
     first_line,
     is_connect,
     is_one_machine,
@@ -29,6 +30,7 @@ __all__ = [
     "SPARK_ERRORS",
     "analyzed",
     "arrow_schema",
+    "batches_cut_by_rows",
     "first_line",
     "for_another_thread",
     "get_session",

@@ -2,8 +2,8 @@
 
 import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from weakref import WeakKeyDictionary
 
 from pyspark.errors import PySparkException
@@ -22,6 +22,11 @@ FILE_ERRORS: tuple[type[Exception], ...] = (OSError, *SPARK_ERRORS)
 _MOST_CORES_ASSUMED = 200
 _CACHE_SECONDS = 60
 _core_counts: WeakKeyDictionary[SparkSession, tuple[float, int]] = WeakKeyDictionary()
+# Spark takes this number of bytes for no limit. Arrow's own is 2 GB, which so many notes reach at 1 MB each.
+_ARROW_LIMITS = {
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "2000",
+}
 DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 # Each of these applies only to a session that we start, and only where the user has set nothing.
 SESSION_DEFAULTS = {
@@ -98,16 +103,28 @@ def set_if_missing(spark: SparkSession, key: str, value: str) -> bool:
     return False
 
 
-@contextmanager
-def short_plan_texts(spark: SparkSession) -> Iterator[None]:
+def short_plan_texts(spark: SparkSession) -> AbstractContextManager[None]:
     """On Spark Connect, limit the length of the server's plan strings within the block, unless the user has.
 
     Materialized frames are views there, and a plan string repeats a view twice at each use. Nested, they fill the heap.
     """
-    is_ours = is_connect(spark) and set_if_missing(spark, _PLAN_TEXT_LIMIT, _MOST_PLAN_CHARS)
+    return _unless_set(spark, {_PLAN_TEXT_LIMIT: _MOST_PLAN_CHARS} if is_connect(spark) else {})
+
+
+def batches_cut_by_rows(spark: SparkSession) -> AbstractContextManager[None]:
+    """Within the block, Arrow's batches are limited by their rows alone, unless the user has set their bytes.
+
+    To limit bytes, Spark 4 measures a batch after each row, which takes ten times as long as writing a short row.
+    """
+    return _unless_set(spark, _ARROW_LIMITS)
+
+
+@contextmanager
+def _unless_set(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[None]:
+    ours = [key for key, value in settings.items() if set_if_missing(spark, key, value)]
     try:
         yield
     finally:
-        if is_ours:
-            with suppress(Exception):  # Spark may be gone.
-                spark.conf.unset(_PLAN_TEXT_LIMIT)
+        with suppress(Exception):  # Spark may be gone.
+            for key in ours:
+                spark.conf.unset(key)

@@ -188,13 +188,15 @@ class Neighbours:
                 if meaning.near_before == MEDICATIONS:
                     break
                 continue
+            if self._has_boundary(end, start):
+                break
             gap = _DURATION.sub("", folded[end:start])
             items = [_WORD.findall(item) for item in _ITEM_MARK.split(gap)]
             if not found:
                 items[0] = list(dropwhile(word_lists.links.__contains__, items[0]))
             names = [[word for word in item if word not in word_lists.dose_words] for item in items]
             is_list = all(len(name) <= _NAME_WORDS and word_lists.drug_list_ends.isdisjoint(name) for name in names)
-            if not is_list or _LEADS_TO.search(gap) or self._has_boundary(end, start):
+            if not is_list or _LEADS_TO.search(gap):
                 break
             following = _NEXT_WORD.match(folded, term_end)
             if len(items) > 1 and _IS_SUBJECT.match(folded, term_end):
@@ -243,9 +245,10 @@ class Neighbours:
             if start - end > _BACKWARD_REACH + _ADJACENT_CHARS:
                 break
             if self.is_term(earlier):
+                if self._has_boundary(end, start) or self._folded.endswith(_TAKEN, 0, spans[earlier][0]):
+                    break
                 is_dose = self._word_lists.dose_words.issuperset(_WORD.findall(self._folded, end, start))
-                was_taken = self._folded.endswith(_TAKEN, 0, spans[earlier][0])
-                return [earlier] if is_dose and not was_taken and not self._has_boundary(end, start) else []
+                return [earlier] if is_dose else []
         return []
 
     def in_subject(self, index: int, contexts: int, is_list: bool = False) -> list[int]:

@@ -24,7 +24,7 @@ from phenorm_spark.layouts.key_sets import Among, covering, keep_among
 from phenorm_spark.layouts.records import NO_PATIENT_KEY, Kind, by_patient
 from phenorm_spark.layouts.site import COHORT_TABLE, Use
 from phenorm_spark.layouts.warehouse import Warehouse
-from phenorm_spark.session import materialized, union_all
+from phenorm_spark.session import batches_cut_by_rows, materialized, union_all
 
 
 class _Need(NamedTuple):
@@ -171,7 +171,8 @@ def _run_together(kernel: type[Kernel], parts: Sequence[_Part]) -> list[DataFram
     frames += [part.records.members[0] for part in parts if part.records.members][:1]
     schema = from_arrow_schema(kernel.OUTPUT.append(pa.field(SHARE, pa.int16())))
     output = by_patient(union_all(frames)).mapInArrow(partial(run_for_each, kernel, shares), schema)
-    output = materialized(output, eager=True)
+    with batches_cut_by_rows(output.sparkSession):
+        output = materialized(output, eager=True)
     return [output.where(F.col(SHARE) == number).drop(SHARE) for number in range(len(parts))]
 
 
