@@ -7,12 +7,14 @@ from contextlib import contextmanager
 
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
 from phenorm_spark import InputError, Phenotype
 from phenorm_spark.errors import error_for_all, exit_code_and_message
 from phenorm_spark.features.events import build as building
 from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
+from phenorm_spark.layouts.warehouse import Warehouse
 from tests.cohorts import wide_cohort
 from tests.features.events.warehouses import CANDIDATES_READ, detailed_warehouse, save
 from tests.layouts.test_cohort_first import DEFINITIONS, form_of
@@ -194,11 +196,12 @@ def test_a_damaged_table_fails_only_those_that_read_it(spark, tmp_path):
 
 
 @SLOW
-def test_a_row_that_breaks_a_map_fails_only_those_that_read_its_patient(spark, tmp_path):
+def test_a_row_that_breaks_a_scan_fails_only_those_that_read_its_patient(spark, tmp_path, monkeypatch):
     load(tmp_path, dirty_warehouse(), "all")
     # No odd patient has an entry code.
-    broken = """input.tables.notes.columns.text.expr = "if(patient_id = '0001', raise_error('no'), text)"\n"""
-    texts = {name: broken + COMMON + LIBRARY[name] for name in ("acute", "everyone", "other terms")}
+    breaking, records = F.expr("if(patient = xxhash64('0001'), raise_error('no'), digest)"), Warehouse.records
+    monkeypatch.setattr(Warehouse, "records", lambda *given: records(*given).withColumn("digest", breaking))
+    texts = {name: COMMON + LIBRARY[name] for name in ("acute", "everyone", "other terms")}
     with pytest.raises(Exception, match=r"1 of the 3 phenotypes failed.*\neveryone: "):
         Phenotype.build_all(library(tmp_path, texts, "together"))
     runs = Project(spark, tmp_path / "together").frame("runs").where("status = 'succeeded'")
