@@ -59,6 +59,12 @@ def run(warehouse: Path, configs: list[Path]) -> ColdRun:
     return done
 
 
+def ten_with_fewer_rows(folder: Path, configs: list[Path], encounters: int) -> None:
+    """Beside the runs at full size, this shows whether the driver's memory grows with the rows."""
+    generate(folder / "smaller", encounters // 4)
+    run(folder / "smaller", configs[:10])
+
+
 def main(folder: Path, encounters: int = 1_000_000) -> None:
     warehouse, configs = folder / "warehouse", write_library(folder / "library", 50)
     generate(warehouse, encounters)
@@ -67,6 +73,7 @@ def main(folder: Path, encounters: int = 1_000_000) -> None:
     one, ten = map(statistics.median, zip(*pairs, strict=True))
     show_ratio("ten over one", ten / one, at_most=3)
     show("fifty over one", run(warehouse, configs).seconds / one, "")
+    ten_with_fewer_rows(folder, configs, encounters)
 
 
 if __name__ == "__main__":
