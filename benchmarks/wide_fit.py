@@ -15,9 +15,9 @@ def busy_seconds() -> float:
     return sum(map(int, Path("/proc/stat").read_text().split()[1:4])) / os.sysconf("SC_CLK_TCK")
 
 
-def time_warm_fits(warehouse: Path) -> None:
+def time_warm_fits(warehouse: Path, min_word_patients: int) -> None:
     """Print the median processor time of three fits that follow a first one."""
-    phenotype, times = gout(warehouse, words=True), []
+    phenotype, times = gout(warehouse, words=True, min_word_patients=min_word_patients), []
     phenotype.build()
     for _ in range(4):
         before = busy_seconds()
@@ -28,11 +28,12 @@ def time_warm_fits(warehouse: Path) -> None:
 
 def main(folder: Path) -> None:
     releases = {"release 0.2": {"release": earlier_release(folder / "earlier")}, "now": {}}
-    for patients in (4_300, 430):
+    # The smaller cohort has 2,000 words only if rare ones count.
+    for patients, least in {4_300: "20", 430: "2"}.items():
         times = []
         for name, release in releases.items():
             write_warehouse(warehouse := folder / f"{patients}-{len(times)}", patients)
-            *summary, taken = cold_run(warehouse, module="benchmarks.wide_fit", **release).output.splitlines()
+            *summary, taken = cold_run(warehouse, least, module="benchmarks.wide_fit", **release).output.splitlines()
             print(*(line for line in summary if " of " in line and "count" in line), sep="\n")
             show(f"{patients:,} patients, {name}", float(taken), "processor seconds")
             times.append(float(taken))
@@ -41,7 +42,7 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        time_warm_fits(Path(sys.argv[1]))
+        time_warm_fits(Path(sys.argv[1]), int(sys.argv[2]))
     else:
         with tempfile.TemporaryDirectory() as scratch:
             main(Path(scratch))

@@ -54,14 +54,14 @@ def write_warehouse(folder: Path, patients: int) -> pd.Series:
     return pd.Series(is_case, ids)
 
 
-def gout(folder: Path, words: bool) -> Phenotype:
+def gout(folder: Path, words: bool, **features: int) -> Phenotype:
     config: dict[str, Any] = {
         "phenotype": "words" if words else "labels",
         "input": {"layout": "events", "source": str(folder)},
         "code_sets": {"gout": {"condition": {"ICD10CM": ["M10*"]}}},
         "concepts": {"gout": ["gout"]},
         "labels": {"coded": {"kind": "count", "codes": "gout"}, "said": {"kind": "count", "concepts": "gout"}},
-        "features": {"words": words},
+        "features": {"words": words, **features},
         "model": {"method": "robust"},
         "output": {"root": f"{folder}-out"},
     }
