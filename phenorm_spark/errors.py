@@ -135,6 +135,11 @@ def exit_code_and_message(error: Exception) -> tuple[int, str]:
     """How the command line reports an error. The message quotes no data."""
     if for_all := next((note for note in getattr(error, "__notes__", ()) if isinstance(note, _ForAll)), None):
         return 1, for_all
+    return own_code_and_message(error)
+
+
+def own_code_and_message(error: Exception) -> tuple[int, str]:
+    """The same for one phenotype's error, without what `error_for_all` may have noted on it of the others."""
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, SetupError):
@@ -160,7 +165,7 @@ def error_for_all(failures: Mapping[str, Exception], total: int) -> Exception:
     lines = [
         f"{len(failures):,} of the {total:,} phenotypes failed{', and the rest were done' * (len(failures) < total)}."
     ]
-    lines += [f"{name}: {exit_code_and_message(error)[1]}" for name, error in failures.items()]
+    lines += [f"{name}: {own_code_and_message(error)[1]}" for name, error in failures.items()]
     if other := next((error for error in failures.values() if not isinstance(error, InputError)), None):
         other.add_note(_ForAll("\n".join(lines)))
         return other

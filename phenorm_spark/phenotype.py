@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from phenorm_spark.config import config_from_dict, load_config
 from phenorm_spark.config.review import Strategy
-from phenorm_spark.errors import InputError, error_for_all, exit_code_and_message, some_of
+from phenorm_spark.errors import InputError, error_for_all, own_code_and_message, some_of
 from phenorm_spark.locations import local_path
 from phenorm_spark.outcome import Outcome
 from phenorm_spark.terminal import print_outcome, showing_progress
@@ -484,7 +484,7 @@ def _command_on(
         finally:
             for name in dict.fromkeys([*names, *failures]):
                 if name in failures and total > 1:
-                    outcome = Outcome(_results=[f"Failed: {exit_code_and_message(failures[name])[1]}"])
+                    outcome = Outcome(_results=[f"Failed: {own_code_and_message(failures[name])[1]}"])
                 elif name in jobs and (has_ended or jobs[name].has_finished_a_command):
                     outcome = jobs[name].outcome()
                 else:

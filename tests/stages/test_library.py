@@ -10,7 +10,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from phenorm_spark import InputError, Phenotype
-from phenorm_spark.errors import error_for_all, exit_code_and_message
+from phenorm_spark.errors import error_for_all, exit_code_and_message, own_code_and_message
 from phenorm_spark.features.events import build as building
 from phenorm_spark.incremental.update import TOUCHED_READ
 from phenorm_spark.layouts import key_sets
@@ -213,6 +213,7 @@ def test_the_last_error_names_each_that_failed_whatever_the_kind_of_fault():
     code, message = exit_code_and_message(error)
     assert (type(error), code, "patient 7" in message) == (ZeroDivisionError, 1, False)
     assert re.match(r"2 of the 3 .*\ngout: No table.\nrash: the run failed \(ZeroDivisionError\)", message)
+    assert own_code_and_message(error)[1].startswith("the run failed (ZeroDivisionError)")
 
 
 def test_a_bad_config_and_drift_stop_no_other_and_are_named(spark, tmp_path):
