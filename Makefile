@@ -31,7 +31,7 @@ test-clusters: install
 
 # Spark 3.5's extras need NumPy 1, which pyarrow refuses from version 26 on.
 test-spark35:
-	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'delta-spark==3.3.*' 'pyarrow<26'"
+	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark[connect]==3.5.*' 'delta-spark==3.3.*' 'pyarrow<26'"
 
 # The lowest version that pyproject.toml allows of each direct dependency, beside the newest test tools that fit them.
 test-lowest: .venv-lowest/lowest.txt
