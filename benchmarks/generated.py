@@ -5,7 +5,7 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from phenorm_spark.estimators.passes import dense_lists
-from phenorm_spark.features.dataset import Dataset
+from phenorm_spark.features.dataset import Dataset, with_dated_columns
 from phenorm_spark.method.options import Feature
 
 FEATURES, NONZEROS = 2000, 30
@@ -50,4 +50,4 @@ def sparse_build(spark: SparkSession, rows: int, seed: int = 0) -> Dataset:
             "xxhash64(id) AS fingerprint",
         )
     )
-    return Dataset(frame, rows, [Feature(f"f{index:04}") for index in range(FEATURES)])
+    return Dataset(with_dated_columns(frame), rows, [Feature(f"f{index:04}") for index in range(FEATURES)])
