@@ -1,8 +1,8 @@
 """The report: one HTML file with no script, no link to anything, and nothing about any one row."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import cycle, groupby
 
 import numpy as np
 import pandas as pd
@@ -125,18 +125,22 @@ def _top_features(model: FittedModel, label: FittedLabel, summary: CohortSummary
     return sorted((effect for effect in effects if effect[1]), key=lambda effect: -abs(effect[1]))[:TOP_FEATURES]
 
 
+def _line_styles(first_style: str) -> Iterator[str]:
+    """CSS classes for the curves beside the score's. Once the colors are used up, the lines are dotted."""
+    return cycle(f"c{color} {style}" for style in (first_style, "dotted") for color in range(1, _LINE_COLORS))
+
+
 def _accuracy_charts(evaluation: Evaluation, span: charts.Range) -> list[charts.Chart]:
     is_case, weights, values = evaluation.reviewed.is_case, evaluation.reviewed.weights, evaluation.values
 
     def roc(title: str, others: Sequence[str], style: str) -> charts.Chart:
-        styles = {"score": "c0 main"}
-        styles |= {name: f"c{1 + place % (_LINE_COLORS - 1)} {style}" for place, name in enumerate(others)}
+        styles = {"score": "c0 main"} | dict(zip(others, _line_styles(style), strict=False))
         curves = [(f"{name}, {auc(is_case, values[name], weights):.3f}", styles[name], values[name]) for name in styles]
         return charts.roc(title, is_case, weights, curves)
 
     baselines = [name for name in values if name in (UNREFINED, AVERAGE) or name.startswith("raw:")]
     drawn = [
-        roc("ROC and AUC, beside the raw labels and their average", baselines, "dashed"),
+        roc("ROC and AUC, beside the raw labels", baselines, "dashed"),
         charts.against_cutoff(is_case, weights, evaluation.reviewed.scores[:, 0], span, evaluation.cutoff),
     ]
     if topics := [name for name in values if name not in ("score", *baselines) and ":" not in name]:
